@@ -1,0 +1,1 @@
+"""Sequential design of computer experiments."""

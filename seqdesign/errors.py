@@ -1,0 +1,30 @@
+"""The errors that seqdesign raises, and the wording they share."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A mistake in what the user gave. The message names the thing, what is wrong with it and what would do."""
+
+
+class SimulatorError(RuntimeError):
+    """The simulator fails too often to go on. Its own exception, if it raised one, is the ``__cause__``."""
+
+
+def listed(names: Iterable[object]) -> str:
+    """Names in quotes as a phrase: ``"a", "b" and "c"``."""
+    quoted = [f'"{name}"' for name in names]
+    if len(quoted) > 12:
+        quoted = [*quoted[:10], f"{len(quoted) - 10} more"]
+    return f"{', '.join(quoted[:-1])} and {quoted[-1]}" if len(quoted) > 1 else "".join(quoted) or "none"
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """`` Did you mean "x"?`` for the known name nearest to `name`, or nothing if none is near."""
+    folded = {str(option).casefold(): option for option in known}
+    wanted = str(name).casefold()
+    near = difflib.get_close_matches(wanted, folded, n=1) or [key for key in folded if key.startswith(wanted)]
+    return f' Did you mean "{folded[near[0]]}"?' if near else ""
