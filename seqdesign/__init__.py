@@ -1,1 +1,52 @@
-"""Sequential design of computer experiments."""
+"""Sequential design of computer experiments: calibrate an expensive simulator in few runs."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from seqdesign.calibration.calibration import Calibration, calibrate
+    from seqdesign.campaign.campaign import Campaign
+    from seqdesign.campaign.result import Result
+    from seqdesign.emulator.emulator import Emulator
+    from seqdesign.errors import InputError, SimulatorError
+    from seqdesign.problem.problem import Problem
+    from seqdesign.problem.tables import read_table
+
+__all__ = [
+    "Calibration",
+    "Campaign",
+    "Emulator",
+    "InputError",
+    "Problem",
+    "Result",
+    "SimulatorError",
+    "calibrate",
+    "read_table",
+]
+
+# Each name is imported when first used, so stating a problem or reading a table does not wait for torch.
+_HOMES = {
+    "Calibration": "calibration.calibration",
+    "Campaign": "campaign.campaign",
+    "Emulator": "emulator.emulator",
+    "InputError": "errors",
+    "Problem": "problem.problem",
+    "Result": "campaign.result",
+    "SimulatorError": "errors",
+    "calibrate": "calibration.calibration",
+    "read_table": "problem.tables",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version(__name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Questions put to an emulator or to draws: validation and divergence."""

@@ -1,0 +1,1 @@
+"""From a simulator or its emulator, and the measurements, to the posterior of the parameters."""

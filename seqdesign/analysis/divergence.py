@@ -1,0 +1,70 @@
+"""Kullback–Leibler divergences between distributions known by their draws."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.mixture import Mixture, fit_mixture, spread, whiten
+
+SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24)
+
+
+@dataclass(frozen=True)
+class Density:
+    """Draws, and two estimates of their density, each made from one half of them."""
+
+    halves: tuple[Array, Array]
+    mixtures: tuple[Mixture, Mixture]
+
+    @classmethod
+    def of(cls, draws: Array, rng: np.random.Generator) -> Density:
+        """Gaussian mixtures with as many components as best predict the other half.
+
+        Copies of one draw, which any Metropolis chain has, stay in the same half.
+        """
+        _, which = np.unique(draws, axis=0, return_inverse=True)
+        side = (rng.permutation(which.max() + 1) % 2 == 0)[which.ravel()]
+        a, b = draws[side], draws[~side]
+        best, best_score, setbacks = None, -np.inf, 0
+        for size in SIZES:
+            pair = fit_mixture(a, size, rng, iterations=30), fit_mixture(b, size, rng, iterations=30)
+            score = pair[0].log_density(b).mean() + pair[1].log_density(a).mean()
+            setbacks = 0 if best is None or score > best_score + 0.002 else setbacks + 1
+            if setbacks == 0:
+                best, best_score = pair, score
+            if setbacks == 2:
+                break
+        assert best is not None
+        return cls((a, b), best)
+
+    def kl(self, other: Density) -> float:
+        """KL(this ‖ other), as the mean of log(p̂ / q̂) over these draws.
+
+        No draw is scored by a mixture that was fitted to it, so the errors of the two fits largely cancel.
+        """
+        terms = [
+            own.log_density(draws) - np.mean([theirs.log_density(draws) for theirs in other.mixtures], axis=0)
+            for own, draws in zip(self.mixtures, self.halves[::-1], strict=True)
+        ]
+        return max(0.0, float(np.concatenate(terms).mean()))
+
+
+def gaussian_kl(a: Array, b: Array) -> float:
+    """The mean of the two KL divergences between Gaussians matched to two samples: gsKL (Acerbi 2018).
+
+    It sees only means and covariances, and so is very sensitive to a little mass far out.
+    """
+    total = 0.0
+    for first, second in (a, b), (b, a):
+        white = whiten(first, second)
+        total += (spread(white) ** 2).sum() + (white.mean(0) ** 2).sum() - a.shape[1]
+    return float(total / 4)
+
+
+def sampling_floor(a: Array, b: Array) -> float:
+    """What `gaussian_kl` gives on average for independent samples of these sizes from one Gaussian."""
+    p = a.shape[1]
+    return p * (p + 3) / 4 * (1 / len(a) + 1 / len(b))

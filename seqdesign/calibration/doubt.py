@@ -1,0 +1,60 @@
+"""Where the posterior may be wrong because the emulator has not looked there.
+
+Two things spoil a posterior that seems settled: a thousandth of its mass straying far out where the emulator is
+vague, and a second mode that an overconfident emulator rules out. Draws from the posterior see neither. So this
+samples a density made to find them: the likelihood as it would be if the emulator's errors were several times what
+it says, kept only where the emulator is unsure, and weighted by the squared distance from the posterior's bulk, which
+is how much such mass would move a variance.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from seqdesign.calibration.likelihood import UnitPosterior, fit_of
+from seqdesign.calibration.smc import QUICK, Population, temper
+from seqdesign.calibration.source import Emulated
+from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.mixture import whiten
+
+import os
+SCEPTICISM = float(os.environ.get("S", 3))  # the emulator's errors may be this many times its standard deviations
+PARTICLES = 300
+
+
+@dataclass(frozen=True)
+class Doubt:
+    points: Array  # (N, p), in unit coordinates
+    weight: float  # about how much of the posterior's variance is at stake there, as a share of what it has
+
+
+@dataclass(frozen=True)
+class _Doubtful(UnitPosterior):
+    source: Emulated
+    bulk: Array
+
+    def log_likelihood(self, u: Array) -> Array:
+        theta = self.natural(u)
+        stated = fit_of(self.source, theta)
+        lenient = fit_of(replace(self.source, inflation=SCEPTICISM**2), theta)
+        hidden = np.clip(stated.hidden, 1e-100, 1e100)
+        unsure = -np.log1p(hidden**-2.0)
+        return stated.constant - lenient.squares / 2 - stated.hidden + unsure + self.log_reach(u)
+
+    def log_reach(self, u: Array) -> Array:
+        return np.log1p((whiten(u, self.bulk) ** 2).mean(1)) / 2
+
+
+def doubt(source: Emulated, posterior: Population, rng: np.random.Generator, earlier: Array | None = None) -> Doubt:
+    """The doubt about `posterior`. `earlier` holds places that were in doubt before."""
+    bulk = posterior.points
+    # The bulk's own fringe, and what was in doubt before, are the likeliest places; the prior's share finds the rest.
+    guess = bulk + (bulk - bulk[rng.permutation(len(bulk))]) * rng.uniform(0, 1.5, (len(bulk), 1))
+    if earlier is not None:
+        guess = np.vstack([guess[: len(earlier) // 2], earlier])
+    target = _Doubtful(source, bulk)
+    found = temper(target, PARTICLES, rng, QUICK, guess, fresh_share=0.5)
+    weight = np.exp(min(found.log_evidence - posterior.log_evidence, 50.0))
+    return Doubt(found.points, float(weight * np.exp(-target.log_reach(found.points)).mean()))

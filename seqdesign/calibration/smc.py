@@ -1,0 +1,194 @@
+"""Adaptive tempered sequential Monte Carlo (Del Moral, Doucet and Jasra 2006), vectorised over particles.
+
+The path is start^(1 − β) · (prior · likelihood)^β. The start is the prior, or a mixture of the prior with a guess
+at the posterior, which takes few stages when the guess is good and still finds what the guess missed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+from scipy import optimize, special
+
+from seqdesign.errors import InputError
+from seqdesign.numerics.arrays import Array, Index
+from seqdesign.numerics.mixture import Mixture, fit_mixture, whiten
+
+KEPT = 0.4  # the effective share of the particles that survives a stage
+MOST_STAGES = 200
+
+
+class Target(Protocol):
+    def draw_prior(self, n: int, rng: np.random.Generator) -> Array: ...
+
+    def log_prior(self, u: Array) -> Array: ...
+
+    def log_likelihood(self, u: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard to move the particles: until at most `memory` of their correlation with where they were is left."""
+
+    memory: float
+    final_memory: float
+    most_moves: int
+
+
+QUICK = Effort(memory=0.55, final_memory=0.4, most_moves=8)
+THOROUGH = Effort(memory=0.25, final_memory=0.1, most_moves=60)
+
+
+@dataclass(frozen=True)
+class Population:
+    """N equally weighted particles."""
+
+    points: Array  # (N, p)
+    log_prior: Array
+    log_likelihood: Array
+    log_evidence: float = 0.0
+    mixed: bool = True  # whether the last moves freed the particles from their ancestors
+
+    def __getitem__(self, rows: Index | slice) -> Population:
+        return replace(
+            self, points=self.points[rows], log_prior=self.log_prior[rows], log_likelihood=self.log_likelihood[rows]
+        )
+
+
+@dataclass(frozen=True)
+class _Path:
+    target: Target
+    guess: Mixture | None = None
+    fresh_share: float = 1.0  # of the start, drawn from the prior
+
+    def start(self, n: int, rng: np.random.Generator) -> Population:
+        fresh = n if self.guess is None else round(self.fresh_share * n)
+        points = self.target.draw_prior(fresh, rng)
+        return evaluated(self.target, points if self.guess is None else np.vstack([points, self.guess.draw(n - fresh, rng)]))
+
+    def log_start(self, population: Population) -> Array:
+        if self.guess is None:
+            return population.log_prior
+        guessed = np.log1p(-self.fresh_share) + self.guess.log_density(population.points)
+        return np.logaddexp(np.log(self.fresh_share) + population.log_prior, guessed)
+
+    def climb(self, population: Population) -> Array:
+        """log(posterior / start), which is −∞ wherever the posterior is zero."""
+        height = population.log_prior + population.log_likelihood
+        return height - np.where(np.isfinite(height), self.log_start(population), 0.0)
+
+    def log_density(self, population: Population, power: float) -> Array:
+        height = population.log_prior + population.log_likelihood
+        return height if power == 1 else power * height + (1 - power) * self.log_start(population)
+
+
+def evaluated(target: Target, points: Array) -> Population:
+    """The likelihood is never asked about a point that the prior rules out."""
+    log_prior = target.log_prior(points)
+    allowed = np.isfinite(log_prior)
+    log_likelihood = np.full(len(points), -np.inf)
+    log_likelihood[allowed] = target.log_likelihood(points[allowed])
+    return Population(points, log_prior, log_likelihood)
+
+
+def proposal(points: Array, rng: np.random.Generator) -> Mixture:
+    """A mixture that follows `points` and has heavier tails."""
+    size, p = points.shape
+    components = int(np.clip(size // (12 * p + 10), 1, 8))
+    return replace(fit_mixture(points[:: max(1, size // 2000)], components, rng), freedom=6.0 + p)
+
+
+def temper(
+    target: Target, size: int, rng: np.random.Generator, effort: Effort, guess: Array | None = None, fresh_share: float = 0.2
+) -> Population:
+    """`size` draws from the posterior. `guess` holds draws from something like it, if there are any."""
+    path = _Path(target, None if guess is None else proposal(guess, rng), fresh_share)
+    population, power, log_evidence = path.start(size, rng), 0.0, 0.0
+    if not np.isfinite(population.log_likelihood).any():
+        raise InputError(
+            f"The likelihood is zero at all of {size} draws from the prior: the simulator's values there are not "
+            "finite, or are astronomically far from the measurements. Check the bounds and the units."
+        )
+    for stage in range(MOST_STAGES):
+        climb = path.climb(population)
+        step = _longest_step(climb, 1 - power) if stage < MOST_STAGES - 1 else 1 - power
+        power = 1.0 if step == 1 - power else power + step
+        log_evidence += special.logsumexp(step * climb) - np.log(size)
+        population = population[resample(special.softmax(step * climb), size, rng)]
+        population = _move(path, population, power, effort.final_memory if power == 1 else effort.memory, effort, rng)
+        if power == 1:
+            break
+    return replace(population, log_evidence=log_evidence, mixed=population.mixed and stage < MOST_STAGES - 1)
+
+
+def renew(target: Target, population: Population, size: int, rng: np.random.Generator) -> Population:
+    """`size` new draws, from a population that is already at the posterior."""
+    have = len(population.points)
+    start = population[np.concatenate([rng.permutation(have) for _ in range(-(-size // have))])[:size]]
+    return _move(_Path(target), start, 1.0, 0.2, THOROUGH, rng, guide=population.points)
+
+
+def resample(weights: Array, n: int, rng: np.random.Generator) -> Index:
+    """Systematic resampling, shuffled."""
+    edges = np.cumsum(weights)
+    return rng.permutation(np.searchsorted(edges, (np.arange(n) + 1 - rng.random()) / n * edges[-1]))
+
+
+def _longest_step(climb: Array, most: float) -> float:
+    finite = climb[np.isfinite(climb)]
+    finite = finite - finite.max()
+
+    def spare(log_step: float) -> float:
+        weights = np.exp(np.exp(log_step) * finite)
+        return weights.sum() ** 2 / (weights @ weights) - KEPT * len(finite)
+
+    if spare(np.log(most)) >= 0:
+        return most
+    return float(np.exp(optimize.brentq(spare, np.log(0.01 / -finite.min()), np.log(most), xtol=1e-2)))
+
+
+def _move(
+    path: _Path,
+    population: Population,
+    power: float,
+    memory: float,
+    effort: Effort,
+    rng: np.random.Generator,
+    guide: Array | None = None,
+) -> Population:
+    """Metropolis–Hastings moves of two kinds, each given its share by how well it does.
+
+    Independent draws from a mixture fitted to the population cross between modes, and decorrelate in one step where
+    they are accepted. Differential evolution (ter Braak 2006) follows ridges that the mixture cannot.
+    """
+    guide = population.points if guide is None else guide
+    size, mixture = len(population.points), proposal(guide, rng)
+    points, log_prior, log_likelihood = population.points.copy(), population.log_prior.copy(), population.log_likelihood.copy()
+    height, share = path.log_density(population, power), 0.9
+    left = np.inf
+    for _ in range(effort.most_moves):
+        jump = rng.random(size) < share
+        gap = guide[rng.integers(len(guide), size=size)] - guide[rng.integers(len(guide), size=size)]
+        walked = points + gap * 10 ** rng.uniform(-1.3, 0, (size, 1))
+        trial = evaluated(path.target, np.where(jump[:, None], mixture.draw(size, rng), walked))
+        trial_height = path.log_density(trial, power)
+        odds = trial_height - height + jump * (mixture.log_density(points) - mixture.log_density(trial.points))
+        take = -rng.exponential(size=size) < odds
+        points[take], height[take] = trial.points[take], trial_height[take]
+        log_prior[take], log_likelihood[take] = trial.log_prior[take], trial.log_likelihood[take]
+        share = float(np.clip(4 * (take & jump).sum() / max(jump.sum(), 1), 0.3, 0.9))
+        if (left := _memory(population.points, points, guide)) <= memory:
+            break
+    return replace(population, points=points, log_prior=log_prior, log_likelihood=log_likelihood, mixed=left <= 0.5)
+
+
+def _memory(before: Array, after: Array, guide: Array) -> float:
+    """About the correlation between two positions of the same particles, in the coordinate where it is highest.
+
+    Jumps are capped, so that a few far-flung particles cannot pass for the mixing of all, or hold it up.
+    """
+    jumps = np.minimum((whiten(after, guide) - whiten(before, guide)) ** 2, 4.0).mean(0)
+    apart = np.minimum((whiten(guide, guide) - whiten(np.roll(guide, 1, 0), guide)) ** 2, 4.0).mean(0)
+    return float((1 - jumps / np.maximum(apart, 1e-300)).max())

@@ -1,0 +1,56 @@
+"""What a campaign has found."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from seqdesign.calibration.calibration import Calibration
+from seqdesign.calibration.summary import counted
+from seqdesign.campaign.history import History
+from seqdesign.campaign.record import Record
+from seqdesign.emulator.emulator import Emulator
+from seqdesign.numerics.streams import stream
+from seqdesign.numerics.threads import one_thread
+
+
+class Result(Calibration):
+    """A calibration, and the campaign that led to it. It does not change as the campaign goes on.
+
+    Attributes:
+        runs: A row a run: ``run_id``, ``run_status``, ``run_seconds``, the arguments, the outputs and ``run_reason``.
+        history: A row a batch, and a column a tracked figure.
+        converged: Whether more runs would change nothing, as far as can be told.
+    """
+
+    def __init__(self, history: History, record: Record, criterion: str) -> None:
+        super().__init__(history.stage.target.source, history.stage.posterior)
+        self.runs, self.history, self.converged = record.frame(), history.frame(), history.verdict.converged
+        self._stage, self._obstacle, self._criterion = history.stage, history.verdict.obstacle, criterion
+        self._entries = tuple(record.entries)
+
+    @cached_property
+    def emulator(self) -> Emulator:
+        """The emulator of all the runs. It is most accurate where the posterior lies."""
+        with one_thread():
+            return self._stage.field.on_grid(self._stage.runs, stream(self._stage.seed, "grid"))
+
+    def _opening(self) -> list[str]:
+        given = sum(entry.origin == "given" for entry in self._entries)
+        pending = sum(entry.status == "pending" for entry in self._entries)
+        used = counted(len(self._entries) - given - pending, "run")
+        asides = [f"{given} more given"] * (given > 0) + [f"{pending} pending"] * (pending > 0)
+        if self.converged:
+            verdict = "Converged: more runs are unlikely to change these estimates."
+        else:
+            verdict = f"Not converged: {self._obstacle}. Run again with a larger budget to go on."
+        how = ", ".join([f"criterion {self._criterion}", f"seed {self._stage.seed}", *asides])
+        return [f"{self._subject()} in {used} ({how}).", verdict]
+
+    def _cautions(self) -> list[str]:
+        failed = [entry for entry in self._entries if entry.status == "failed"]
+        if not failed:
+            return []
+        return [
+            f"{counted(len(failed), 'run')} failed, and the emulator only guesses at the simulator there. "
+            f"The last was run {failed[-1].id}: {failed[-1].reason.rstrip('.')}."
+        ]

@@ -1,0 +1,70 @@
+"""What is derived from the runs after a batch: runs → emulator → posterior."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from seqdesign.calibration.doubt import Doubt, doubt
+from seqdesign.calibration.likelihood import UnitPosterior, fit_of
+from seqdesign.calibration.posterior import Posterior
+from seqdesign.calibration.smc import QUICK, Population, temper
+from seqdesign.calibration.source import Emulated
+from seqdesign.emulator.field import FieldEmulator
+from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.streams import stream
+from seqdesign.problem.problem import Problem
+from seqdesign.problem.runs import Runs
+
+import os
+# Until the emulator hides less than this where most of the posterior is, everything is in doubt and none is sought.
+SETTLED = float(os.environ.get("SETTLED", 0.1))
+
+
+@dataclass(frozen=True)
+class Stage:
+    seed: int
+    runs: Runs
+    field: FieldEmulator
+    population: Population
+    hiddens: Array  # for each particle, ½ log det(I + Σ⁻¹V)
+    doubt: Doubt | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, runs: Runs, seed: int, previous: Stage | None) -> Stage:
+        """`previous` gives warm starts."""
+        rng = stream(seed, "stage", len(runs))
+        field = FieldEmulator.fit(problem, runs, rng, previous.field if previous else None)
+        target, size = UnitPosterior(Emulated(field)), max(400, 50 * len(problem.parameters))
+        population = temper(target, size, rng, QUICK, previous._guess(rng) if previous else None)
+        hiddens = fit_of(target.source, target.natural(population.points)).hidden
+        stage = cls(seed, runs, field, population, hiddens)
+        if np.median(hiddens) > SETTLED:
+            return stage
+        earlier = previous.doubt.points if previous and previous.doubt else None
+        return replace(stage, doubt=doubt(Emulated(field), population, rng, earlier))
+
+    @property
+    def hidden(self) -> float:
+        """What the emulator still hides, in nats, over the posterior."""
+        return float(self.hiddens.mean())
+
+    @property
+    def target(self) -> UnitPosterior:
+        return UnitPosterior(Emulated(self.field))
+
+    @property
+    def particles(self) -> Array:
+        """The population in the user's units."""
+        return self.target.natural(self.population.points)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        return Posterior(self.target.source, self.seed, self.population.points)
+
+    def _guess(self, rng: np.random.Generator) -> Array:
+        """Where the next posterior may be: where this one is, or where a run into the doubt may find another mode."""
+        points = self.population.points
+        return points if self.doubt is None else rng.permutation(np.vstack([points, self.doubt.points[: len(points) // 5]]))

@@ -1,0 +1,68 @@
+"""Whether more runs would change the answer."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from seqdesign.analysis.divergence import gaussian_kl, sampling_floor
+from seqdesign.calibration.posterior import Posterior
+from seqdesign.calibration.source import Emulated
+from seqdesign.campaign.stage import Stage
+
+import os
+BATCHES = 3
+HIDDEN = 0.02
+CHANGE = 0.05
+DOUBT = float(os.environ.get("DOUBT", 0.1))
+AGREEMENT = 0.05
+
+Row = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    obstacle: str | None  # why the campaign has not converged, as a clause
+    audited_at: int = -BATCHES  # the row at which the large samples were last compared
+
+    @property
+    def converged(self) -> bool:
+        return self.obstacle is None
+
+
+def judge(history: Sequence[Row], stage: Stage, earlier: Verdict | None, final: bool = False) -> Verdict:
+    """The stopping rule, on a history that ends with `stage`.
+
+    Comparing large samples is slow, so its outcome stands for a while, but never for a `final` verdict.
+    """
+    now, audited_at = len(history), earlier.audited_at if earlier else -BATCHES
+    if obstacle := _unsettled(history):
+        return Verdict(obstacle, audited_at)
+    if earlier and (audited_at == now or (not final and (earlier.converged or now < audited_at + BATCHES))):
+        return earlier
+    return Verdict(None if _agrees(stage) else "some of the posterior strays to where the emulator is vague", now)
+
+
+def _unsettled(history: Sequence[Row]) -> str | None:
+    recent = history[-BATCHES:]
+    if not recent[-1]["hidden"] < HIDDEN:
+        return "the emulator is still unsure of the simulator where the posterior lies"
+    if len(history) <= BATCHES or not all(row["hidden"] < HIDDEN for row in recent):
+        return f"the posterior looks settled, but has yet to stay so for {BATCHES} batches"
+    if not all(row["change"] < CHANGE for row in recent):
+        return "the posterior was still moving in the last batches"
+    if not all(row["as_predicted"] for row in recent):
+        return "recent runs did not fall where the emulator predicted"
+    if not all(row["doubt"] < DOUBT for row in recent[-2:]):
+        return "there are parameter values far from the posterior that the runs have not yet ruled out"
+    return None
+
+
+def _agrees(stage: Stage) -> bool:
+    """Whether the posterior is the same with the emulator's uncertainty as without it."""
+    certain = Posterior(Emulated(stage.field, inflation=0.0), stage.seed + 1, stage.population.points)
+    a, b = stage.posterior._population.points, certain._population.points
+    return bool(np.nan_to_num(gaussian_kl(a, b), nan=np.inf) - sampling_floor(a, b) < AGREEMENT)

@@ -1,0 +1,147 @@
+"""Trackers: each is shown a batch, and adds columns to its row of the history."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from seqdesign.analysis.divergence import Density
+from seqdesign.analysis.validation import surprise
+from seqdesign.calibration.calibration import Calibration
+from seqdesign.calibration.smc import renew
+from seqdesign.campaign.stage import Stage
+from seqdesign.emulator.emulator import Emulator
+from seqdesign.errors import InputError
+from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.streams import stream
+from seqdesign.problem.columns import Table, TableLike
+from seqdesign.problem.problem import Problem
+from seqdesign.problem.runs import Runs
+
+# A batch that the emulator missed by less than this share of the noise did no harm, however sure it was.
+HARMLESS = 0.2
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The campaign just after a batch.
+
+    Attributes:
+        runs: The batch's own runs, as in ``Result.runs``.
+    """
+
+    runs: pd.DataFrame
+    _new: Runs
+    _stage: Stage
+    _previous: Stage | None
+
+    @property
+    def problem(self) -> Problem:
+        return self._stage.field.problem
+
+    @property
+    def emulator(self) -> Emulator:
+        """The emulator of every run so far. A curve is emulated where it was measured."""
+        return self._stage.field.emulator
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """A few hundred draws from the posterior under that emulator."""
+        return pd.DataFrame(self._stage.particles, columns=list(self.problem.parameters))
+
+
+class Tracker(Protocol):
+    def __call__(self, batch: Batch, /) -> Mapping[str, Any]:
+        """Column name → its value after this batch."""
+
+
+def calibration(batch: Batch) -> dict[str, Any]:
+    row = {}
+    for name, draws in zip(batch.problem.parameters, batch._stage.particles.T, strict=True):
+        lower, median, upper = np.quantile(draws, [0.05, 0.5, 0.95])
+        row |= {f"{name}_median": median, f"{name}_sd": draws.std(), f"{name}_lower": lower, f"{name}_upper": upper}
+    return row
+
+
+def validation(batch: Batch) -> dict[str, Any]:
+    """The batch against the emulator that had not seen it."""
+    if batch._previous is None:
+        errors, distance, largest, as_predicted = np.empty(0), np.nan, np.nan, False
+    else:
+        field, new = batch._previous.field, batch._new
+        found = surprise(field.emulator, new.points, field.at_field(new.values))
+        errors, distance = found.standardised.ravel(), found.mahalanobis
+        largest = np.abs(errors).max()
+        # The emulator's variances rest on fitted hyperparameters, so the χ² limit is doubled.
+        as_predicted = distance <= 2 * stats.chi2.isf(0.01, len(errors)) or found.missed_by <= HARMLESS
+    return {
+        "standardised_errors": errors,
+        "largest_error": largest,
+        "mahalanobis": distance,
+        "mahalanobis_expected": len(errors) or np.nan,
+        "as_predicted": bool(as_predicted),
+    }
+
+
+def change(batch: Batch) -> dict[str, Any]:
+    """The mean of the two KL divergences between this posterior and the last.
+
+    Their sum is E_new[δ] − E_old[δ] with δ the difference of log likelihoods, so the evidences cancel, and the estimate
+    has little noise when the change is small.
+    """
+    if batch._previous is None:
+        return {"change": np.nan}
+    total = 0.0
+    for one, other in (batch._stage, batch._previous), (batch._previous, batch._stage):
+        total += np.mean(one.population.log_likelihood - other.target.log_likelihood(one.population.points))
+    return {"change": max(0.0, total / 2)}
+
+
+def emulator_doubt(batch: Batch) -> dict[str, Any]:
+    stage = batch._stage
+    return {"hidden": stage.hidden, "doubt": np.nan if stage.doubt is None else stage.doubt.weight}
+
+
+class Divergence:
+    """KL(emulated ‖ reference) and its reverse; NaN without a reference."""
+
+    DRAWS = 2000
+
+    def __init__(self, problem: Problem, reference: Calibration | TableLike | None, seed: int) -> None:
+        self._prior, self._reference = problem.prior, None
+        if reference is None:
+            return
+        if isinstance(reference, Calibration):
+            reference = pd.DataFrame(reference.posterior._draws, columns=list(reference.problem.parameters))
+        rng = stream(seed, "reference")
+        draws = rng.permutation(Table.of(reference, "reference").matrix(problem.parameters))[: 5 * self.DRAWS]
+        have, need = min(len(np.unique(column)) for column in draws.T), 20 * (len(problem.parameters) + 1)
+        if have < need:
+            raise InputError(f"The reference has {have} distinct draws; it takes {need}, and better some thousands.")
+        self._within = (draws > self._prior.low).all(0) & (draws < self._prior.high).all(0)
+        self._reference = Density.of(self._unbounded(draws), rng)
+
+    def __call__(self, batch: Batch) -> dict[str, Any]:
+        if self._reference is None:
+            return {"kl_to_reference": np.nan, "kl_from_reference": np.nan}
+        stage = batch._stage
+        rng = stream(stage.seed, "divergence", len(stage.runs))
+        draws = stage.target.natural(renew(stage.target, stage.population, self.DRAWS, rng).points)
+        emulated = Density.of(self._unbounded(draws), rng)
+        return {"kl_to_reference": emulated.kl(self._reference), "kl_from_reference": self._reference.kl(emulated)}
+
+    def _unbounded(self, draws: Array) -> Array:
+        """KL is the same in any coordinates, and mixtures fit best in ones without edges."""
+        prior, columns = self._prior, []
+        for column, low, high, within in zip(draws.T, prior.low, prior.high, self._within, strict=True):
+            if within and np.isfinite(high - low) and not prior.scale.logged[len(columns)]:
+                column = special.ndtri(np.clip((column - low) / (high - low), 1e-15, 1 - 1e-15))
+            elif within and np.isfinite(low):
+                column = np.log(np.maximum(column - low, 1e-300))
+            columns.append(column)
+        return np.column_stack(columns)

@@ -1,0 +1,96 @@
+"""The criteria by name, and what a criterion of the user's own must be."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from seqdesign.design import improvement, information
+from seqdesign.design.first import first_size, in_box, on_field
+from seqdesign.design.search import best_point
+from seqdesign.design.state import DesignState
+from seqdesign.errors import InputError, listed, suggestion
+from seqdesign.numerics.arrays import Array
+from seqdesign.problem.columns import Table
+from seqdesign.problem.problem import Problem
+
+
+class Criterion(Protocol):
+    """Chooses the next run."""
+
+    def __call__(self, state: DesignState, /) -> Any:
+        """A BoTorch acquisition function over points, to be maximised; or the next run itself.
+
+        A run is a dict of its arguments or an array in the order of ``state.problem.arguments``. Several, as a
+        DataFrame or the rows of an array, are all made before the criterion is asked again.
+        """
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """A criterion with the first design that goes before it."""
+
+    name: str
+    criterion: Criterion | None  # None: the first design goes on for ever
+    first_size: Callable[[Problem], int] = first_size
+    first: Callable[[Problem, int, Array, np.random.Generator], Array] = on_field
+    whole_grids: bool = False  # whether runs come only in sets that cover every condition
+
+    def choose(self, state: DesignState) -> Array:
+        """The next points, (1 or more, d + p)."""
+        assert self.criterion is not None
+        choice = self.criterion(state)
+        return _points(state.problem, best_point(choice, state) if callable(choice) else choice)
+
+
+STRATEGIES = {
+    strategy.name: strategy
+    for strategy in (
+        Strategy("information", information.choose),
+        Strategy("ei-grid", improvement.choose_grid, improvement.grid_size, improvement.first_grid, whole_grids=True),
+        Strategy("ei-variance", partial(improvement.choose_one, improvement.by_variance)),
+        Strategy("ei-tradeoff", partial(improvement.choose_one, improvement.by_tradeoff)),
+        Strategy("space-filling", None, first=in_box),
+    )
+}
+
+
+def strategy_for(criterion: str | Criterion | None) -> Strategy:
+    if criterion is None:
+        return STRATEGIES["information"]
+    if isinstance(criterion, str):
+        if criterion not in STRATEGIES:
+            raise InputError(
+                f'There is no criterion "{criterion}"; there are {listed(STRATEGIES)}.{suggestion(criterion, STRATEGIES)}'
+            )
+        return STRATEGIES[criterion]
+    if not callable(criterion):
+        raise InputError(
+            f"criterion is a {type(criterion).__name__}; give one of {listed(STRATEGIES)}, or a function from the "
+            "campaign's state to an acquisition function or a run."
+        )
+    return Strategy(getattr(criterion, "__name__", type(criterion).__name__), criterion)
+
+
+def _points(problem: Problem, choice: Any) -> Array:
+    if isinstance(choice, pd.Series):
+        choice = choice.to_dict()
+    if isinstance(choice, pd.DataFrame | Mapping):
+        choice = Table.of(choice, "criterion's").matrix(problem.arguments)
+    try:
+        points = np.atleast_2d(np.array(choice.tolist() if hasattr(choice, "tolist") else choice, dtype=float))
+    except (TypeError, ValueError):
+        points = np.empty((0, 0))
+    if points.shape[1:] != (len(problem.arguments),) or not len(points) or not np.isfinite(points).all():
+        raise InputError(
+            f"The criterion returned {choice!r}; it should return an acquisition function, or finite values of "
+            f"{listed(problem.arguments)}."
+        )
+    if not problem.prior.contains(problem.theta(points)).all():
+        raise InputError(f"The criterion chose {points.tolist()}, which lies outside the parameters' bounds.")
+    return points

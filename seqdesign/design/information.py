@@ -1,0 +1,55 @@
+"""The default criterion: the run that tells most about the simulator where the posterior lives."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from seqdesign.calibration.likelihood import noise_variance
+from seqdesign.calibration.smc import resample
+from seqdesign.design.search import best_point
+from seqdesign.design.state import DesignState
+from seqdesign.emulator.field import FieldEmulator
+from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.mixture import whiten
+from seqdesign.numerics.tensors import tensor
+
+import os
+SUPPORT = 48
+TILT = float(os.environ.get("TILT", 1))
+
+
+class Information(AcquisitionFunction):
+    """gain(c) = −½ E_θ log(1 − kᵀ(V(θ) + Σ)⁻¹k / v(c)), in nats, summed over a run's independent components.
+
+    It is the mutual information between the run at c and noisy measurements of the simulator at θ, averaged over
+    `particles`. It needs no outcome, so a pending run counts through its location alone.
+    """
+
+    def __init__(self, field: FieldEmulator, particles: Array) -> None:
+        super().__init__(model=field.emulator.model)
+        theta = tensor(particles[:, : len(field.problem.parameters)])
+        self._shrinkages = [
+            view.shrinkage(theta, noise_variance(field.problem, name, particles)) for name, view in field.views.items()
+        ]
+
+    @t_batch_mode_transform(expected_q=1)
+    def forward(self, X: Tensor) -> Tensor:
+        """The gain (...) of single runs X (..., 1, d + p)."""
+        points = X.reshape(-1, X.shape[-1]).to(torch.float64)
+        shares = torch.cat([shrinkage(points) for shrinkage in self._shrinkages])
+        return -0.5 * torch.log1p(-shares.clamp(0, 1 - 1e-12)).sum(0).mean(0).reshape(X.shape[:-2])
+
+
+def choose(state: DesignState) -> Array:
+    """The run of greatest gain: over the posterior, or every other time over what is in doubt, if anything is."""
+    if state.doubtful is not None and len(state.made) % 2:
+        state = replace(state, particles=state.doubtful)
+    u = state.problem.prior.scale.to_unit(state.particles)
+    # An error counts for more the farther out it is, as it does in a variance.
+    support = state.particles[resample(1 + TILT * (whiten(u, u) ** 2).mean(1), SUPPORT, state.rng)]
+    return best_point(Information(state.field, support), state, extra=support)

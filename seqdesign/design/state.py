@@ -1,0 +1,43 @@
+"""What a criterion is shown when it chooses a run."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from botorch.models.model import Model
+
+from seqdesign.emulator.field import FieldEmulator
+from seqdesign.numerics.arrays import Array
+from seqdesign.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class DesignState:
+    """The campaign so far. Arrays are in the user's units, and a point's columns are ``problem.arguments``.
+
+    Attributes:
+        field: The emulator at the field's settings, with the variance it will have once the pending runs are in.
+        particles: Draws from the current posterior, (N, parameters).
+        made: Every point asked for or given, pending ones too.
+        chosen: Those of them that the criterion chose, in order.
+        rng: The only source of randomness a criterion should use, so that a seed fixes the campaign.
+        doubtful: Parameter values that the runs have not ruled out, though the posterior passes them by; None if
+            they matter less than the posterior itself.
+    """
+
+    field: FieldEmulator
+    particles: Array
+    made: Array
+    chosen: Array
+    rng: np.random.Generator
+    doubtful: Array | None = None
+
+    @property
+    def problem(self) -> Problem:
+        return self.field.problem
+
+    @property
+    def model(self) -> Model:
+        """The emulator as a BoTorch model over points."""
+        return self.field.emulator.model

@@ -1,0 +1,71 @@
+"""From an output's values to the uncorrelated scores that the processes model, and back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+# A component is dropped if, over the whole curve, its typical size is below this share of the resolution.
+NEGLIGIBLE = 3e-3
+
+
+@dataclass(frozen=True)
+class Basis:
+    """values = centre + loadings · scores; or, on a log scale, log(values + shift) is.
+
+    Scores are in units of the resolution (the noise, in a calibration), so nothing downstream sees the user's units.
+    A single value is a curve of one point.
+    """
+
+    resolution: Tensor  # (G,)
+    shift: float | None  # in units of the resolution; None for the values as they are
+    centre: Tensor  # (G,)
+    unit: Tensor  # (G,): the resolution, on the scale of `centre`
+    directions: Tensor  # (G, K), orthonormal
+
+    @classmethod
+    def of(cls, values: Tensor, resolution: Tensor, shift: float | None) -> Basis:
+        """The principal components of curves (M, G), whitened by `resolution` (G,)."""
+        unit = resolution
+        if shift is not None:
+            values = values + shift * resolution
+            unit, values = resolution / values.median(0).values.maximum(0.1 * resolution), values.log()
+        centre = values.mean(0)
+        _, sizes, directions = torch.linalg.svd((values - centre) / unit, full_matrices=False)
+        kept = (sizes > NEGLIGIBLE * len(values) ** 0.5) & (sizes > 1e-13 * sizes[0])
+        return cls(resolution, shift, centre, unit, directions[: max(1, int(kept.sum()))].T)
+
+    def at(self, positions: Tensor) -> Basis:
+        """The way back from the same scores to some of the values."""
+        return Basis(
+            self.resolution[positions], self.shift, self.centre[positions], self.unit[positions], self.directions[positions]
+        )
+
+    @cached_property
+    def loadings(self) -> Tensor:
+        return self.unit[:, None] * self.directions
+
+    def scores(self, values: Tensor) -> Tensor:
+        """(N, K) for curves (N, G)."""
+        if self.shift is not None:
+            values = (values + self.shift * self.resolution).log()
+        return (values - self.centre) / self.unit @ self.directions
+
+    def linearised(self, offset: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The values at `offset` = loadings · scores, and their derivative in it (None for one).
+
+        Noise is Gaussian in the user's units, so a log-scale emulator is linearised about its own mean.
+        """
+        if self.shift is None:
+            return self.centre + offset, None
+        slope = (self.centre + offset.clamp_max(100)).exp()
+        return slope - self.shift * self.resolution, slope
+
+    def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance (..., G) of the values, from those (..., K) of the scores."""
+        values, slope = self.linearised(mean @ self.loadings.T)
+        spread = variance @ self.loadings.square().T
+        return values, spread if slope is None else spread * slope.square()

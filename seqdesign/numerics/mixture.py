@@ -1,0 +1,100 @@
+"""Gaussian mixtures fitted to draws: the sampler's proposals, and the densities behind the KL estimate.
+
+The sampler fits one at every stage, hundreds of times a campaign, so this is a bare EM with no set-up cost.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from seqdesign.numerics.arrays import Array
+
+
+def log_sum_exp(terms: Array) -> Array:
+    """log Σ exp over the first axis."""
+    top = terms.max(0)
+    top = np.where(np.isfinite(top), top, 0.0)
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.exp(terms - top).sum(0))
+
+
+def spread(points: Array) -> Array:
+    """The Cholesky factor of the covariance of `points` (N, p), held just clear of singular."""
+    covariance = np.atleast_2d(np.cov(points.T, bias=True))
+    floor = 1e-12 * covariance.diagonal() + (1e-15 * np.abs(points).max(0)) ** 2 + 1e-300
+    return np.linalg.cholesky(covariance + np.diag(floor))
+
+
+def whiten(points: Array, by: Array) -> Array:
+    """`points` in coordinates where the draws `by` have mean zero and unit covariance."""
+    return (points - by.mean(0)) @ np.linalg.inv(spread(by)).T
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """C components in p dimensions: Gaussian, or Student-t if `freedom` is finite."""
+
+    weights: Array  # (C,)
+    means: Array  # (C, p)
+    roots: Array  # (C, p, p), lower triangular
+    freedom: float = np.inf
+
+    @cached_property
+    def _whiteners(self) -> Array:
+        return np.linalg.inv(self.roots).transpose(0, 2, 1)
+
+    def log_terms(self, points: Array) -> Array:
+        """log(weight × density) of each component at each point: (C, N)."""
+        p, nu = self.means.shape[1], self.freedom
+        white = (points - self.means[:, None]) @ self._whiteners
+        squares = np.einsum("cnp,cnp->cn", white, white)
+        height = np.log(self.weights) - np.log(self.roots.diagonal(axis1=1, axis2=2)).sum(1)
+        if np.isinf(nu):
+            return height[:, None] - p / 2 * np.log(2 * np.pi) - squares / 2
+        height += special.gammaln((nu + p) / 2) - special.gammaln(nu / 2) - p / 2 * np.log(nu * np.pi)
+        return height[:, None] - (nu + p) / 2 * np.log1p(squares / nu)
+
+    def log_density(self, points: Array) -> Array:
+        return log_sum_exp(self.log_terms(points))
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        which = rng.choice(len(self.weights), n, p=self.weights)
+        steps = rng.standard_normal((n, self.means.shape[1]))
+        if np.isfinite(self.freedom):
+            steps /= np.sqrt(rng.chisquare(self.freedom, (n, 1)) / self.freedom)
+        return self.means[which] + np.einsum("nij,nj->ni", self.roots[which], steps)
+
+
+def fit_mixture(points: Array, components: int, rng: np.random.Generator, iterations: int = 8) -> Mixture:
+    """A Gaussian mixture of at most `components` for `points` (N, p), by EM from a k-means++ partition."""
+    size, p = points.shape
+    centre, scale = points.mean(0), spread(points)
+    white = whiten(points, points)
+    shares = _partition(white, components, rng)
+    for _ in range(iterations):
+        shares = shares[shares.sum(1) >= 1]
+        counts = shares.sum(1)
+        means = shares @ white / counts[:, None]
+        gaps = white - means[:, None]
+        scatter = (gaps * shares[:, :, None]).transpose(0, 2, 1) @ gaps
+        # One pseudo-draw with the pooled covariance keeps a thinly held component from collapsing.
+        pooled = scatter.sum(0) / size + 1e-10 * np.eye(p)
+        roots = np.linalg.cholesky((scatter + pooled) / (counts[:, None, None] + 1))
+        mixture = Mixture(counts / counts.sum(), means, roots)
+        if len(counts) == 1:
+            break
+        terms = mixture.log_terms(white)
+        shares = np.exp(terms - log_sum_exp(terms))
+    return Mixture(mixture.weights, centre + mixture.means @ scale.T, scale @ mixture.roots)
+
+
+def _partition(points: Array, cells: int, rng: np.random.Generator) -> Array:
+    """Membership (cells, N) of the nearest of some well-separated seeds."""
+    squares = [((points - points[rng.integers(len(points))]) ** 2).sum(1)]
+    while len(squares) < cells and (nearest := np.min(squares, axis=0)).sum() > 0:
+        squares.append(((points - points[rng.choice(len(points), p=nearest / nearest.sum())]) ** 2).sum(1))
+    return (np.argmin(squares, axis=0) == np.arange(len(squares))[:, None]).astype(float)

@@ -1,0 +1,90 @@
+"""Numeric columns out of a table that the user gave as a path, a DataFrame or a dict."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from seqdesign.errors import InputError, listed, suggestion
+from seqdesign.numerics.arrays import Array
+from seqdesign.problem.tables import read_table
+
+TableLike: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table, and what to call it in an error."""
+
+    frame: pd.DataFrame
+    title: str
+
+    @classmethod
+    def of(cls, source: TableLike, argument: str) -> Table:
+        if isinstance(source, str | os.PathLike):
+            return cls(read_table(Path(source)), Path(source).name)
+        if isinstance(source, Mapping):
+            source = _frame(source, argument)
+        if not isinstance(source, pd.DataFrame):
+            raise InputError(f"{argument} is a {type(source).__name__}; give a path, a DataFrame or a dict of columns.")
+        if len(source) == 0:
+            raise InputError(f"The {argument} table has no rows.")
+        return cls(source, f"The {argument} table")
+
+    def place(self, row: int) -> str:
+        """Where the row at a position is, as the user would find it: ``line 7`` of a file, ``row 5`` of a frame."""
+        return f"{'line' if self.frame.index.name == 'line' else 'row'} {self.frame.index[row]}"
+
+    def cells(self, name: str) -> pd.Series:
+        columns = list(self.frame.columns)
+        if name not in columns:
+            raise InputError(f'{self.title} has no column "{name}"; it has {listed(columns)}.{suggestion(name, columns)}')
+        if columns.count(name) > 1:
+            raise InputError(f'{self.title} has {columns.count(name)} columns named "{name}"; rename all but one.')
+        return self.frame[name]
+
+    def numbers(self, name: str, *, gaps: bool = False) -> Array:
+        """The column as finite floats. With `gaps`, empty cells are allowed, and come back as NaN."""
+        cells = self.cells(name)
+        if cells.dtype.kind in "fiub":
+            values = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        else:
+            values = np.array([self._number(name, row, cell) for row, cell in enumerate(cells)])
+        wrong = np.flatnonzero(np.isinf(values) if gaps else ~np.isfinite(values))
+        if len(wrong):
+            state = "empty" if np.isnan(values[wrong[0]]) else "infinite"
+            raise InputError(
+                f'{self.title} is {state} in column "{name}", {self.place(wrong[0])}; give a number or remove the row.'
+            )
+        return values
+
+    def matrix(self, names: tuple[str, ...]) -> Array:
+        """The named columns side by side: (rows, len(names)), which may have no columns."""
+        return np.array([self.numbers(name) for name in names]).reshape(len(names), len(self.frame)).T
+
+    def _number(self, name: str, row: int, cell: Any) -> float:
+        if cell is None or cell is pd.NA:
+            return np.nan
+        try:
+            return float(cell)
+        except (TypeError, ValueError):
+            raise InputError(
+                f'{self.title} has {cell!r} in column "{name}", {self.place(row)}, which is not a number; '
+                "the column must be numeric."
+            ) from None
+
+
+def _frame(columns: Mapping[str, Any], argument: str) -> pd.DataFrame:
+    """Columns are matched by position, so Series with different indexes do not misalign."""
+    cells = {name: list(column) if np.iterable(column) and not isinstance(column, str) else [column]
+             for name, column in columns.items()}  # fmt: skip
+    if len({len(column) for column in cells.values()}) > 1:
+        lengths = ", ".join(f'"{name}" has {len(column)}' for name, column in cells.items())
+        raise InputError(f"The columns of {argument} differ in length: {lengths}.")
+    return pd.DataFrame(cells)

@@ -1,0 +1,118 @@
+"""Independent priors on the parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from seqdesign.errors import InputError
+from seqdesign.numerics.arrays import Array
+from seqdesign.problem.scale import Scale
+
+# An unbounded prior is sent to the unit interval from this quantile to its mirror image.
+TAIL = 1e-3
+
+
+class Prior:
+    """The joint prior of θ. Columns follow `names`; densities and draws are in the user's units."""
+
+    def __init__(self, parameters: Mapping[str, Any]) -> None:
+        if not isinstance(parameters, Mapping) or not parameters:
+            raise InputError('parameters must map at least one name to its prior, as in {"g": (6, 14)}.')
+        self.names = tuple(parameters)
+        self.margins = tuple(_margin(name, stated) for name, stated in parameters.items())
+        self.low, self.high = np.array([_support(*pair) for pair in zip(parameters.values(), self.margins, strict=True)]).T
+        self._flat = np.array([margin.dist.name == "uniform" for margin in self.margins])
+        start, median, end = self.quantile(np.array([[TAIL], [0.5], [1 - TAIL]]).repeat(len(self.names), 1))
+        logged = np.array([_suits_a_log(*three) for three in zip(start, median, end, strict=True)]) & (self.low >= 0)
+        self.scale = Scale.between(np.where(self._flat, self.low, start), np.where(self._flat, self.high, end), logged)
+
+    @cached_property
+    def inner(self) -> Array:
+        """Finite bounds (2, p) just inside the support."""
+        levels = np.where(np.isfinite([self.low, self.high]), 1e-4, 1e-12)
+        return self.quantile(np.array([levels[0], 1 - levels[1]]))
+
+    def quantile(self, levels: Array) -> Array:
+        """The θ (N, p) at the given marginal probabilities (N, p)."""
+        levels = np.clip(levels, 1e-15, 1 - 1e-15)
+        columns = [margin.ppf(column) for margin, column in zip(self.margins, levels.T, strict=True)]
+        return np.clip(np.column_stack(columns), self.low, self.high)
+
+    def level(self, theta: Array) -> Array:
+        """The marginal probabilities (N, p) below θ (N, p)."""
+        return np.column_stack([margin.cdf(column) for margin, column in zip(self.margins, theta.T, strict=True)])
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        return self.quantile(rng.random((n, len(self.names))))
+
+    def contains(self, theta: Array) -> Any:
+        return ((theta >= self.low) & (theta <= self.high)).all(-1)
+
+    def log_density(self, theta: Array) -> Array:
+        density = np.where(self.contains(theta), -np.log((self.high - self.low)[self._flat]).sum(), -np.inf)
+        with np.errstate(all="ignore"):
+            for j in np.flatnonzero(~self._flat):
+                density += self.margins[j].logpdf(theta[:, j])
+        # A density may be infinite at the very edge of its support, which has no mass.
+        return np.where(np.isfinite(density), density, -np.inf)
+
+
+def bounds(what: str, stated: Any) -> tuple[float, float]:
+    """`stated` as a checked ``(low, high)``; `what` names it in errors."""
+    try:
+        if isinstance(stated, str | set | Mapping):
+            raise TypeError
+        low, high = (float(edge) for edge in stated)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} is given as {stated!r}; give its bounds as two numbers, (low, high).") from None
+    if not np.isfinite(high - low):
+        raise InputError(f"{what} has bounds ({low:g}, {high:g}); both must be finite.")
+    if low > high:
+        raise InputError(f"{what} has its bounds reversed: ({low:g}, {high:g}). Write ({high:g}, {low:g}).")
+    if low == high:
+        raise InputError(
+            f"{what} has equal bounds ({low:g}, {high:g}). Give it a range, or fix its value inside the simulator."
+        )
+    return low, high
+
+
+def _margin(name: str, stated: Any) -> Any:
+    what = f'The parameter "{name}"'
+    if isinstance(stated, stats.rv_continuous):
+        raise InputError(f"{what} has a family for a prior; freeze it with its values, as in stats.{stated.name}(...).")
+    family = getattr(stated, "dist", stated)
+    if isinstance(family, stats.rv_discrete):
+        raise InputError(f"{what} has a discrete prior ({family.name}); give a continuous one, or (low, high).")
+    if not isinstance(family, stats.rv_continuous):
+        if hasattr(stated, "logpdf") or np.isscalar(stated):
+            raise InputError(
+                f"{what} has the prior {stated!r}; give (low, high), or a frozen continuous scipy.stats "
+                "distribution of one variable, such as stats.norm(0, 1)."
+            )
+        low, high = bounds(what, stated)
+        return stats.uniform(low, high - low)
+    with np.errstate(all="ignore"):
+        quartiles = np.array([stated.ppf(0.25), stated.ppf(0.75)])
+    if quartiles.shape != (2,):
+        raise InputError(f"{what} has a prior with arrays for arguments; give each parameter a prior of its own.")
+    if not (np.isfinite(quartiles).all() and quartiles[0] < quartiles[1]):
+        raise InputError(f"{what} has a {family.name} prior whose arguments are not valid; is its scale positive?")
+    return stated
+
+
+def _support(stated: Any, margin: Any) -> tuple[float, float]:
+    """Stated bounds are kept to the bit: low + (high − low) may round past high."""
+    low, high = margin.support() if stated is margin else stated
+    return float(low), float(high)
+
+
+def _suits_a_log(start: float, median: float, end: float) -> bool:
+    """Whether a prior is lopsided as it stands and about even on a log scale, as a log-normal one is."""
+    if start <= 0 or (median - start) / (end - start) > 0.3:
+        return False
+    return bool(abs(np.log(median / start) / np.log(end / start) - 0.5) < 0.1)
