@@ -9,19 +9,19 @@ is how much such mass would move a variance.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from seqdesign.calibration.likelihood import UnitPosterior, fit_of
-from seqdesign.calibration.smc import QUICK, Population, temper
+from seqdesign.calibration.smc import QUICK, Population, proposal, temper
 from seqdesign.calibration.source import Emulated
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.mixture import whiten
 
 import os
 SCEPTICISM = float(os.environ.get("S", 3))  # the emulator's errors may be this many times its standard deviations
-PARTICLES = 300
+PARTICLES = 250
 
 
 @dataclass(frozen=True)
@@ -36,12 +36,9 @@ class _Doubtful(UnitPosterior):
     bulk: Array
 
     def log_likelihood(self, u: Array) -> Array:
-        theta = self.natural(u)
-        stated = fit_of(self.source, theta)
-        lenient = fit_of(replace(self.source, inflation=SCEPTICISM**2), theta)
-        hidden = np.clip(stated.hidden, 1e-100, 1e100)
-        unsure = -np.log1p(hidden**-2.0)
-        return stated.constant - lenient.squares / 2 - stated.hidden + unsure + self.log_reach(u)
+        fit = fit_of(self.source, self.natural(u), SCEPTICISM)
+        unsure = -np.log1p(np.clip(fit.hidden, 1e-100, 1e100) ** -2.0)
+        return fit.log_likelihood + unsure + self.log_reach(u)
 
     def log_reach(self, u: Array) -> Array:
         return np.log1p((whiten(u, self.bulk) ** 2).mean(1)) / 2
@@ -55,6 +52,6 @@ def doubt(source: Emulated, posterior: Population, rng: np.random.Generator, ear
     if earlier is not None:
         guess = np.vstack([guess[: len(earlier) // 2], earlier])
     target = _Doubtful(source, bulk)
-    found = temper(target, PARTICLES, rng, QUICK, guess, fresh_share=0.5)
+    found = temper(target, PARTICLES, rng, QUICK, proposal(guess, rng), fresh_share=0.5)
     weight = np.exp(min(found.log_evidence - posterior.log_evidence, 50.0))
     return Doubt(found.points, float(weight * np.exp(-target.log_reach(found.points)).mean()))

@@ -41,8 +41,11 @@ class Fit:
         return self.constant - self.squares / 2 - self.hidden
 
 
-def fit_of(source: Source, particles: Array) -> Fit:
-    """Where the source gives no finite answer, the likelihood is zero."""
+def fit_of(source: Source, particles: Array, leniency: float = 1.0) -> Fit:
+    """Where the source gives no finite answer, the likelihood is zero.
+
+    `leniency` multiplies the emulator's standard deviations in the squares, but not in the determinant.
+    """
     outputs = source.problem.field.outputs
     terms, done = torch.zeros(len(outputs) + 1, len(particles), dtype=torch.float64), 0
     for forecast in source.forecasts(particles) if len(particles) else ():
@@ -54,8 +57,10 @@ def fit_of(source: Source, particles: Array) -> Fit:
                 terms[i, rows] = (residual.square() / noise).sum(1)
             else:
                 total = covariance.plus(noise)
-                terms[i, rows] = total.quadratic(residual)
                 terms[-1, rows] += total.hidden
+                if leniency != 1:
+                    total = covariance.plus(noise / leniency**2)
+                terms[i, rows] = total.quadratic(residual / leniency)
     finite = terms.nan_to_num(math.inf, posinf=math.inf).numpy()
     constant = -sum(m.scatter / 2 + m.log_noise + m.rows / 2 * math.log(2 * math.pi) for m in outputs.values())
     return Fit(finite[:-1], finite[-1], constant)

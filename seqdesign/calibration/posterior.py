@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from seqdesign.calibration.likelihood import UnitPosterior
-from seqdesign.calibration.smc import THOROUGH, Population, renew, temper
+from seqdesign.calibration.modes import find_modes
+from seqdesign.calibration.smc import THOROUGH, Population, proposal, renew, temper
 from seqdesign.calibration.source import Source
 from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array
@@ -51,4 +52,5 @@ class Posterior:
             guess = temper(self._target, SCOUTS, rng, THOROUGH).points
             if self._guess is not None:
                 guess = rng.permutation(np.vstack([guess, self._guess]))
-            return temper(self._target, PARTICLES, rng, THOROUGH, guess)
+            modes = find_modes(self._target, np.vstack([guess[:16], self._target.draw_prior(96, rng)]), steps=20)
+            return temper(self._target, PARTICLES, rng, THOROUGH, proposal(guess, rng, modes))

@@ -93,18 +93,19 @@ def evaluated(target: Target, points: Array) -> Population:
     return Population(points, log_prior, log_likelihood)
 
 
-def proposal(points: Array, rng: np.random.Generator) -> Mixture:
-    """A mixture that follows `points` and has heavier tails."""
+def proposal(points: Array, rng: np.random.Generator, modes: Mixture | None = None) -> Mixture:
+    """A mixture that follows `points`, and any `modes`, with heavier tails and more weight on its thin parts."""
     size, p = points.shape
-    components = int(np.clip(size // (12 * p + 10), 1, 8))
-    return replace(fit_mixture(points[:: max(1, size // 2000)], components, rng), freedom=6.0 + p)
+    fitted = fit_mixture(points[:: max(1, size // 2000)], int(np.clip(size // (12 * p + 10), 1, 8)), rng)
+    mixture = replace(fitted, weights=fitted.weights**0.7 / (fitted.weights**0.7).sum(), freedom=6.0 + p)
+    return mixture if modes is None else mixture.blended(modes, 0.2)
 
 
 def temper(
-    target: Target, size: int, rng: np.random.Generator, effort: Effort, guess: Array | None = None, fresh_share: float = 0.2
+    target: Target, size: int, rng: np.random.Generator, effort: Effort, guess: Mixture | None = None, fresh_share: float = 0.2
 ) -> Population:
-    """`size` draws from the posterior. `guess` holds draws from something like it, if there are any."""
-    path = _Path(target, None if guess is None else proposal(guess, rng), fresh_share)
+    """`size` draws from the posterior. With a `guess` at it, only `fresh_share` of them start from the prior."""
+    path = _Path(target, guess, fresh_share)
     population, power, log_evidence = path.start(size, rng), 0.0, 0.0
     if not np.isfinite(population.log_likelihood).any():
         raise InputError(

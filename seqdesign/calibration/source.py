@@ -31,7 +31,7 @@ class Source(Protocol):
 @dataclass(frozen=True)
 class Emulated:
     emulator: FieldEmulator
-    inflation: float = 1.0  # a factor on the covariance; zero takes the emulator's mean for the simulator
+    uncertain: bool = True  # False takes the emulator's mean for the simulator
 
     @property
     def problem(self) -> Problem:
@@ -40,8 +40,8 @@ class Emulated:
     def forecasts(self, theta: Array) -> Iterator[Forecast]:
         views = self.emulator.views.items()
         for piece in self.emulator.pieces(tensor(theta)):
-            if self.inflation:
-                beliefs = {name: view.belief(piece, self.inflation) for name, view in views}
+            if self.uncertain:
+                beliefs = {name: view.belief(piece) for name, view in views}
                 yield {name: (belief.mean, belief.covariance) for name, belief in beliefs.items()}
             else:
                 yield {name: (view.mean(piece), None) for name, view in views}

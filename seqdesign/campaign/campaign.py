@@ -129,19 +129,19 @@ class Campaign:
                 f"There is no result yet: {done} runs have succeeded, and the first design takes "
                 f"{self._planner.first_size}. The runs so far are in campaign.runs."
             )
-        history = self._history()
-        with one_thread():
-            return Result(history.finalised(), self._record, self._planner.strategy.name)
+        return Result(self._history(final=True), self._record, self._planner.strategy.name)
 
     @property
     def runs(self) -> pd.DataFrame:
         """Every run so far, as in ``Result.runs``."""
         return self._record.frame()
 
-    def _history(self) -> History:
-        if self._latest is None or len(self._latest.seen) < len(self._record.having("ok")):
-            with one_thread():
+    def _history(self, final: bool = False) -> History:
+        with one_thread():
+            if self._latest is None or len(self._latest.seen) < len(self._record.having("ok")):
                 self._latest = extended(self._settled, self._record, self._trackers, self.seed)
+            if final:
+                self._latest = self._latest.finalised()
         return self._latest
 
     def _next_batch(self, budget: int, stop_early: bool) -> list[Run]:
@@ -149,7 +149,7 @@ class Campaign:
         record, planner = self._record, self._planner
         if pending := record.having("pending"):
             return [record.run(entry) for entry in pending]
-        if planner.started and stop_early and self._history().verdict.converged and self.result().converged:
+        if planner.started and stop_early and self._history(final=True).verdict.converged:
             return []
         left = budget - len(record.own)
         size = min(planner.missing or self._batch_size * planner.unit, left - left % planner.unit)

@@ -41,7 +41,7 @@ def extended(history: History | None, record: Record, trackers: Sequence[Tracker
     for tracker in trackers:
         row |= _columns(tracker, batch, row)
     rows = (*(history.rows if history else ()), row)
-    verdict = judge(rows, stage, history.verdict if history else None)
+    verdict = judge(rows, stage, history.verdict if history else Verdict())
     row["converged"] = verdict.converged
     return History(rows, stage, verdict, frozenset(entry.id for entry in done))
 

@@ -9,11 +9,13 @@ import numpy as np
 
 from seqdesign.calibration.doubt import Doubt, doubt
 from seqdesign.calibration.likelihood import UnitPosterior, fit_of
+from seqdesign.calibration.modes import find_modes
 from seqdesign.calibration.posterior import Posterior
-from seqdesign.calibration.smc import QUICK, Population, temper
+from seqdesign.calibration.smc import QUICK, Population, proposal, temper
 from seqdesign.calibration.source import Emulated
 from seqdesign.emulator.field import FieldEmulator
 from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.mixture import Mixture
 from seqdesign.numerics.streams import stream
 from seqdesign.problem.problem import Problem
 from seqdesign.problem.runs import Runs
@@ -38,7 +40,7 @@ class Stage:
         rng = stream(seed, "stage", len(runs))
         field = FieldEmulator.fit(problem, runs, rng, previous.field if previous else None)
         target, size = UnitPosterior(Emulated(field)), max(400, 50 * len(problem.parameters))
-        population = temper(target, size, rng, QUICK, previous._guess(rng) if previous else None)
+        population = temper(target, size, rng, QUICK, previous._guess(target, runs, rng) if previous else None)
         hiddens = fit_of(target.source, target.natural(population.points)).hidden
         stage = cls(seed, runs, field, population, hiddens)
         if np.median(hiddens) > SETTLED:
@@ -64,7 +66,9 @@ class Stage:
     def posterior(self) -> Posterior:
         return Posterior(self.target.source, self.seed, self.population.points)
 
-    def _guess(self, rng: np.random.Generator) -> Array:
-        """Where the next posterior may be: where this one is, or where a run into the doubt may find another mode."""
-        points = self.population.points
-        return points if self.doubt is None else rng.permutation(np.vstack([points, self.doubt.points[: len(points) // 5]]))
+    def _guess(self, target: UnitPosterior, runs: Runs, rng: np.random.Generator) -> Mixture:
+        """Where the next posterior, `target`, may be: where this one is, or downhill of a run or of a prior draw."""
+        problem = self.field.problem
+        tried = problem.prior.scale.to_unit(problem.theta(runs.points))
+        starts = np.vstack([tried[-4:], rng.permutation(tried)[:12], target.draw_prior(8, rng)])
+        return proposal(self.population.points, rng, find_modes(target, starts, steps=8))

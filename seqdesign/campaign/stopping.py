@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ import os
 BATCHES = 3
 HIDDEN = 0.02
 CHANGE = 0.05
-DOUBT = float(os.environ.get("DOUBT", 0.1))
+DOUBT = float(os.environ.get("DOUBT", 0.05))
 AGREEMENT = 0.05
 
 Row = Mapping[str, Any]
@@ -25,25 +25,28 @@ Row = Mapping[str, Any]
 
 @dataclass(frozen=True)
 class Verdict:
-    obstacle: str | None  # why the campaign has not converged, as a clause
-    audited_at: int = -BATCHES  # the row at which the large samples were last compared
+    unsettled: str | None = None  # what the history has against stopping, as a clause
+    agreed: bool = False  # whether the large samples agreed, when they were last compared
+    compared_at: int = -BATCHES  # how many rows the history had then
+
+    @property
+    def obstacle(self) -> str | None:
+        return self.unsettled or (None if self.agreed else "some of the posterior strays to where the emulator is vague")
 
     @property
     def converged(self) -> bool:
         return self.obstacle is None
 
 
-def judge(history: Sequence[Row], stage: Stage, earlier: Verdict | None, final: bool = False) -> Verdict:
+def judge(history: Sequence[Row], stage: Stage, earlier: Verdict, final: bool = False) -> Verdict:
     """The stopping rule, on a history that ends with `stage`.
 
-    Comparing large samples is slow, so its outcome stands for a while, but never for a `final` verdict.
+    Comparing large samples is slow, so an agreement stands and a disagreement waits a few batches. A `final` verdict,
+    on which a campaign stops or reports, always rests on this stage's own samples.
     """
-    now, audited_at = len(history), earlier.audited_at if earlier else -BATCHES
-    if obstacle := _unsettled(history):
-        return Verdict(obstacle, audited_at)
-    if earlier and (audited_at == now or (not final and (earlier.converged or now < audited_at + BATCHES))):
-        return earlier
-    return Verdict(None if _agrees(stage) else "some of the posterior strays to where the emulator is vague", now)
+    verdict, age = replace(earlier, unsettled=_unsettled(history)), len(history) - earlier.compared_at
+    due = age > 0 if final else age >= BATCHES and not earlier.agreed
+    return Verdict(None, _agrees(stage), len(history)) if due and not verdict.unsettled else verdict
 
 
 def _unsettled(history: Sequence[Row]) -> str | None:
@@ -63,6 +66,6 @@ def _unsettled(history: Sequence[Row]) -> str | None:
 
 def _agrees(stage: Stage) -> bool:
     """Whether the posterior is the same with the emulator's uncertainty as without it."""
-    certain = Posterior(Emulated(stage.field, inflation=0.0), stage.seed + 1, stage.population.points)
+    certain = Posterior(Emulated(stage.field, uncertain=False), stage.seed + 1, stage.population.points)
     a, b = stage.posterior._population.points, certain._population.points
     return bool(np.nan_to_num(gaussian_kl(a, b), nan=np.inf) - sampling_floor(a, b) < AGREEMENT)

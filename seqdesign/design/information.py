@@ -19,7 +19,7 @@ from seqdesign.numerics.mixture import whiten
 from seqdesign.numerics.tensors import tensor
 
 import os
-SUPPORT = 48
+SUPPORT = 32
 TILT = float(os.environ.get("TILT", 1))
 
 

@@ -28,7 +28,7 @@ def candidate_theta(state: DesignState, n: int) -> Array:
     return np.vstack([_inside(state, picked + push * (picked - origin)), prior.draw(fresh, rng)])
 
 
-def best_point(score: Score, state: DesignState, extra: Array | None = None, size: int = 1500) -> Array:
+def best_point(score: Score, state: DesignState, extra: Array | None = None, size: int = 800) -> Array:
     """The best point (d + p,) among candidate θ, and the `extra` ones, paired with the field's conditions."""
     problem, rng = state.problem, state.rng
     conditions = problem.field.conditions

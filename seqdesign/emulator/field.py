@@ -60,12 +60,11 @@ class FieldView:
         """μ(θ), (P, n), without the cost of the covariance."""
         return self._mean(self._with_runs(self._features(theta)))[0]
 
-    def belief(self, theta: Tensor, inflation: float = 1.0) -> Belief:
+    def belief(self, theta: Tensor) -> Belief:
         correlation = self._with_runs(self._features(theta))
         mean, slope = self._mean(correlation)
         latent = self.process.covariance_from(self._x_with_x[:, None], self._explained(correlation))
-        loadings = self._loadings[None] * inflation**0.5
-        loadings = loadings if slope is None else loadings * slope[..., None]
+        loadings = self._loadings[None] if slope is None else self._loadings * slope[..., None]
         if latent.shape[-1] == 1:
             return Belief(mean, LowRank(loadings, latent[..., 0, 0]))
         return Belief(mean, Dense(loadings, self._condition, latent))
@@ -102,7 +101,7 @@ class FieldView:
     def _with_runs(self, features: Tensor) -> Tensor:
         """The correlation (J, P, m, M) of each (condition, θ) with the runs: the kernel's two factors multiplied."""
         over_theta = self.process.kernel.over_theta(features, self.process.features[..., self._x.shape[-1] :])
-        return over_theta[:, :, None] * self._x_with_runs[:, None]
+        return over_theta[:, :, None] * self._x_with_runs[:, None] if self._x.shape[-1] else over_theta[:, :, None]
 
     def _explained(self, correlation: Tensor) -> Tensor:
         return self.process.explained(correlation.flatten(1, 2)).unflatten(1, correlation.shape[1:3])
