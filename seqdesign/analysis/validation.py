@@ -36,4 +36,6 @@ def surprise(emulator: Emulator, points: Array, values: Array) -> Surprise:
         standardised.append((gap / covariance.diagonal(dim1=-2, dim2=-1).sqrt().T).numpy())
         distance += float(torch.linalg.solve_triangular(root(covariance), gap.T[..., None], upper=False).square().sum())
     joined = np.hstack(standardised)
-    return Surprise(max(errors), np.where(np.isnan(joined), -np.inf, joined), np.nan_to_num(distance, nan=np.inf, posinf=np.inf))
+    return Surprise(
+        max(errors), np.where(np.isnan(joined), -np.inf, joined), np.nan_to_num(distance, nan=np.inf, posinf=np.inf)
+    )

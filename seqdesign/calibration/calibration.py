@@ -114,11 +114,15 @@ def calibrate(
     elif runs is not None and simulator is None:
         made = read_runs(problem, runs)
         if len(made) < 3:
-            raise InputError(f"The runs table holds {counted(len(made), 'distinct run')}; an emulator needs at least 3.")
+            raise InputError(
+                f"The runs table holds {counted(len(made), 'distinct run')}; an emulator needs at least 3."
+            )
         with one_thread():
             source = Emulated(FieldEmulator.fit(problem, made, stream(seed, "fit")))
     else:
-        raise InputError("calibrate takes either a simulator, to call directly, or runs=, to emulate; give one of them.")
+        raise InputError(
+            "calibrate takes either a simulator, to call directly, or runs=, to emulate; give one of them."
+        )
     posterior = Posterior(source, seed)
     posterior._population  # noqa: B018  (a simulator's errors belong to this call, not to a later one)
     return Calibration(source, posterior)

@@ -3,8 +3,8 @@
 Two things spoil a posterior that seems settled: a thousandth of its mass straying far out where the emulator is
 vague, and a second mode that an overconfident emulator rules out. Draws from the posterior see neither. So this
 samples a density made to find them: the likelihood as it would be if the emulator's errors were several times what
-it says, kept only where the emulator is unsure, and weighted by the squared distance from the posterior's bulk, which
-is how much such mass would move a variance.
+it says, kept only where the emulator is unsure. Draws lean toward places far from the bulk, where a little mass moves
+a variance most.
 """
 
 from __future__ import annotations
@@ -19,15 +19,14 @@ from seqdesign.calibration.source import Emulated
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.mixture import whiten
 
-import os
-SCEPTICISM = float(os.environ.get("S", 3))  # the emulator's errors may be this many times its standard deviations
+SCEPTICISM = 3.0  # the emulator's errors may be this many times its standard deviations
 PARTICLES = 250
 
 
 @dataclass(frozen=True)
 class Doubt:
     points: Array  # (N, p), in unit coordinates
-    weight: float  # about how much of the posterior's variance is at stake there, as a share of what it has
+    weight: float  # the mass that could be there, relative to the posterior's
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ PRIOR_PRECISION = 12.0
 
 
 def find_modes(target: UnitPosterior, starts: Array, steps: int = 12) -> Mixture | None:
-    """Laplace approximations at the distinct least-squares fits that Levenberg–Marquardt reaches from `starts` (N, p)."""
+    """Laplace approximations at the distinct fits that Levenberg–Marquardt reaches from `starts` (N, p)."""
     source = replace(target.source, uncertain=False) if isinstance(target.source, Emulated) else target.source
     plain, prior = UnitPosterior(source), source.problem.prior
     low, high = prior.scale.to_unit(prior.inner)
@@ -60,8 +60,12 @@ def _expansion(target: UnitPosterior, u: Array, high: Array) -> tuple[Array, Arr
     step = np.where(u + 1e-4 < high, 1e-4, -1e-4)
     stencil = np.concatenate([u[:, None], u[:, None] + step[:, None] * np.eye(p)], 1).reshape(-1, p)
     outputs = target.source.problem.field.outputs
-    means = [torch.cat([mean for mean, _ in part.values()], 1) for part in target.source.forecasts(target.natural(stencil))]
-    z, variance = (np.concatenate(columns) for columns in zip(*((m.mean, m.variance) for m in outputs.values()), strict=True))
+    means = [
+        torch.cat([mean for mean, _ in part.values()], 1) for part in target.source.forecasts(target.natural(stencil))
+    ]
+    z, variance = (
+        np.concatenate(columns) for columns in zip(*((m.mean, m.variance) for m in outputs.values()), strict=True)
+    )
     residual = ((torch.cat(means).numpy() - z) / np.sqrt(variance)).reshape(size, p + 1, -1)
     usable = (np.abs(residual) < 1e100).all((1, 2))
     residual[~usable] = 0

@@ -66,7 +66,9 @@ class _Path:
     def start(self, n: int, rng: np.random.Generator) -> Population:
         fresh = n if self.guess is None else round(self.fresh_share * n)
         points = self.target.draw_prior(fresh, rng)
-        return evaluated(self.target, points if self.guess is None else np.vstack([points, self.guess.draw(n - fresh, rng)]))
+        return evaluated(
+            self.target, points if self.guess is None else np.vstack([points, self.guess.draw(n - fresh, rng)])
+        )
 
     def log_start(self, population: Population) -> Array:
         if self.guess is None:
@@ -102,7 +104,12 @@ def proposal(points: Array, rng: np.random.Generator, modes: Mixture | None = No
 
 
 def temper(
-    target: Target, size: int, rng: np.random.Generator, effort: Effort, guess: Mixture | None = None, fresh_share: float = 0.2
+    target: Target,
+    size: int,
+    rng: np.random.Generator,
+    effort: Effort,
+    guess: Mixture | None = None,
+    fresh_share: float = 0.2,
 ) -> Population:
     """`size` draws from the posterior. With a `guess` at it, only `fresh_share` of them start from the prior."""
     path = _Path(target, guess, fresh_share)
@@ -166,7 +173,11 @@ def _move(
     """
     guide = population.points if guide is None else guide
     size, mixture = len(population.points), proposal(guide, rng)
-    points, log_prior, log_likelihood = population.points.copy(), population.log_prior.copy(), population.log_likelihood.copy()
+    points, log_prior, log_likelihood = (
+        population.points.copy(),
+        population.log_prior.copy(),
+        population.log_likelihood.copy(),
+    )
     height, share = path.log_density(population, power), 0.9
     left = np.inf
     for _ in range(effort.most_moves):

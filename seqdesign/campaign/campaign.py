@@ -38,7 +38,7 @@ class Campaign:
         problem: What to calibrate.
         simulator: Makes one run, from keyword arguments. Without it, drive the campaign by `ask` and `tell`.
         criterion: ``"information"`` (the default), ``"ei-grid"``, ``"ei-variance"``, ``"ei-tradeoff"``,
-            ``"space-filling"``, or a function of your own from the campaign's state to an acquisition function or a run.
+            ``"space-filling"``, or your own function from the campaign's state to an acquisition function or a run.
         batch_size: How many runs `run` chooses between one update of the emulator and the next.
         method: ``"bayes"``.
         seed: Fixes every random choice.
@@ -76,7 +76,7 @@ class Campaign:
         with one_thread():
             divergence = tracking.Divergence(problem, reference, self.seed)
         built_in = tracking.calibration, tracking.validation, divergence, tracking.change, tracking.emulator_doubt
-        self._trackers = [*built_in, *own]
+        self._trackers: list[Any] = [*built_in, *own]
         # The history that the latest choice was made on, and the one that includes everything told since.
         self._settled: History | None = None
         self._latest: History | None = None
@@ -178,7 +178,9 @@ class Campaign:
     def _tell(self, id: int, value: Any, seconds: float) -> None:
         self._record.entry(id)
         values = read_value(self.problem, value)
-        if broken := [name for name, row in zip(self.problem.outputs, values, strict=True) if not np.isfinite(row).all()]:
+        if broken := [
+            name for name, row in zip(self.problem.outputs, values, strict=True) if not np.isfinite(row).all()
+        ]:
             self._record.fail(id, f"The simulator returned NaN or infinity for {listed(broken)}", seconds)
         else:
             self._record.succeed(id, values, seconds)
@@ -186,7 +188,9 @@ class Campaign:
     def _give_up_after(self, failures: int, run: Run, error: Exception | None) -> None:
         if failures and failures >= PATIENCE[any(entry.status == "ok" for entry in self._record.own)]:
             entry = self._record.entry(run.id)
-            where = ", ".join(f"{name}={value:g}" for name, value in zip(self.problem.arguments, entry.point, strict=True))
+            where = ", ".join(
+                f"{name}={value:g}" for name, value in zip(self.problem.arguments, entry.point, strict=True)
+            )
             raise SimulatorError(
                 f"{failures} runs failed in a row, the last at {where}: {entry.reason.rstrip('.')}. "
                 "The runs so far are in campaign.runs, and campaign.run() goes on from them."
@@ -208,10 +212,7 @@ class Campaign:
         """How many runs have ended, and a remark for the progress bar."""
         own = self._record.own
         failed = sum(entry.status == "failed" for entry in own)
-        if self._latest is None:
-            remark = "first design"
-        else:
-            remark = f"emulator hides {self._latest.stage.hidden:.2g} nats"
+        remark = f"emulator hides {self._latest.stage.hidden:.2g} nats" if self._latest else "first design"
         return sum(entry.status != "pending" for entry in own), remark + (f", {failed} failed" if failed else "")
 
 

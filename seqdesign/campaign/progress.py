@@ -17,7 +17,13 @@ def progress_bar(wanted: bool | None, budget: int) -> Iterator[Callable[[int, st
     if not (_is_terminal(sys.stderr) if wanted is None else wanted):
         yield lambda done, remark: None
         return
-    columns = "runs", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    columns = (
+        "runs",
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.description}", markup=False),
+    )
     # What the simulator prints appears above the bar, unless it is on its way to a file.
     with Progress(*columns, console=Console(stderr=True), redirect_stdout=_is_terminal(sys.stdout)) as bar:
         task = bar.add_task("", total=budget)

@@ -92,7 +92,9 @@ class Record:
         """A row a run. A curve is an array in its cell."""
         problem, rows = self.problem, []
         for entry in self.entries if entries is None else entries:
-            values = np.full((len(problem.outputs), len(problem.grid)), np.nan) if entry.values is None else entry.values
+            values = (
+                np.full((len(problem.outputs), len(problem.grid)), np.nan) if entry.values is None else entry.values
+            )
             outputs = [curve.copy() if problem.curve else curve[0] for curve in values]
             arguments = arguments_at(problem, entry.point).values()
             rows.append([entry.id, entry.status, entry.seconds, *arguments, *outputs, entry.reason])

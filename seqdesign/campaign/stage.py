@@ -20,9 +20,8 @@ from seqdesign.numerics.streams import stream
 from seqdesign.problem.problem import Problem
 from seqdesign.problem.runs import Runs
 
-import os
 # Until the emulator hides less than this where most of the posterior is, everything is in doubt and none is sought.
-SETTLED = float(os.environ.get("SETTLED", 0.1))
+SETTLED = 0.1
 
 
 @dataclass(frozen=True)

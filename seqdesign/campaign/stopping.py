@@ -13,12 +13,11 @@ from seqdesign.calibration.posterior import Posterior
 from seqdesign.calibration.source import Emulated
 from seqdesign.campaign.stage import Stage
 
-import os
-BATCHES = 3
-HIDDEN = 0.02
-CHANGE = 0.05
-DOUBT = float(os.environ.get("DOUBT", 0.05))
-AGREEMENT = 0.05
+BATCHES = 3  # for which each condition must have held
+HIDDEN = 0.02  # nats that the emulator may still hide
+CHANGE = 0.05  # KL divergence between one batch's posterior and the next
+DOUBT = 0.05  # mass that could lie where the emulator is unsure, relative to the posterior's
+AGREEMENT = 0.05  # gsKL between the posteriors with and without the emulator's uncertainty
 
 Row = Mapping[str, Any]
 
@@ -31,7 +30,9 @@ class Verdict:
 
     @property
     def obstacle(self) -> str | None:
-        return self.unsettled or (None if self.agreed else "some of the posterior strays to where the emulator is vague")
+        return self.unsettled or (
+            None if self.agreed else "some of the posterior strays to where the emulator is vague"
+        )
 
     @property
     def converged(self) -> bool:
@@ -57,7 +58,9 @@ def _unsettled(history: Sequence[Row]) -> str | None:
         return f"the posterior looks settled, but has yet to stay so for {BATCHES} batches"
     if not all(row["change"] < CHANGE for row in recent):
         return "the posterior was still moving in the last batches"
-    if not all(row["as_predicted"] for row in recent):
+    # An emulator whose squared errors have been k times its variances hides about k times what it says.
+    overconfidence = np.mean([min(row["mahalanobis"] / row["mahalanobis_expected"], 30) for row in history[1:][-6:]])
+    if not all(row["as_predicted"] for row in recent) or overconfidence * recent[-1]["hidden"] >= HIDDEN:
         return "recent runs did not fall where the emulator predicted"
     if not all(row["doubt"] < DOUBT for row in recent[-2:]):
         return "there are parameter values far from the posterior that the runs have not yet ruled out"

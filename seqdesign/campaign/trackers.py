@@ -61,7 +61,7 @@ class Tracker(Protocol):
 
 
 def calibration(batch: Batch) -> dict[str, Any]:
-    row = {}
+    row: dict[str, Any] = {}
     for name, draws in zip(batch.problem.parameters, batch._stage.particles.T, strict=True):
         lower, median, upper = np.quantile(draws, [0.05, 0.5, 0.95])
         row |= {f"{name}_median": median, f"{name}_sd": draws.std(), f"{name}_lower": lower, f"{name}_upper": upper}
@@ -98,7 +98,7 @@ def change(batch: Batch) -> dict[str, Any]:
         return {"change": np.nan}
     total = 0.0
     for one, other in (batch._stage, batch._previous), (batch._previous, batch._stage):
-        total += np.mean(one.population.log_likelihood - other.target.log_likelihood(one.population.points))
+        total += float(np.mean(one.population.log_likelihood - other.target.log_likelihood(one.population.points)))
     return {"change": max(0.0, total / 2)}
 
 
@@ -137,11 +137,13 @@ class Divergence:
 
     def _unbounded(self, draws: Array) -> Array:
         """KL is the same in any coordinates, and mixtures fit best in ones without edges."""
-        prior, columns = self._prior, []
-        for column, low, high, within in zip(draws.T, prior.low, prior.high, self._within, strict=True):
-            if within and np.isfinite(high - low) and not prior.scale.logged[len(columns)]:
-                column = special.ndtri(np.clip((column - low) / (high - low), 1e-15, 1 - 1e-15))
-            elif within and np.isfinite(low):
-                column = np.log(np.maximum(column - low, 1e-300))
-            columns.append(column)
-        return np.column_stack(columns)
+        prior, columns = self._prior, draws.T.copy()
+        for j in np.flatnonzero(self._within & np.isfinite(prior.low)):
+            above, width = columns[j] - prior.low[j], prior.high[j] - prior.low[j]
+            if prior.scale.logged[j]:
+                columns[j] = np.log(columns[j])
+            elif np.isfinite(width):
+                columns[j] = special.ndtri(np.clip(above / width, 1e-15, 1 - 1e-15))
+            else:
+                columns[j] = np.log(np.maximum(above, 1e-300))
+        return columns.T

@@ -66,7 +66,8 @@ def strategy_for(criterion: str | Criterion | None) -> Strategy:
     if isinstance(criterion, str):
         if criterion not in STRATEGIES:
             raise InputError(
-                f'There is no criterion "{criterion}"; there are {listed(STRATEGIES)}.{suggestion(criterion, STRATEGIES)}'
+                f'There is no criterion "{criterion}"; there are {listed(STRATEGIES)}.'
+                f"{suggestion(criterion, STRATEGIES)}"
             )
         return STRATEGIES[criterion]
     if not callable(criterion):

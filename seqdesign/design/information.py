@@ -10,17 +10,13 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from seqdesign.calibration.likelihood import noise_variance
-from seqdesign.calibration.smc import resample
 from seqdesign.design.search import best_point
 from seqdesign.design.state import DesignState
 from seqdesign.emulator.field import FieldEmulator
 from seqdesign.numerics.arrays import Array
-from seqdesign.numerics.mixture import whiten
 from seqdesign.numerics.tensors import tensor
 
-import os
-SUPPORT = 32
-TILT = float(os.environ.get("TILT", 1))
+SUPPORT = 32  # particles in the average
 
 
 class Information(AcquisitionFunction):
@@ -49,7 +45,5 @@ def choose(state: DesignState) -> Array:
     """The run of greatest gain: over the posterior, or every other time over what is in doubt, if anything is."""
     if state.doubtful is not None and len(state.made) % 2:
         state = replace(state, particles=state.doubtful)
-    u = state.problem.prior.scale.to_unit(state.particles)
-    # An error counts for more the farther out it is, as it does in a variance.
-    support = state.particles[resample(1 + TILT * (whiten(u, u) ** 2).mean(1), SUPPORT, state.rng)]
+    support = state.rng.permutation(state.particles)[:SUPPORT]
     return best_point(Information(state.field, support), state, extra=support)

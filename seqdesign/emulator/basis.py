@@ -36,12 +36,18 @@ class Basis:
         centre = values.mean(0)
         _, sizes, directions = torch.linalg.svd((values - centre) / unit, full_matrices=False)
         kept = (sizes > NEGLIGIBLE * len(values) ** 0.5) & (sizes > 1e-13 * sizes[0])
-        return cls(resolution, shift, centre, unit, directions[: max(1, int(kept.sum()))].T)
+        directions = directions[: max(1, int(kept.sum()))].T
+        # A singular vector's sign is arbitrary; this one makes a run above its prediction a positive error.
+        return cls(resolution, shift, centre, unit, directions * torch.where(directions.sum(0) < 0, -1, 1))
 
     def at(self, positions: Tensor) -> Basis:
         """The way back from the same scores to some of the values."""
         return Basis(
-            self.resolution[positions], self.shift, self.centre[positions], self.unit[positions], self.directions[positions]
+            self.resolution[positions],
+            self.shift,
+            self.centre[positions],
+            self.unit[positions],
+            self.directions[positions],
         )
 
     @cached_property

@@ -90,7 +90,9 @@ class Emulator:
         `x` is a DataFrame or dict with a column for each of `inputs`, or an array with columns in that order.
         """
         if output is not None and output not in self.outputs:
-            raise InputError(f'There is no output "{output}" in {listed(self.outputs)}.{suggestion(output, self.outputs)}')
+            raise InputError(
+                f'There is no output "{output}" in {listed(self.outputs)}.{suggestion(output, self.outputs)}'
+            )
         u = tensor(self.scale.to_unit(self._points(x)))
         parts = []
         with one_thread():
@@ -121,7 +123,9 @@ class Emulator:
                 x = [x]
             frame = _table(x, "x").frame
             if frame.shape[1] != len(self.inputs):
-                raise InputError(f"x has {frame.shape[1]} columns; the emulator takes {listed(self.inputs)}, in that order.")
+                raise InputError(
+                    f"x has {frame.shape[1]} columns; the emulator takes {listed(self.inputs)}, in that order."
+                )
             x = frame.set_axis(list(self.inputs), axis=1)
         points = Table.of(x, "x").matrix(self.inputs)
         for j in np.flatnonzero(self.scale.logged & (points <= 0).any(0)):

@@ -17,8 +17,6 @@ from seqdesign.problem.scale import Scale
 
 LENGTHS = (1e-2, 1e3)
 LARGEST_BEND = 20.0
-import os
-BEND=float(os.environ.get("BEND",0.5))
 LARGEST_NUGGET = 0.1
 # Each e-fold of nugget costs this much log evidence, so it rises only where the runs insist.
 NUGGET_PRICE = 0.2
@@ -43,7 +41,7 @@ class Hyperprior:
         """Lengths about the cube's own, which grows as √D. Bends between none and a log, where there can be one."""
         dimension, positive = len(scale.width), (scale.origin > 0) & ~scale.logged
         log = np.minimum(np.log1p(scale.width / np.where(positive, scale.origin, np.inf)), LARGEST_BEND)
-        bend_sd = np.where(scale.origin == 0, 2*BEND, np.maximum(BEND, log / 2))
+        bend_sd = np.where(scale.origin == 0, 1.0, np.maximum(0.5, log / 2))
         lengths = np.full(dimension, math.log(0.5 * math.sqrt(dimension)))
         return cls(np.append(lengths, log / 2), np.append(np.full(dimension, 1.5), bend_sd))
 
@@ -80,7 +78,7 @@ def log_evidence(kernel: Kernel, u: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def tune(start: Kernel, u: Tensor, y: Tensor, prior: Hyperprior, steps: int) -> tuple[Kernel, Array]:
-    """Each of the J kernels of `start` climbed to a mode for its columns of y (J, M, k), and the log posterior there."""
+    """The J kernels of `start`, each climbed to a mode for its columns of y (J, M, k), and their log posteriors."""
     dimension, floor = start.dimension, math.log(least_nugget(len(u)))
     box = [np.log(LENGTHS)] * dimension + [(-LARGEST_BEND, LARGEST_BEND)] * dimension
     low, high = np.array([*box, (floor, math.log(LARGEST_NUGGET))]).T

@@ -131,7 +131,9 @@ class FieldEmulator:
         u, responses = tensor(problem.scale.to_unit(runs.points)), {}
         for i, (name, measured) in enumerate(problem.field.outputs.items()):
             values = tensor(problem.grid.at_field(runs.values[:, i]))
-            training = Training(u, values, tensor(_resolution(measured, values.shape[1])), len(problem.conditions), problem.scale)
+            training = Training(
+                u, values, tensor(_resolution(measured, values.shape[1])), len(problem.conditions), problem.scale
+            )
             responses[name] = fit_response(training, rng, previous.emulator.responses[name] if previous else None)
         return cls(problem, Emulator(problem.arguments, problem.scale, responses, curve=bool(problem.curve)))
 

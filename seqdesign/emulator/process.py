@@ -15,7 +15,7 @@ from seqdesign.numerics.tensors import add_diagonal
 
 @dataclass(frozen=True)
 class Process:
-    """K processes over unit coordinates, with J ≤ K kernels: the first J − 1 have one each, and the rest share the last.
+    """K processes on the unit cube, with J ≤ K kernels: the first J − 1 have one each, and the rest share the last.
 
     Variances include the nugget, since they describe what a run would return.
     """

@@ -17,10 +17,12 @@ from seqdesign.emulator.process import Process
 from seqdesign.numerics.tensors import tensor
 from seqdesign.problem.scale import Scale
 
-import os
-SHIFTS = eval(os.environ.get('SHIFTS','[1.0]'))
-OWN = int(os.environ.get("OWN", 12))
-SHRINK = float(os.environ.get("SHRINK", 0.7))
+# Log scales to try, by what is first added to the values, in units of the resolution. Unshifted, a power law is a
+# plane; shifted, values far below the noise cannot dominate, and zeros are allowed.
+SHIFTS = (0.0, 1.0)
+# So many of a curve's components get a kernel of their own, with this prior sd about the common kernel's settings.
+OWN_KERNELS = 12
+OWN_SD = 0.6
 # The form is chosen afresh, and the hyperparameters tuned again, when the runs have grown by these factors.
 CHOOSE_AFTER = 1.25
 TUNE_AFTER = 1.03
@@ -56,9 +58,9 @@ class Training:
 
     @property
     def shifts(self) -> list[float | None]:
-        """The scales that the values allow: as they are, and logs, of which a shifted one is deaf to the tiniest."""
+        """The scales that the values allow; None is the values as they are."""
         least = float((self.values / self.resolution).min())
-        return [None, *[s for s in SHIFTS if least > -s / 2]]
+        return [None, *(shift for shift in SHIFTS if least > -shift / 2)]
 
 
 def fit_response(training: Training, rng: np.random.Generator, previous: Response | None = None) -> Response:
@@ -107,7 +109,9 @@ def _pairs(training: Training) -> list[tuple[str, str]]:
     families = training.families
     if training.split == 0:
         return [(family, family) for family in families[:2]]
-    return [pair for pair in itertools.product(families, families[:2]) if FAMILIES.index(pair[0]) >= FAMILIES.index(pair[1])]
+    return [
+        pair for pair in itertools.product(families, families[:2]) if FAMILIES.index(pair[0]) >= FAMILIES.index(pair[1])
+    ]
 
 
 def _leading(scores: Tensor) -> Tensor:
@@ -120,12 +124,12 @@ def _leading(scores: Tensor) -> Tensor:
 
 def _with_own_kernels(common: Kernel, u: Tensor, scores: Tensor, starts: Tensor) -> Kernel:
     """A kernel each for the leading components, drawn toward the common one, which serves the rest."""
-    own = min(OWN, scores.shape[1] - 1)
+    own = min(OWN_KERNELS, scores.shape[1] - 1)
     if own == 0:
         return common
     starts = torch.cat([starts[:own], common.settings.expand(own, -1)])[:own]
     centre = common.settings[0, :-1].numpy()
-    near = Hyperprior(centre, np.full(len(centre), SHRINK))
+    near = Hyperprior(centre, np.full(len(centre), OWN_SD))
     kernels, _ = tune(replace(common, settings=starts), u, scores.T[:own, :, None], near, 10)
     return replace(common, settings=torch.cat([kernels.settings, common.settings]))
 

@@ -64,7 +64,9 @@ class Mixture:
     def blended(self, other: Mixture, share: float) -> Mixture:
         """This mixture with `share` of its weight given to the other's components."""
         weights = np.append((1 - share) * self.weights, share * other.weights)
-        return Mixture(weights, np.vstack([self.means, other.means]), np.vstack([self.roots, other.roots]), self.freedom)
+        return Mixture(
+            weights, np.vstack([self.means, other.means]), np.vstack([self.roots, other.roots]), self.freedom
+        )
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         which = rng.choice(len(self.weights), n, p=self.weights)

@@ -44,7 +44,9 @@ class Table:
     def cells(self, name: str) -> pd.Series:
         columns = list(self.frame.columns)
         if name not in columns:
-            raise InputError(f'{self.title} has no column "{name}"; it has {listed(columns)}.{suggestion(name, columns)}')
+            raise InputError(
+                f'{self.title} has no column "{name}"; it has {listed(columns)}.{suggestion(name, columns)}'
+            )
         if columns.count(name) > 1:
             raise InputError(f'{self.title} has {columns.count(name)} columns named "{name}"; rename all but one.')
         return self.frame[name]

@@ -25,7 +25,9 @@ class Prior:
             raise InputError('parameters must map at least one name to its prior, as in {"g": (6, 14)}.')
         self.names = tuple(parameters)
         self.margins = tuple(_margin(name, stated) for name, stated in parameters.items())
-        self.low, self.high = np.array([_support(*pair) for pair in zip(parameters.values(), self.margins, strict=True)]).T
+        self.low, self.high = np.array(
+            [_support(*pair) for pair in zip(parameters.values(), self.margins, strict=True)]
+        ).T
         self._flat = np.array([margin.dist.name == "uniform" for margin in self.margins])
         start, median, end = self.quantile(np.array([[TAIL], [0.5], [1 - TAIL]]).repeat(len(self.names), 1))
         logged = np.array([_suits_a_log(*three) for three in zip(start, median, end, strict=True)]) & (self.low >= 0)

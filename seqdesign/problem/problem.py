@@ -49,7 +49,11 @@ class Problem:
     ) -> None:
         self.prior = Prior(parameters)
         self.parameters = _names("parameters", parameters)
-        self.inputs, self.outputs, self.curve = _names("inputs", inputs), _names("outputs", outputs), _names("curve", curve)
+        self.inputs, self.outputs, self.curve = (
+            _names("inputs", inputs),
+            _names("outputs", outputs),
+            _names("curve", curve),
+        )
         self._check_names()
         if field is None:
             raise InputError("field is not given; pass the measurements as a path, a DataFrame or a dict of columns.")

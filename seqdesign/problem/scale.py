@@ -27,8 +27,8 @@ class Scale:
 
     def __add__(self, other: Scale) -> Scale:
         """The scale of this one's columns followed by the other's."""
-        pairs = (self.origin, other.origin), (self.width, other.width), (self.logged, other.logged)
-        return Scale(*(np.concatenate(pair) for pair in pairs))
+        origin, width = np.append(self.origin, other.origin), np.append(self.width, other.width)
+        return Scale(origin, width, np.append(self.logged, other.logged))
 
     def __getitem__(self, columns: slice) -> Scale:
         return Scale(self.origin[columns], self.width[columns], self.logged[columns])

@@ -39,7 +39,8 @@ def check_signature(problem: Problem, simulator: Simulator) -> None:
     if not any(p.kind == p.VAR_KEYWORD for p in slots) and (unknown := [name for name in given if name not in named]):
         spare = [name for name in named if name not in given]
         raise InputError(
-            f"{title} has no argument {listed(unknown)}; it takes {listed(named)}. {call}{suggestion(unknown[0], spare)}"
+            f"{title} has no argument {listed(unknown)}; it takes {listed(named)}. {call}"
+            f"{suggestion(unknown[0], spare)}"
         )
     if needed := [p.name for p in slots if p.name in named and p.default is p.empty and p.name not in given]:
         raise InputError(
