@@ -1,0 +1,1 @@
+"""Scripts that measure seqdesign. Run each from the root of the repository, as ``python -m experiments.NAME``."""
