@@ -1,0 +1,105 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import seqdesign as sd
+from seqdesign.campaign import stopping
+from simulators import damblin
+
+
+def test_the_history_follows_the_posterior_and_its_divergence_has_a_direction(line):
+    problem, simulator, mean, covariance = line
+    wide = pd.DataFrame(np.random.default_rng(0).multivariate_normal(mean, 4 * covariance, 4000), columns=["a", "b"])
+    last = sd.Campaign(problem, simulator, reference=wide[["b", "a"]], seed=0).run(10).history.iloc[-1]
+    assert last.kl_to_reference == pytest.approx(2 * (np.log(2) - 3 / 8), rel=0.15)
+    assert last.kl_from_reference == pytest.approx(2 * (3 / 2 - np.log(2)), rel=0.15)
+    sd_ = covariance[1, 1] ** 0.5
+    expected = [mean[1], sd_, *stats.norm(mean[1], sd_).interval(0.9)]
+    # Three standard errors of a 5% quantile, from 400 particles that are worth 200 independent draws.
+    np.testing.assert_allclose(
+        last[["b_median", "b_sd", "b_lower", "b_upper"]].astype(float), expected, atol=0.45 * sd_
+    )
+
+
+def test_divergence_and_change_match_quadrature_on_a_posterior_that_is_not_gaussian():
+    t = np.linspace(5, 15, 20_001)[1:-1, None]
+    densities = []
+
+    def density(batch):
+        log = batch._stage.target.log_likelihood(batch.problem.prior.scale.to_unit(t))
+        densities.append(log - np.logaddexp.reduce(log))
+
+    reference = stats.beta(2, 2, 5, 10)
+    draws = {"t": reference.rvs(4000, np.random.default_rng(0))}
+    campaign = sd.Campaign(
+        damblin.problem, damblin.simulator, reference=draws, trackers=[density], batch_size=3, seed=0
+    )
+    history = campaign.run(15).history
+    log_q = reference.logpdf(t[:, 0]) + np.log(10 / 20_000)
+    np.testing.assert_allclose(
+        history.kl_to_reference, [np.exp(p) @ (p - log_q) for p in densities], rtol=0.1, atol=0.06
+    )
+    changes = [(np.exp(p) - np.exp(q)) @ (p - q) / 2 for p, q in zip(densities[1:], densities, strict=False)]
+    np.testing.assert_allclose(history.change[1:], changes, rtol=0.5, atol=0.05)
+
+
+def test_validation_is_against_the_emulator_that_had_not_seen_the_batch():
+    batches = []
+    history = sd.Campaign(damblin.problem, damblin.simulator, trackers=[batches.append], seed=0).run(8).history
+    assert np.isnan(history.mahalanobis[0])
+    assert history.kl_to_reference.isna().all()
+    for row, before, batch in zip(history[1:].itertuples(), batches, batches[1:], strict=False):
+        prediction = before.emulator.predict(batch.runs)
+        error = (batch.runs.y - prediction.mean) / np.sqrt(prediction.variance)
+        np.testing.assert_allclose([*row.standardised_errors, row.mahalanobis], [error[0], error[0] ** 2], rtol=1e-6)
+
+
+def test_a_users_tracker_fills_columns_but_cannot_overwrite_one(line):
+    problem, simulator, *_ = line
+    result = sd.Campaign(
+        problem, simulator, trackers=[lambda batch: {"sum": batch.draws.sum(axis=1).mean()}], seed=0
+    ).run(8)
+    assert result.history["sum"].iloc[-1] == pytest.approx(sum(result.estimate.values()), abs=0.03)
+    campaign = sd.Campaign(problem, simulator, trackers=[lambda batch: {"hidden": 0}], seed=0)
+    with pytest.raises(sd.InputError, match='fills "hidden"'):
+        campaign.run(8)
+    assert len(campaign.runs) == 6
+
+
+CALM = {
+    "hidden": 1e-3,
+    "change": 1e-3,
+    "as_predicted": True,
+    "doubt": 1e-3,
+    "mahalanobis": 1.0,
+    "mahalanobis_expected": 1,
+}
+
+
+@pytest.mark.parametrize(
+    ("rows", "agrees", "obstacle"),
+    [
+        ([CALM] * 4, True, None),
+        ([CALM] * 4, False, "strays"),
+        ([CALM] * 3, True, "yet to stay so"),
+        ([CALM] * 3 + [CALM | {"hidden": 0.1}], True, "still unsure"),
+        ([CALM, CALM | {"hidden": 0.1}, CALM, CALM], True, "yet to stay so"),
+        ([CALM, CALM | {"change": 1.0}, CALM, CALM], True, "still moving"),
+        ([CALM, CALM | {"as_predicted": False}, CALM, CALM], True, "did not fall where"),
+        ([CALM | {"hidden": 0.01, "mahalanobis": 4.0}] * 4, True, "did not fall where"),
+        ([CALM] * 3 + [CALM | {"doubt": 0.5}], True, "not yet ruled out"),
+        ([CALM] * 3 + [CALM | {"doubt": np.nan}], True, "not yet ruled out"),
+    ],
+)
+def test_each_condition_of_the_stopping_rule_can_hold_it_back(monkeypatch, rows, agrees, obstacle):
+    monkeypatch.setattr(stopping, "_agrees", lambda stage: agrees)
+    verdict = stopping.judge(rows, None, stopping.Verdict())
+    assert verdict.converged if obstacle is None else obstacle in verdict.obstacle
+
+
+def test_a_final_verdict_does_not_rest_on_an_old_comparison(monkeypatch):
+    monkeypatch.setattr(stopping, "_agrees", lambda stage: False)
+    earlier = stopping.Verdict(None, agreed=True, compared_at=4)
+    assert stopping.judge([CALM] * 5, None, earlier).converged
+    assert not stopping.judge([CALM] * 5, None, earlier, final=True).converged

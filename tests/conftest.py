@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+
+import seqdesign as sd
+from seqdesign.emulator.field import FieldEmulator
+from seqdesign.numerics.threads import one_thread
+from seqdesign.problem.runs import Runs
+from seqdesign.problem.simulator import arguments_at, read_value
+
+
+def wave(x, a, b):
+    return np.sin(3 * a * x) + b * x
+
+
+def growth(x, a, b):
+    return np.exp(4 * a * x + np.sin(5 * x + a * b) / 2)
+
+
+def two_outputs(x, load, a, b):
+    return {"y": load * wave(x, a, b), "w": 100 * np.cos(a * load + x * b)}
+
+
+def build(kind):
+    """A small problem of each shape that the emulator treats differently, with its simulator."""
+    rng, parameters = np.random.default_rng(0), {"a": (0.5, 2), "b": (-1, 1)}
+    x = np.linspace(0.1, 1, 7)
+    if kind == "conditions":
+        x, load = np.append(x, x[:4]), np.repeat([1.0, 2.0], [7, 4])
+        field = {"x": x, "load": load, **two_outputs(x, load, 1.2, 0.3)}
+        field["w"][2] = np.nan
+        noise = {"y": 0.05, "w": 4.0}
+        problem = sd.Problem(
+            parameters, field=field, inputs=["x", "load"], outputs=["y", "w"], noise=noise, curve=["x"]
+        )
+        return problem, two_outputs
+    simulator = growth if kind.startswith("log") else wave
+    field = {"x": x, "y": simulator(x, 1.2, 0.3) + 0.05 * rng.normal(size=7), "sd": np.linspace(0.04, 0.08, 7)}
+    curve = ["x"] if kind.endswith("curve") else []
+    return sd.Problem(parameters, field=field, inputs=["x"], outputs=["y"], noise="sd", curve=curve), simulator
+
+
+@pytest.fixture(scope="session", params=["point", "curve", "log point", "log curve", "conditions"])
+def field_emulator(request):
+    """An emulator of few enough runs that its covariance matters."""
+    problem, simulator = build(request.param)
+    rng = np.random.default_rng(1)
+    size, conditions = 9 if request.param.endswith("curve") else 16, problem.field.conditions
+    points = np.hstack([conditions[np.arange(size) % len(conditions)], problem.prior.draw(size, rng)])
+    values = np.array([read_value(problem, simulator(**arguments_at(problem, point))) for point in points])
+    with one_thread():
+        field = FieldEmulator.fit(problem, Runs(points, values), rng)
+    if request.param.startswith("log"):
+        assert field.emulator.responses["y"].basis.shift is not None
+    return field
+
+
+@pytest.fixture(scope="session")
+def dense():
+    """The field vector's mean and covariance for one θ, cut out of the BoTorch model's joint posterior.
+
+    With `extra` points, every value of runs there follows the field vector.
+    """
+    import torch
+
+    def moments(field, theta, extra=None):
+        problem = field.problem
+        points = problem.at_every_condition(theta[None])
+        m, size = len(points), len(problem.field.positions)
+        width = size * len(problem.outputs)
+        rows = np.concatenate(
+            [out.condition * width + i * size + out.position for i, out in enumerate(problem.field.outputs.values())]
+        )
+        if extra is not None:
+            points, rows = np.vstack([points, extra]), np.append(rows, m * width + np.arange(len(extra) * width))
+        posterior = field.emulator.model.posterior(torch.tensor(points))
+        return posterior.mean.flatten().numpy()[rows], posterior.distribution.covariance_matrix.numpy()[
+            np.ix_(rows, rows)
+        ]
+
+    return moments
+
+
+@pytest.fixture
+def line():
+    """y = a + bx, whose posterior is Gaussian in closed form: the problem, simulator, mean and covariance."""
+    x = np.linspace(0, 1, 6)
+    z = 1 + 2 * x + 0.1 * np.random.default_rng(3).normal(size=6)
+    design = np.column_stack([np.ones(6), x])
+    covariance = np.linalg.inv(design.T @ design) * 0.1**2
+    problem = sd.Problem(
+        {"a": (-2, 4), "b": (-2, 6)}, field={"x": x, "y": z}, inputs=["x"], outputs=["y"], noise=0.1, curve=["x"]
+    )
+    return problem, lambda x, a, b: a + b * x, covariance @ design.T @ z / 0.1**2, covariance
