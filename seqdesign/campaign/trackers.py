@@ -70,6 +70,7 @@ def calibration(batch: Batch) -> dict[str, Any]:
 
 def validation(batch: Batch) -> dict[str, Any]:
     """The batch against the emulator that had not seen it."""
+    errors: Array
     if batch._previous is None:
         errors, distance, largest, as_predicted = np.empty(0), np.nan, np.nan, False
     else:
