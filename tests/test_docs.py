@@ -29,7 +29,10 @@ def test_links_lead_somewhere():
             assert target.exists(), (page, path)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
-                assert anchor in [heading.lower().replace(" ", "-") for heading in headings], (page, anchor)
+                assert anchor in [heading.lower().replace(",", "").replace(" ", "-") for heading in headings], (
+                    page,
+                    anchor,
+                )
 
 
 def test_the_wheel_holds_only_the_package_and_runs_the_readme_elsewhere(tmp_path):

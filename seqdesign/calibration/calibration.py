@@ -52,6 +52,8 @@ class Calibration:
         with one_thread():
             found = [
                 *checks.against_the_prior(self.problem.prior, draws),
+                *checks.several_modes(self.problem.parameters, draws),
+                *checks.coarse_grid(self.problem, self._source.run_near(draws[np.argmax(population.log_likelihood)])),
                 *checks.misfit(self._source, draws, population.log_likelihood),
                 *self._cautions(),
             ]
@@ -72,7 +74,7 @@ class Calibration:
 
     def _opening(self) -> list[str]:
         if isinstance(self._source, Emulated):
-            return [f"{self._subject()}, with an emulator of {counted(self._source.emulator.runs, 'run')}."]
+            return [f"{self._subject()}, with an emulator of {counted(len(self._source.emulator.runs), 'run')}."]
         return [f"{self._subject()}, calling the simulator directly."]
 
     def _cautions(self) -> list[str]:

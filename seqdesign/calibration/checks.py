@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import stats
@@ -11,6 +11,7 @@ from seqdesign.calibration.likelihood import fit_of
 from seqdesign.calibration.source import Source
 from seqdesign.numerics.arrays import Array
 from seqdesign.problem.priors import Prior
+from seqdesign.problem.problem import Problem
 
 
 def against_the_prior(prior: Prior, draws: Array) -> Iterator[str]:
@@ -19,13 +20,38 @@ def against_the_prior(prior: Prior, draws: Array) -> Iterator[str]:
         # A band a tenth of the posterior's width holds 15% of a normal cut at its peak, and 7% of one cut 1.1 sd out.
         band = 0.1 * np.ptp(np.quantile(levels, [0.05, 0.95]))
         for side, bound, depth in ("lower", low, levels), ("upper", high, 1 - levels):
-            if np.isfinite(bound) and np.mean(depth <= band) > max(0.07, 1.4 * band):
+            share, touching = np.mean(depth <= band), np.mean(depth <= band / 10)
+            if np.isfinite(bound) and share > max(0.07, 1.4 * band) and touching > share / 50:
                 yield (
                     f'The posterior of "{name}" presses on its {side} prior bound, {bound:g}. Widen the prior if '
                     "values beyond it are possible."
                 )
             elif np.median(depth) < 1e-3:
                 yield f'The posterior of "{name}" lies far in the {side} tail of its prior: the two disagree.'
+
+
+def several_modes(names: Sequence[str], draws: Array) -> Iterator[str]:
+    """Parameters whose interval has an all but empty stretch in it."""
+    for name, column in zip(names, draws.T, strict=True):
+        steps = np.quantile(column, np.linspace(0.05, 0.95, 91))
+        widest = int(np.diff(steps).argmax())
+        if steps[widest + 1] - steps[widest] > 0.3 * np.ptp(steps):
+            below, above = column[column <= steps[widest]], column[column >= steps[widest + 1]]
+            yield (
+                f'The posterior of "{name}" has separate modes, near {np.median(below):.3g} and '
+                f"{np.median(above):.3g}. Its estimate and interval hide that; use the draws."
+            )
+
+
+def coarse_grid(problem: Problem, curves: Array) -> Iterator[str]:
+    """Outputs that lose accuracy between the grid and the measurements, judged by one run (outputs, G)."""
+    for (name, measured), curve in zip(problem.field.outputs.items(), curves, strict=True):
+        error = problem.grid.roughness(problem.field.positions, curve)[measured.position]
+        if (worst := np.abs(error / np.sqrt(measured.variance)).max()) > 0.5:
+            yield (
+                f'Interpolating "{name}" from the curve\'s grid to the measurements is off by up to {worst:.2g} times '
+                "the noise, which biases the estimates. Use a finer grid, or one that holds the measured points."
+            )
 
 
 def misfit(source: Source, draws: Array, log_likelihood: Array) -> Iterator[str]:

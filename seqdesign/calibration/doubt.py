@@ -12,6 +12,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
+from scipy.spatial.distance import cdist
 
 from seqdesign.calibration.likelihood import UnitPosterior, fit_of
 from seqdesign.calibration.smc import QUICK, Population, proposal, temper
@@ -21,6 +23,8 @@ from seqdesign.numerics.mixture import whiten
 
 SCEPTICISM = 3.0  # the emulator's errors may be this many times its standard deviations
 PARTICLES = 250
+# An unexplored part of the prior is taken to hold this many times its share of the posterior.
+CHANCE = 3.0
 
 
 @dataclass(frozen=True)
@@ -54,3 +58,21 @@ def doubt(source: Emulated, posterior: Population, rng: np.random.Generator, ear
     found = temper(target, PARTICLES, rng, QUICK, proposal(guess, rng), fresh_share=0.5)
     weight = np.exp(min(found.log_evidence - posterior.log_evidence, 50.0))
     return Doubt(found.points, float(weight * np.exp(-target.log_reach(found.points)).mean()))
+
+
+def unexplored(source: Emulated, posterior: Population, rng: np.random.Generator) -> Doubt:
+    """The share of the prior where the emulator is too vague to say whether the measurements fit.
+
+    By the emulator's own odds a fit there is a long shot, so `doubt` passes it by. But it knows nothing of symmetry or
+    aliasing, which make second modes far likelier than chance.
+    """
+    target, problem = UnitPosterior(source), source.problem
+    u = target.draw_prior(2 * PARTICLES, rng)
+    bulk, there = fit_of(source, target.natural(posterior.points[:50])), fit_of(source, target.natural(u))
+    n, usual = sum(len(measured.mean) for measured in problem.field.outputs.values()), np.median(bulk.squares)
+    if usual > 9 * n or source.emulator.contrast < 3:
+        # Nothing fits yet, or nothing makes much difference: the answer may well lie between the runs.
+        gaps = cdist(u, problem.prior.scale.to_unit(problem.theta(source.emulator.runs.points))).min(1)
+        return Doubt(u[np.argsort(-gaps)[: len(u) // 20]], 1.0)
+    vague = (there.hidden > 1) & (there.squares < usual + stats.chi2.isf(0.01, min(n, 10)))
+    return Doubt(u[vague], float(CHANCE * vague.mean()))

@@ -27,6 +27,9 @@ class Source(Protocol):
     def forecasts(self, theta: Array) -> Iterator[Forecast]:
         """The field vector at θ (P, p), a few rows at a time so that memory stays flat."""
 
+    def run_near(self, theta: Array) -> Array:
+        """What the simulator returns (outputs, G) at or near θ (p,)."""
+
 
 @dataclass(frozen=True)
 class Emulated:
@@ -46,6 +49,11 @@ class Emulated:
             else:
                 yield {name: (view.mean(piece), None) for name, view in views}
 
+    def run_near(self, theta: Array) -> Array:
+        runs, scale = self.emulator.runs, self.problem.prior.scale
+        gaps = scale.to_unit(self.problem.theta(runs.points)) - scale.to_unit(theta)
+        return runs.values[np.argmin((gaps**2).sum(1))]
+
 
 @dataclass(frozen=True)
 class Direct:
@@ -57,9 +65,15 @@ class Direct:
         m, outputs = len(problem.field.conditions), problem.field.outputs
         for piece in chunks(tensor(theta), m * len(problem.grid) * len(outputs)):
             points = problem.at_every_condition(piece.numpy())
-            values = np.array([read_value(problem, self.simulator(**arguments_at(problem, point))) for point in points])
+            values = np.array([self._run(point) for point in points])
             forecast: Forecast = {}
             for i, (name, measured) in enumerate(outputs.items()):
                 curves = problem.grid.at_field(values[:, i]).reshape(len(piece), m, -1)
                 forecast[name] = tensor(curves[:, measured.condition, measured.position]), None
             yield forecast
+
+    def run_near(self, theta: Array) -> Array:
+        return self._run(self.problem.at_every_condition(theta[None])[0])
+
+    def _run(self, point: Array) -> Array:
+        return read_value(self.problem, self.simulator(**arguments_at(self.problem, point)))

@@ -193,7 +193,7 @@ class Campaign:
             )
             raise SimulatorError(
                 f"{failures} runs failed in a row, the last at {where}: {entry.reason.rstrip('.')}. "
-                "The runs so far are in campaign.runs, and campaign.run() goes on from them."
+                "The runs so far are in campaign.runs, and campaign.run(budget) goes on from them."
             ) from error
 
     def _checked(self, budget: int) -> int:

@@ -47,7 +47,7 @@ class Planner:
         if not self._waiting:
             if self.strategy.criterion is None:
                 self.lay_out(wanted)
-            elif stage is None:
+            elif stage is None or stage.field.flat:
                 self.lay_out(self.missing or wanted)
             else:
                 self._waiting += [(point, "chosen") for point in self._choose(stage)]
@@ -55,7 +55,7 @@ class Planner:
 
     def _choose(self, stage: Stage) -> Array:
         record = self._record
-        made, doubt = record.points(record.entries), stage.doubt
+        made = record.points(record.entries)
         state = DesignState(
             # A failed run counts as pending for ever, which keeps the next ones away from it.
             field=stage.field.expecting(record.points(record.having("pending", "failed"))),
@@ -63,7 +63,7 @@ class Planner:
             made=made,
             chosen=record.points(entry for entry in record.entries if entry.origin == "chosen"),
             rng=stream(self._seed, "choose", len(made)),
-            doubtful=stage.target.natural(doubt.points) if doubt and doubt.weight > stage.hidden else None,
+            doubtful=stage.doubtful(len(made)),
         )
         known = {point.tobytes() for point in made}
         points = self.strategy.choose(state)

@@ -9,7 +9,6 @@ from seqdesign.calibration.summary import counted
 from seqdesign.campaign.history import History
 from seqdesign.campaign.record import Record
 from seqdesign.emulator.emulator import Emulator
-from seqdesign.numerics.streams import stream
 from seqdesign.numerics.threads import one_thread
 
 
@@ -32,7 +31,7 @@ class Result(Calibration):
     def emulator(self) -> Emulator:
         """The emulator of all the runs. It is most accurate where the posterior lies."""
         with one_thread():
-            return self._stage.field.on_grid(self._stage.runs, stream(self._stage.seed, "grid"))
+            return self._stage.field.on_grid
 
     def _opening(self) -> list[str]:
         given = sum(entry.origin == "given" for entry in self._entries)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from seqdesign.calibration.doubt import Doubt, doubt
+from seqdesign.calibration.doubt import Doubt, doubt, unexplored
 from seqdesign.calibration.likelihood import UnitPosterior, fit_of
 from seqdesign.calibration.modes import find_modes
 from seqdesign.calibration.posterior import Posterior
@@ -22,6 +22,8 @@ from seqdesign.problem.runs import Runs
 
 # Until the emulator hides less than this where most of the posterior is, everything is in doubt and none is sought.
 SETTLED = 0.1
+# A rough simulator cannot be explored everywhere, so what is unexplored counts only up to these runs a dimension.
+EXPLORING = 10
 
 
 @dataclass(frozen=True)
@@ -44,13 +46,25 @@ class Stage:
         stage = cls(seed, runs, field, population, hiddens)
         if np.median(hiddens) > SETTLED:
             return stage
+        if previous and previous.doubt and previous.doubt.weight < 1e-3 and len(runs) % 4:
+            return replace(stage, doubt=previous.doubt)  # so little doubt is slow to come back, and dear to look for
         earlier = previous.doubt.points if previous and previous.doubt else None
-        return replace(stage, doubt=doubt(Emulated(field), population, rng, earlier))
+        found = doubt(Emulated(field), population, rng, earlier)
+        if len(runs) < EXPLORING * (len(problem.arguments) + 2):
+            vague = unexplored(Emulated(field), population, rng)
+            found = vague if vague.weight > max(found.weight, 0.05) else found
+        return replace(stage, doubt=found)
 
     @property
     def hidden(self) -> float:
         """What the emulator still hides, in nats, over the posterior."""
         return float(self.hiddens.mean())
+
+    def doubtful(self, turn: int) -> Array | None:
+        """What is in doubt, if it is its turn: every other run, or every one once the bulk needs no more."""
+        if self.doubt is None or self.doubt.weight < self.hidden or not (turn % 2 or self.hidden < 1e-3):
+            return None
+        return self.target.natural(self.doubt.points)
 
     @property
     def target(self) -> UnitPosterior:

@@ -19,6 +19,8 @@ CHANGE = 0.05  # KL divergence between one batch's posterior and the next
 DOUBT = 0.05  # mass that could lie where the emulator is unsure, relative to the posterior's
 AGREEMENT = 0.05  # gsKL between the posteriors with and without the emulator's uncertainty
 
+FLAT = "every run has given the same values, so nothing is known yet of where the parameters matter"
+
 Row = Mapping[str, Any]
 
 
@@ -45,7 +47,10 @@ def judge(history: Sequence[Row], stage: Stage, earlier: Verdict, final: bool = 
     Comparing large samples is slow, so an agreement stands and a disagreement waits a few batches. A `final` verdict,
     on which a campaign stops or reports, always rests on this stage's own samples.
     """
-    verdict, age = replace(earlier, unsettled=_unsettled(history)), len(history) - earlier.compared_at
+    verdict, age = (
+        replace(earlier, unsettled=FLAT if stage.field.flat else _unsettled(history)),
+        len(history) - earlier.compared_at,
+    )
     due = age > 0 if final else age >= BATCHES and not earlier.agreed
     return Verdict(None, _agrees(stage), len(history)) if due and not verdict.unsettled else verdict
 

@@ -42,8 +42,8 @@ class Information(AcquisitionFunction):
 
 
 def choose(state: DesignState) -> Array:
-    """The run of greatest gain: over the posterior, or every other time over what is in doubt, if anything is."""
-    if state.doubtful is not None and len(state.made) % 2:
+    """The run of greatest gain: over the posterior, or over what is in doubt."""
+    if state.doubtful is not None:
         state = replace(state, particles=state.doubtful)
     support = state.rng.permutation(state.particles)[:SUPPORT]
     return best_point(Information(state.field, support), state, extra=support)

@@ -23,7 +23,7 @@ class DesignState:
         chosen: Those of them that the criterion chose, in order.
         rng: The only source of randomness a criterion should use, so that a seed fixes the campaign.
         doubtful: Parameter values that the runs have not ruled out, though the posterior passes them by; None if
-            they matter less than the posterior itself.
+            this run is better spent on the posterior itself.
     """
 
     field: FieldEmulator

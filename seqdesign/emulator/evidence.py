@@ -15,7 +15,7 @@ from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import add_diagonal, half_log_det, tensor
 from seqdesign.problem.scale import Scale
 
-LENGTHS = (1e-2, 1e3)
+LENGTHS = (1e-3, 1e3)
 LARGEST_BEND = 20.0
 LARGEST_NUGGET = 0.1
 # Each e-fold of nugget costs this much log evidence, so it rises only where the runs insist.

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from seqdesign.emulator.covariance import Covariance, Dense, LowRank
 from seqdesign.emulator.emulator import Emulator
 from seqdesign.emulator.response import Response, Training, fit_response
 from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.streams import stream
 from seqdesign.numerics.tensors import chunks, tensor
 from seqdesign.problem.field import Measurements
 from seqdesign.problem.problem import Problem
@@ -116,8 +118,8 @@ class FieldView:
 class FieldEmulator:
     """The emulator of a problem's runs at the field's own positions, with a view for each output."""
 
-    def __init__(self, problem: Problem, emulator: Emulator) -> None:
-        self.problem, self.emulator = problem, emulator
+    def __init__(self, problem: Problem, emulator: Emulator, runs: Runs) -> None:
+        self.problem, self.emulator, self.runs = problem, emulator, runs
         self.views = {
             name: FieldView(response, problem.scale, problem.field.conditions, problem.field.outputs[name])
             for name, response in emulator.responses.items()
@@ -130,16 +132,25 @@ class FieldEmulator:
         """The hyperparameters come from the runs alone; the noise says only which errors are too small to matter."""
         u, responses = tensor(problem.scale.to_unit(runs.points)), {}
         for i, (name, measured) in enumerate(problem.field.outputs.items()):
-            values = tensor(problem.grid.at_field(runs.values[:, i]))
+            # A sentinel such as 1e300 means only "far off", and its square would overflow.
+            values = tensor(problem.grid.at_field(runs.values[:, i])).clamp(
+                -1e30 * measured.noise, 1e30 * measured.noise
+            )
             training = Training(
                 u, values, tensor(_resolution(measured, values.shape[1])), len(problem.conditions), problem.scale
             )
             responses[name] = fit_response(training, rng, previous.emulator.responses[name] if previous else None)
-        return cls(problem, Emulator(problem.arguments, problem.scale, responses, curve=bool(problem.curve)))
+        return cls(problem, Emulator(problem.arguments, problem.scale, responses, curve=bool(problem.curve)), runs)
 
     @property
-    def runs(self) -> int:
-        return len(next(iter(self.views.values())).process.u)
+    def contrast(self) -> float:
+        """How far any run's values are from the runs' mean, in units of the noise."""
+        return max(float(view.process.y.abs().max()) for view in self.views.values())
+
+    @property
+    def flat(self) -> bool:
+        """Whether the runs all gave the same values, as far as the measurements could tell."""
+        return self.contrast < 0.1
 
     def at_field(self, values: Array) -> Array:
         """Runs' values (M, outputs, G) at the positions that this emulates."""
@@ -147,15 +158,16 @@ class FieldEmulator:
 
     def expecting(self, points: Array) -> FieldEmulator:
         """This emulator with the variance it will have once runs at `points` (N, d + p) are in."""
-        return FieldEmulator(self.problem, self.emulator._expecting(points)) if len(points) else self
+        return FieldEmulator(self.problem, self.emulator._expecting(points), self.runs) if len(points) else self
 
     def pieces(self, theta: Tensor, extra: int = 1) -> tuple[Tensor, ...]:
         """θ (P, ...) in pieces that keep memory flat, if each measurement takes `extra` more numbers."""
         return chunks(theta, max(view.footprint + extra * len(view.measured.mean) for view in self.views.values()))
 
-    def on_grid(self, runs: Runs, rng: np.random.Generator) -> Emulator:
+    @cached_property
+    def on_grid(self) -> Emulator:
         """The emulator of what the simulator itself returns, which on a grid of the user's own is more than this."""
-        problem = self.problem
+        problem, runs, rng = self.problem, self.runs, stream(0, "grid")
         if problem.grid.weights is None:
             return self.emulator
         u, responses = tensor(problem.scale.to_unit(runs.points)), {}

@@ -90,8 +90,9 @@ def _fresh(training: Training, shift: float | None, rng: np.random.Generator, pr
     u, dimension = training.u, training.u.shape[1]
     basis = Basis.of(training.values, training.resolution, shift)
     scores, vague = basis.scores(training.values), Hyperprior.vague(training.scale)
-    starts = np.tile(np.append(vague.centre, math.log(1e-6)), (2, 1))
+    starts = np.tile(np.append(vague.centre, math.log(1e-6)), (3, 1))
     starts[1, :dimension] += rng.normal(0.5, 1.0, dimension)
+    starts[2, :dimension] -= 2.5  # from long lengths alone, a narrow peak is taken for jitter
     if previous is not None:
         starts[1] = previous.process.kernel.settings[-1].numpy()
     leading = _leading(scores).expand(len(starts), -1, -1)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse, spatial
+from scipy import interpolate, sparse, spatial
 
 from seqdesign.errors import InputError, listed
 from seqdesign.numerics.arrays import Array
@@ -34,12 +34,22 @@ class Grid:
     def __len__(self) -> int:
         return len(self.rows)
 
+    def roughness(self, positions: Array, curve: Array) -> Array:
+        """About how wrong the interpolation of one curve (G,) is at each position: its gap to a cubic spline.
+
+        Zero where that cannot be told, on a grid in several inputs.
+        """
+        if self.weights is None or len(self.names) > 1 or len(self) < 3 or not np.isfinite(curve).all():
+            return np.zeros(len(positions))
+        order = np.argsort(self.rows[:, 0])
+        return interpolate.CubicSpline(self.rows[order, 0], curve[order])(positions[:, 0]) - self.weights @ curve
+
     def at_field(self, curves: Array) -> Array:
         """Curves (M, G) at the field's positions."""
         return curves if self.weights is None else (self.weights @ curves.T).T
 
 
-def interpolation(names: tuple[str, ...], grid: Array, targets: Array) -> Any:
+def interpolation(names: tuple[str, ...], grid: Array, targets: Array, wanted_for: str = "every measurement") -> Any:
     """Sparse weights (targets, grid) of piecewise linear interpolation. Targets beyond the grid are refused."""
     low, span = grid.min(0), np.ptp(grid, axis=0)
     span = np.where(span > 0, span, np.where(low == 0, 1.0, np.abs(low)))
@@ -53,7 +63,7 @@ def interpolation(names: tuple[str, ...], grid: Array, targets: Array) -> Any:
     for row, found in zip(between, _cells(nodes[:, varying], wanted[between][:, varying]), strict=True):
         if found is None or np.abs(wanted[row, ~varying]).sum() > 1e-12:
             point = ", ".join(f"{name} = {value:g}" for name, value in zip(names, targets[row], strict=True))
-            raise InputError(f"The curve's grid does not reach {point}; it must cover every measurement.")
+            raise InputError(f"The curve's grid does not reach {point}; it must cover {wanted_for}.")
         weights[row, found[0]] = found[1]
     return weights.tocsr()
 

@@ -94,7 +94,7 @@ def _margin(name: str, stated: Any) -> Any:
         if hasattr(stated, "logpdf") or np.isscalar(stated):
             raise InputError(
                 f"{what} has the prior {stated!r}; give (low, high), or a frozen continuous scipy.stats "
-                "distribution of one variable, such as stats.norm(0, 1)."
+                "distribution of one variable, such as stats.norm(0, 1) (and not the newer stats.Normal)."
             )
         low, high = bounds(what, stated)
         return stats.uniform(low, high - low)
@@ -103,7 +103,9 @@ def _margin(name: str, stated: Any) -> Any:
     if quartiles.shape != (2,):
         raise InputError(f"{what} has a prior with arrays for arguments; give each parameter a prior of its own.")
     if not (np.isfinite(quartiles).all() and quartiles[0] < quartiles[1]):
-        raise InputError(f"{what} has a {family.name} prior whose arguments are not valid; is its scale positive?")
+        raise InputError(
+            f"{what} has a {family.name} prior whose arguments are not valid; see scipy.stats.{family.name}."
+        )
     return stated
 
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import spatial
 
 from seqdesign.errors import InputError, listed
-from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.arrays import Array, Index
 from seqdesign.problem.columns import Table, TableLike
 from seqdesign.problem.field import distinct_rows
-from seqdesign.problem.grid import interpolation
 from seqdesign.problem.problem import Problem
 
 
@@ -35,10 +35,16 @@ def read_runs(problem: Problem, source: TableLike) -> Runs:
         table = Table(table.frame[table.cells("run_status") == "ok"], table.title)
         if table.frame.empty:
             raise InputError(f'{table.title} has no row whose run_status is "ok".')
+    if problem.curve and str(cell := table.cells(problem.outputs[0]).iloc[0]).startswith("[") and np.ndim(cell) == 0:
+        raise InputError(
+            f"{table.title} holds curves as text, which has lost digits. Save a row for each point of the grid: "
+            f"runs.explode({[*problem.curve, *problem.outputs]}).to_csv(...)."
+        )
     if problem.curve and np.ndim(table.cells(problem.outputs[0]).iloc[0]) > 0:
         table = _a_row_a_grid_point(problem, table)
     points, positions = table.matrix(problem.arguments), table.matrix(problem.curve)
     values = table.matrix(problem.outputs)
+    _check_no_argument_is_lost(problem, table)
     for j in np.flatnonzero(problem.scale.logged & (points <= 0).any(0)):
         raise InputError(
             f'{table.title} has "{problem.arguments[j]}" = {points[:, j].min():g}, but its prior is on a log scale; '
@@ -60,13 +66,35 @@ def read_runs(problem: Problem, source: TableLike) -> Runs:
 
     _, run = distinct_rows(points[first])
     members = sorted((first[run == r] for r in range(run.max() + 1)), key=lambda rows: rows[0])
-    curves = []
-    for rows in members:
-        try:
-            curves.append((interpolation(problem.curve, positions[rows], problem.grid.rows) @ values[rows]).T)
-        except InputError as error:
-            raise InputError(f"{table.title}, in the run at {table.place(rows[0])}: {error}") from None
+    curves = [values[rows[_on_grid(problem, table, positions[rows], rows[0])]].T for rows in members]
     return Runs(points[[rows[0] for rows in members]], np.array(curves))
+
+
+def _on_grid(problem: Problem, table: Table, positions: Array, row: int) -> Index:
+    """Which of one run's `positions` is each point of the grid. Interpolating instead would pass for the simulator."""
+    grid = problem.grid.rows
+    span = np.maximum(np.ptp(grid, axis=0), 1e-3 * np.abs(grid).max(0)) + 1e-300
+    distance, nearest = spatial.KDTree(positions / span).query(grid / span)
+    if distance.max() > 1e-9:
+        point = ", ".join(f"{name} = {at:g}" for name, at in zip(problem.curve, grid[distance.argmax()], strict=True))
+        raise InputError(
+            f"{table.title} has no value at {point} for the run in {table.place(row)}. To interpolate the runs to "
+            f'the measurements, give their grid to the problem: curve={{"{problem.curve[0]}": [...]}}.'
+        )
+    return nearest
+
+
+def _check_no_argument_is_lost(problem: Problem, table: Table) -> None:
+    """In a table that a campaign wrote, the columns between the run's own and the outputs are its arguments."""
+    columns = list(table.frame.columns)
+    if "run_seconds" in columns and set(problem.outputs) <= set(columns):
+        for name in columns[columns.index("run_seconds") + 1 : min(map(columns.index, problem.outputs))]:
+            varies = table.frame[name].map(str).nunique() > 1
+            if name not in problem.arguments + problem.curve and varies:
+                raise InputError(
+                    f'{table.title} has runs at several values of "{name}", which this problem does not state. '
+                    "If it is not an argument of the simulator, drop the column."
+                )
 
 
 def _a_row_a_grid_point(problem: Problem, table: Table) -> Table:

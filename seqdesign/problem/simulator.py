@@ -106,4 +106,5 @@ def _described(value: Any) -> str:
         shape = np.shape(value)
     except ValueError:
         return "a ragged sequence"
-    return f"an array of shape {shape}" if shape else f"the {type(value).__name__} {str(value)[:40]!r}"
+    kind = "a complex array" if np.iscomplexobj(value) else "an array"
+    return f"{kind} of shape {shape}" if shape else f"the {type(value).__name__} {str(value)[:40]!r}"

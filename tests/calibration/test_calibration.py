@@ -68,6 +68,8 @@ def test_two_needles_are_both_found_with_their_weights():
         (stats.halfnorm(), [-0.05], lambda a: a, ['"a" presses on its lower prior bound, 0']),
         (stats.norm(0, 1), [5.0], lambda a: a, ["far in the upper tail"]),
         ((0, 1), [0.5], lambda a: 0.5, []),
+        ((0, 100), [2.65], lambda a: min(a, 3), ["separate modes"]),
+        ((-3, 4), [2.25], lambda a: a * a, ['"a" has separate modes, near -1.5 and 1.5']),
         ((0, 1), [0.7], lambda a: a, []),
         ((-9, 9), [-0.5, 0.5, -0.5, 0.5], lambda a: a, ['misses the measurements of "y" by 5 times']),
         ((0, 1), [0.7], lambda a: a if a > 0.25 else np.nan, ["NaN or infinity over about"]),
@@ -92,6 +94,16 @@ def test_warnings_come_when_they_should_and_only_then(prior, z, simulator, expec
 def test_the_table_shows_as_many_digits_as_are_known(centre, sd_, row):
     draws = stats.norm(centre, sd_).ppf(np.linspace(0, 1, 20_001)[1:-1])
     assert " ".join(summarise([""], ["g"], draws[:, None], []).split()).endswith(f"g {row}")
+
+
+def test_a_coarse_grid_is_warned_of():
+    def warnings(points):
+        stated = {"inputs": ["t"], "outputs": ["y"], "noise": 0.01, "curve": {"t": np.linspace(0, 6, points)}}
+        problem = sd.Problem({"k": (0, 1)}, field={"t": [0.5], "y": [0.78]}, **stated)
+        return sd.calibrate(problem, lambda t, k: np.exp(-k * t), seed=0).warnings
+
+    assert "Use a finer grid" in warnings(7)[0]
+    assert warnings(50) == []
 
 
 def test_mistakes_are_named(line):

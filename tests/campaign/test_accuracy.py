@@ -101,3 +101,20 @@ def test_a_campaign_warns_of_a_bound_and_of_a_misfit():
     bound, misfit = sd.Campaign(problem, ball.simulator, seed=0).run(14).warnings
     assert '"g" presses on its lower prior bound, 9' in bound
     assert "times the stated noise" in misfit
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_simulator_that_is_flat_almost_everywhere_is_searched_and_not_given_up_on(seed):
+    def simulator(x, centre):
+        return 5 * np.exp(-0.5 * (x - centre) ** 2)
+
+    x = np.linspace(58, 62, 5)
+    field = {"x": x, "y": simulator(x, 60.3)}
+    problem = sd.Problem({"centre": (0, 100)}, field=field, inputs=["x"], outputs=["y"], noise=0.1, curve=["x"])
+    assert sd.Campaign(problem, simulator, seed=seed).run(40).estimate["centre"] == pytest.approx(60.3, abs=0.02)
+
+
+def test_a_simulator_that_ignores_its_parameters_is_said_to():
+    result = sd.Campaign(ball.problem, lambda height, g: 0.5, seed=0).run(12)
+    assert not result.converged
+    assert "every run has given the same values" in result.summary()

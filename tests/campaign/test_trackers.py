@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,6 +69,7 @@ def test_a_users_tracker_fills_columns_but_cannot_overwrite_one(line):
     assert len(campaign.runs) == 6
 
 
+STAGE = SimpleNamespace(field=SimpleNamespace(flat=False))
 CALM = {
     "hidden": 1e-3,
     "change": 1e-3,
@@ -94,12 +97,12 @@ CALM = {
 )
 def test_each_condition_of_the_stopping_rule_can_hold_it_back(monkeypatch, rows, agrees, obstacle):
     monkeypatch.setattr(stopping, "_agrees", lambda stage: agrees)
-    verdict = stopping.judge(rows, None, stopping.Verdict())
+    verdict = stopping.judge(rows, STAGE, stopping.Verdict())
     assert verdict.converged if obstacle is None else obstacle in verdict.obstacle
 
 
 def test_a_final_verdict_does_not_rest_on_an_old_comparison(monkeypatch):
     monkeypatch.setattr(stopping, "_agrees", lambda stage: False)
     earlier = stopping.Verdict(None, agreed=True, compared_at=4)
-    assert stopping.judge([CALM] * 5, None, earlier).converged
-    assert not stopping.judge([CALM] * 5, None, earlier, final=True).converged
+    assert stopping.judge([CALM] * 5, STAGE, earlier).converged
+    assert not stopping.judge([CALM] * 5, STAGE, earlier, final=True).converged

@@ -98,7 +98,9 @@ def test_curves_are_read_from_cells_or_from_a_row_a_grid_point():
             {"x": [1, 1], "gain": [2, 2], "y": [1, 3]},
             "different outputs for the same arguments, in row 0 and row 1",
         ),
-        (CURVE, {"x": [1], "gain": [2], "y": [1]}, "does not reach x = 2"),
+        (CURVE, {"x": [1, 3], "gain": [2, 2], "y": [1, 5]}, "no value at x = 2.*give their grid"),
+        (CURVE, {"gain": [2], "y": ["[1. 2.]"]}, "explode"),
+        (POINT, {"run_seconds": [1, 1], "x": [1, 2], "gain": [2, 2], "mass": [3, 4], "y": [1, 5]}, 'values of "mass"'),
         (CURVE, {"gain": [2], "y": [[1, 2, 3]]}, "differ in length"),
     ],
 )
