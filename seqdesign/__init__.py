@@ -6,18 +6,22 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from seqdesign.calibration.calibration import Calibration, calibrate
+    from seqdesign.calibration.calibrate import calibrate
+    from seqdesign.calibration.calibration import Calibration
     from seqdesign.campaign.campaign import Campaign
     from seqdesign.campaign.result import Result
     from seqdesign.emulator.emulator import Emulator
-    from seqdesign.errors import InputError, SimulatorError
+    from seqdesign.errors import ExtrapolationWarning, InputError, SimulatorError
+    from seqdesign.problem.error_model import Discrepancy
     from seqdesign.problem.problem import Problem
     from seqdesign.problem.tables import read_table
 
 __all__ = [
     "Calibration",
     "Campaign",
+    "Discrepancy",
     "Emulator",
+    "ExtrapolationWarning",
     "InputError",
     "Problem",
     "Result",
@@ -30,12 +34,14 @@ __all__ = [
 _HOMES = {
     "Calibration": "calibration.calibration",
     "Campaign": "campaign.campaign",
+    "Discrepancy": "problem.error_model",
     "Emulator": "emulator.emulator",
+    "ExtrapolationWarning": "errors",
     "InputError": "errors",
     "Problem": "problem.problem",
     "Result": "campaign.result",
     "SimulatorError": "errors",
-    "calibrate": "calibration.calibration",
+    "calibrate": "calibration.calibrate",
     "read_table": "problem.tables",
 }
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import difflib
+import numbers
 from collections.abc import Iterable
+from typing import Any
 
 
 class InputError(ValueError):
@@ -12,6 +14,23 @@ class InputError(ValueError):
 
 class SimulatorError(RuntimeError):
     """The simulator fails too often to go on. Its own exception, if it raised one, is the ``__cause__``."""
+
+
+class ExtrapolationWarning(UserWarning):
+    """A prediction was asked for far from any measurement."""
+
+
+def count(what: str, value: Any, least: int = 1) -> int:
+    """`value` as a whole number of at least `least`."""
+    whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value).is_integer()
+    if not whole or float(value) < least:
+        raise InputError(f"{what} is {value!r}; give a whole number of at least {least}.")
+    return int(float(value))
+
+
+def check_choice(argument: str, value: object, known: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"{argument} is {value!r}; there are {listed(known)}.{suggestion(value, known)}")
 
 
 def listed(names: Iterable[object]) -> str:

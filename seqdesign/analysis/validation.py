@@ -16,7 +16,9 @@ from seqdesign.numerics.tensors import root, tensor
 class Surprise:
     """N runs that an emulator had not seen, against its joint prediction of them."""
 
-    missed_by: float  # the largest error of a run, as a length in units of the emulator's resolution
+    missed_by: dict[
+        str, float
+    ]  # for each output, the largest error of a run, as a length in units of the emulator's resolution
     standardised: Array  # (N, components of all outputs): each error over its predicted standard deviation
     mahalanobis: float  # eᵀV⁻¹e, which should be near the number of standardised errors
 
@@ -27,7 +29,7 @@ def surprise(emulator: Emulator, points: Array, values: Array) -> Surprise:
     Errors are standardised where the emulator is Gaussian: on its log scale, if it has one, and for a curve by
     component. A value that a log scale rules out is infinitely surprising.
     """
-    u, errors, standardised, distance = tensor(emulator.scale.to_unit(points)), [], [], 0.0
+    u, errors, standardised, distance = tensor(emulator.scale.embed(points)), [], [], 0.0
     for i, response in enumerate(emulator.responses.values()):
         seen = tensor(values[:, i])
         errors.append(float(((seen - response.marginal(u)[0]) / response.basis.resolution).norm(dim=1).max()))
@@ -37,5 +39,7 @@ def surprise(emulator: Emulator, points: Array, values: Array) -> Surprise:
         distance += float(torch.linalg.solve_triangular(root(covariance), gap.T[..., None], upper=False).square().sum())
     joined = np.hstack(standardised)
     return Surprise(
-        max(errors), np.where(np.isnan(joined), -np.inf, joined), np.nan_to_num(distance, nan=np.inf, posinf=np.inf)
+        dict(zip(emulator.outputs, errors, strict=True)),
+        np.where(np.isnan(joined), -np.inf, joined),
+        np.nan_to_num(distance, nan=np.inf, posinf=np.inf),
     )

@@ -1,135 +1,197 @@
-"""A calibration: the posterior of the parameters, and what can be said of it."""
+"""A calibration: the posterior of the parameters, and what can be asked of it."""
 
 from __future__ import annotations
 
+import numbers
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from seqdesign.calibration import checks
-from seqdesign.calibration.likelihood import fit_of
+from seqdesign.calibration import asking, checks, history_matching, identification
+from seqdesign.calibration.cross_validation import CrossValidation, cross_validate, folds_of
+from seqdesign.calibration.history_matching import HistoryMatch
+from seqdesign.calibration.likelihood import UnitPosterior
+from seqdesign.calibration.method import Optimum
 from seqdesign.calibration.posterior import Posterior
-from seqdesign.calibration.source import Direct, Emulated, Source
+from seqdesign.calibration.prediction import Predictive, Question, joint_draws, predictive
+from seqdesign.calibration.sigma import noise_ratio
+from seqdesign.calibration.source import Emulated, Source
 from seqdesign.calibration.summary import Summary, counted, summarise
-from seqdesign.emulator.field import FieldEmulator
-from seqdesign.errors import InputError
+from seqdesign.emulator.emulator import Emulator
+from seqdesign.errors import InputError, check_choice, count
+from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.threads import one_thread
-from seqdesign.problem.columns import TableLike
-from seqdesign.problem.problem import Problem, check_problem
-from seqdesign.problem.runs import read_runs
-from seqdesign.problem.simulator import Simulator, check_signature
+from seqdesign.problem.columns import Table, TableLike
 
-# Above this many nats hidden, the emulator's uncertainty visibly widens the posterior.
-VAGUE = 0.25
+PREDICTING = 1000  # particles behind a prediction
 
 
 class Calibration:
     """The outcome of `calibrate`.
+
+    Wherever a method takes `x`, it is a table of inputs: a DataFrame, a dict or a path; or an array with a column for
+    each. With several outputs, `output` says which one is meant.
 
     Attributes:
         problem: What was calibrated.
         posterior: The posterior of the parameters; ``posterior.sample(n)`` draws from it.
     """
 
-    def __init__(self, source: Source, posterior: Posterior) -> None:
-        self.problem, self.posterior, self._source = source.problem, posterior, source
+    def __init__(self, source: Source, posterior: Posterior, optimum: Optimum | None) -> None:
+        self.problem, self.posterior, self._optimum = source.problem, posterior, optimum
+        # The source as it was given, and as the posterior has it: with errors pinned, or hyperparameters added.
+        self._modular, self._source = source, posterior._target.source
 
     @property
     def estimate(self) -> dict[str, float]:
-        """Each parameter's posterior median."""
-        return dict(zip(self.problem.parameters, np.median(self.posterior._draws, axis=0).tolist(), strict=True))
+        """Each parameter's posterior median; under ``"map"``, the optimum."""
+        return dict(zip(self.problem.parameters, self._typical.tolist(), strict=False))
 
     @property
     def noise(self) -> dict[str, float]:
-        """Each output's noise standard deviation; the root mean square, if it was given by row."""
-        return {name: measured.noise for name, measured in self.problem.field.outputs.items()}
+        """Each output's noise standard deviation, estimated likewise; the root mean square, if given by row."""
+        outputs, typical = self.problem.field.outputs, self._typical[None]
+        return {name: m.noise * float(noise_ratio(self.problem, name, typical)[0]) for name, m in outputs.items()}
+
+    @cached_property
+    def emulator(self) -> Emulator | None:
+        """The emulator of the runs, if there is one. A campaign's is most accurate where the posterior lies."""
+        with one_thread():
+            return self._modular.emulator.on_grid if isinstance(self._modular, Emulated) else None
+
+    def predict(
+        self, x: Any = None, *, of: str = "reality", level: float = 0.9, output: str | None = None
+    ) -> pd.DataFrame:
+        """The ``mean``, ``sd``, ``lower`` and ``upper`` at each row of `x`, with every uncertainty carried through.
+
+        `of` is ``"reality"``, a new ``"measurement"`` of it, the ``"model"`` alone, or the ``"discrepancy"``.
+        """
+        asking.check_level(level)
+        question, index = asking.question(self.problem, x, of, output)
+        found = self._predictive(question)
+        lower, upper = found.quantile((1 - level) / 2), found.quantile((1 + level) / 2)
+        return pd.DataFrame({"mean": found.mean, "sd": found.sd, "lower": lower, "upper": upper}, index=index)
+
+    def predict_draws(
+        self, x: Any = None, n: int = 1000, *, of: str = "reality", output: str | None = None, seed: int | None = None
+    ) -> pd.DataFrame:
+        """`n` joint draws, with a column for each row of `x`: from these, any function of a prediction follows."""
+        question, index = asking.question(self.problem, x, of, output)
+        rng, particles = stream(settle_seed(seed), "predict"), self.posterior._particles
+        particles = particles[np.resize(rng.permutation(len(particles)), count("n", n))]
+        with one_thread():
+            return pd.DataFrame(joint_draws(self._source, particles, question, rng), columns=index)
+
+    def tolerance(
+        self, x: Any = None, *, around: str = "corrected", level: float = 0.9, output: str | None = None
+    ) -> pd.DataFrame:
+        """Reality is within ``tolerance`` of ``prediction`` with probability `level` (Bayarri et al. 2007).
+
+        The prediction is the bias-``"corrected"`` one, or the pure ``"model"``'s.
+        """
+        asking.check_level(level)
+        check_choice("around", around, ("corrected", "model"))
+        question, index = asking.question(self.problem, x, "reality", output)
+        reality = self._predictive(question)
+        centre = (reality if around == "corrected" else self._predictive(replace(question, of="model"))).mean
+        return pd.DataFrame({"prediction": centre, "tolerance": reality.tolerance(centre, level)}, index=index)
+
+    def cross_validate(self, folds: int | str = "row", *, level: float = 0.9, seed: int = 0) -> CrossValidation:
+        """Predict each fold of the measurements from the others.
+
+        `folds` is ``"row"`` (leave one out), ``"setting"`` (replicates go together), ``"condition"`` (whole curves go
+        together), or a number of random folds.
+        """
+        asking.check_level(level)
+        rng = stream(settle_seed(seed), "folds")
+        with one_thread():
+            return cross_validate(self.posterior, self._optimum, folds_of(self.problem, folds, rng), level, rng)
+
+    def implausibility(self, theta: TableLike) -> pd.Series:
+        """For each row of parameter values, its worst miss of a measurement, in standard deviations."""
+        table = Table.of(theta, "theta")
+        values = table.matrix(self.problem.parameters)
+        with one_thread():
+            return pd.Series(history_matching.implausibility(self._pinned, values), index=table.frame.index)
+
+    def history_match(self, cutoff: float | None = None, n: int = 2000, *, seed: int = 0) -> HistoryMatch:
+        """The space not ruled out: up to `n` draws from the prior where the implausibility is at most `cutoff`."""
+        cutoff = history_matching.default_cutoff(self.problem) if cutoff is None else cutoff
+        if not isinstance(cutoff, numbers.Real) or not cutoff > 0:
+            raise InputError(f"cutoff is {cutoff!r}; give a positive number of standard deviations, such as 3.")
+        hint, rng = self.problem.prior.scale.to_unit(self.posterior._draws), stream(settle_seed(seed), "match")
+        with one_thread():
+            return history_matching.history_match(self._pinned, cutoff, count("n", n), hint, rng)
 
     @cached_property
     def warnings(self) -> list[str]:
         """Reasons to distrust the posterior, a sentence each."""
-        draws, population = self.posterior._draws, self.posterior._population
+        problem, population, draws = self.problem, self.posterior._population, self.posterior._draws
+        best = self.posterior._particles[np.argmax(population.log_likelihood)]
+        theta = best[: draws.shape[1]]
         with one_thread():
-            found = [
-                *checks.against_the_prior(self.problem.prior, draws),
-                *checks.several_modes(self.problem.parameters, draws),
-                *checks.coarse_grid(self.problem, self._source.run_near(draws[np.argmax(population.log_likelihood)])),
-                *checks.misfit(self._source, draws, population.log_likelihood),
+            return [
+                *checks.against_the_prior(problem.prior, draws),
+                *checks.several_modes(problem.parameters, draws),
+                *identification.among_parameters(problem.prior, draws),
+                *identification.with_discrepancy(self._modular, self._typical, theta),
+                *identification.of_the_noise(problem),
+                *checks.coarse_grid(problem, self._source.run_near(theta), self.noise),
+                *checks.misfit(self._source, best),
                 *self._cautions(),
+                *checks.mixing(self.posterior),
             ]
-        if not population.mixed:
-            found.append("The sampler did not mix well, so the intervals are rough; try a simpler parametrisation.")
-        return found
 
     def summary(self) -> Summary:
         """Estimates and intervals as text, with the warnings at its end."""
-        return summarise(self._opening(), self.problem.parameters, self.posterior._draws, self.warnings)
+        problem, sampled = (
+            self.problem,
+            dict(zip(self._source.unknowns.names, self.posterior._particles.T, strict=True)),
+        )
+        labels = {name: name for name in problem.parameters}
+        for output, errors in problem.errors.outputs.items():
+            labels |= {errors.noise or "": f"noise of {output}", errors.sd or "": f"discrepancy sd of {output}"}
+        estimates = zip(problem.unknowns.names, self._typical, strict=False)
+        rows = [(labels[name], value, sampled.get(name)) for name, value in estimates if name in labels]
+        return summarise(self._opening(), rows, self.warnings)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {', '.join(self.problem.parameters)}; see .summary()>"
 
+    @cached_property
+    def _typical(self) -> Array:
+        """The particle of medians, or the optimum."""
+        if self._optimum is None:
+            return np.median(self.posterior._particles, axis=0)
+        return UnitPosterior(self._optimum.source).natural(self._optimum.point)
+
+    @property
+    def _pinned(self) -> Source:
+        return self._modular.posed(self.problem.pinned(self._typical))
+
+    def _predictive(self, question: Question) -> Predictive:
+        with one_thread():
+            return predictive(self._source, self.posterior._some(PREDICTING), question)
+
     def _subject(self) -> str:
-        rows = sum(measured.rows for measured in self.problem.field.outputs.values())
-        return f"Calibrated {counted(len(self.problem.parameters), 'parameter')} to {counted(rows, 'measurement')}"
+        rows = sum(measured.count for measured in self.problem.field.outputs.values())
+        how = " by optimisation" if self._optimum else ""
+        return f"Calibrated {counted(len(self.problem.parameters), 'parameter')} to {counted(rows, 'measurement')}{how}"
 
     def _opening(self) -> list[str]:
         if isinstance(self._source, Emulated):
             return [f"{self._subject()}, with an emulator of {counted(len(self._source.emulator.runs), 'run')}."]
         return [f"{self._subject()}, calling the simulator directly."]
 
-    def _cautions(self) -> list[str]:
+    def _cautions(self) -> Iterator[str]:
         """The warnings that depend on how the posterior was reached."""
-        if not isinstance(self._source, Emulated):
-            return list(checks.holes(self._source, stream(0, "holes")))
-        if fit_of(self._source, self.posterior._draws[:500]).hidden.mean() <= VAGUE:
-            return []
-        return [
-            "The emulator is unsure of the simulator where the posterior lies, which widens the intervals and may "
-            "shift them. A Campaign given these runs would add the ones that help most."
-        ]
-
-
-def calibrate(
-    problem: Problem,
-    simulator: Simulator | None = None,
-    *,
-    runs: TableLike | None = None,
-    method: str = "bayes",
-    seed: int | None = None,
-) -> Calibration:
-    """The posterior of the parameters, from a cheap simulator or from runs that are already made.
-
-    Args:
-        problem: What to calibrate.
-        simulator: Called directly, for some 50,000 values of the parameters; the posterior is then exact.
-        runs: A table of runs to emulate instead: a path, a DataFrame or a dict of columns.
-        method: ``"bayes"``.
-        seed: Fixes every random choice.
-    """
-    check_problem(problem)
-    check_method(method)
-    seed = settle_seed(seed)
-    source: Source
-    if simulator is not None and runs is None:
-        check_signature(problem, simulator)
-        source = Direct(problem, simulator)
-    elif runs is not None and simulator is None:
-        made = read_runs(problem, runs)
-        if len(made) < 3:
-            raise InputError(
-                f"The runs table holds {counted(len(made), 'distinct run')}; an emulator needs at least 3."
-            )
-        with one_thread():
-            source = Emulated(FieldEmulator.fit(problem, made, stream(seed, "fit")))
-    else:
-        raise InputError(
-            "calibrate takes either a simulator, to call directly, or runs=, to emulate; give one of them."
-        )
-    posterior = Posterior(source, seed)
-    posterior._population  # noqa: B018  (a simulator's errors belong to this call, not to a later one)
-    return Calibration(source, posterior)
-
-
-def check_method(method: str) -> None:
-    if method != "bayes":
-        raise InputError(f'method is {method!r}; this version offers only "bayes".')
+        if isinstance(self._source, Emulated):
+            yield from checks.beyond_the_runs(self._source, self.posterior._draws)
+            yield from checks.vague_emulator(self._source, self.posterior._some(500))
+        else:
+            yield from checks.holes(self._source, stream(0, "holes"))

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy import stats
 
 from seqdesign.calibration.likelihood import fit_of
-from seqdesign.calibration.source import Source
+from seqdesign.calibration.posterior import Posterior
+from seqdesign.calibration.sigma import noise_ratio
+from seqdesign.calibration.source import Emulated, Source
+from seqdesign.errors import listed
 from seqdesign.numerics.arrays import Array
 from seqdesign.problem.priors import Prior
 from seqdesign.problem.problem import Problem
+
+# Above this many nats hidden, the emulator's uncertainty visibly widens the posterior.
+VAGUE = 0.25
 
 
 def against_the_prior(prior: Prior, draws: Array) -> Iterator[str]:
@@ -43,34 +49,81 @@ def several_modes(names: Sequence[str], draws: Array) -> Iterator[str]:
             )
 
 
-def coarse_grid(problem: Problem, curves: Array) -> Iterator[str]:
+def coarse_grid(problem: Problem, curves: Array, noise: Mapping[str, float]) -> Iterator[str]:
     """Outputs that lose accuracy between the grid and the measurements, judged by one run (outputs, G)."""
     for (name, measured), curve in zip(problem.field.outputs.items(), curves, strict=True):
         error = problem.grid.roughness(problem.field.positions, curve)[measured.position]
-        if (worst := np.abs(error / np.sqrt(measured.variance)).max()) > 0.5:
+        if (worst := np.abs(error / np.sqrt(measured.variance)).max() * measured.noise / noise[name]) > 0.5:
             yield (
                 f'Interpolating "{name}" from the curve\'s grid to the measurements is off by up to {worst:.2g} times '
                 "the noise, which biases the estimates. Use a finer grid, or one that holds the measured points."
             )
 
 
-def misfit(source: Source, draws: Array, log_likelihood: Array) -> Iterator[str]:
-    """Outputs that even the best fit misses by far more than their noise, the emulator's own error allowed for."""
+def misfit(source: Source, best: Array) -> Iterator[str]:
+    """Outputs that the `best` particle misses by far more than their noise, with the emulator's error allowed for."""
     problem = source.problem
-    best = fit_of(source, draws[[np.argmax(log_likelihood)]])
-    for (name, measured), squares in zip(problem.field.outputs.items(), best.by_output[:, 0], strict=True):
-        total = squares + measured.scatter
-        ratio = np.sqrt(total / measured.rows)
-        if ratio > 1.5 and stats.chi2.sf(total, measured.rows) < 1e-3:
+    for (name, measured), squares in zip(
+        problem.field.outputs.items(), fit_of(source, best[None]).by_output[:, 0], strict=True
+    ):
+        scatter, n = measured.scatter / noise_ratio(problem, name, best[None])[0] ** 2, len(measured.mean)
+        if measured.known:
+            ratio = np.sqrt((squares + scatter) / measured.count)
+            if ratio > 1.5 and stats.chi2.sf(squares + scatter, measured.count) < 1e-3:
+                yield (
+                    f'The best fit misses the measurements of "{name}" by {ratio:.3g} times the stated noise, so the '
+                    "intervals are too narrow. If the noise may be understated, leave it to be inferred; if the "
+                    "simulator cannot match them, add discrepancy=True."
+                )
+        elif measured.replicates and scatter > 1e-12:
+            ratio = np.sqrt(squares / n / (scatter / measured.replicates))
+            if ratio > 1.5 and stats.f.sf(ratio**2, n, measured.replicates) < 1e-3:
+                yield (
+                    f'The best fit misses the measurements of "{name}" by {ratio:.3g} times what their replicates '
+                    "scatter by, so part of the inferred noise is the simulator's own error; try discrepancy=True."
+                )
+
+
+def beyond_the_runs(source: Emulated, draws: Array) -> Iterator[str]:
+    """Where the emulator has to extrapolate: to the field's inputs, or to the posterior."""
+    problem = source.problem
+    needed = [*problem.field.conditions.T, *np.quantile(draws, [0.25, 0.75], axis=0).T]
+    for name, run, wanted in zip(problem.arguments, source.emulator.runs.points.T, needed, strict=True):
+        margin = 0.1 * np.ptp(run)
+        if name in problem.levels:
+            if absent := [problem.levels[name][int(code)] for code in np.setdiff1d(wanted, run)]:
+                yield f'No run has "{name}" = {listed(absent)}, so the emulator only guesses at the simulator there.'
+        elif wanted.min() < run.min() - margin or wanted.max() > run.max() + margin:
+            what = "posterior" if name in problem.parameters else "field data"
             yield (
-                f'The best fit misses the measurements of "{name}" by {ratio:.3g} times the stated noise. Either the '
-                "noise is understated or the simulator cannot match them, and the intervals are too narrow."
+                f'The {what} of "{name}" ({wanted.min():.4g} to {wanted.max():.4g}) goes outside the range of the runs '
+                f"({run.min():.4g} to {run.max():.4g}), where the emulator extrapolates. Add runs there."
+            )
+
+
+def vague_emulator(source: Emulated, particles: Array) -> Iterator[str]:
+    if fit_of(source, particles).hidden.mean() > VAGUE:
+        yield (
+            "The emulator is unsure of the simulator where the posterior lies, which widens the intervals and may "
+            "shift them. A Campaign given these runs would add the ones that help most."
+        )
+
+
+def mixing(posterior: Posterior) -> Iterator[str]:
+    if not posterior._population.mixed:
+        ess, r_hat = posterior.diagnostics["ess"].min(), posterior.diagnostics["r_hat"].max()
+        if np.isnan(r_hat):
+            yield f"The sampler has not mixed (effective sample size {ess:.0f}), so the intervals are rough."
+        else:
+            yield (
+                f"The sampler has not mixed (R-hat {r_hat:.2f}, effective sample size {ess:.0f}), so these are not "
+                'draws from the posterior. sampler="smc" copes with several modes and narrow ridges.'
             )
 
 
 def holes(source: Source, rng: np.random.Generator) -> Iterator[str]:
     """Whether the simulator gives no number over part of the prior."""
-    share = np.isinf(fit_of(source, source.problem.prior.draw(200, rng)).log_likelihood).mean()
+    share = np.isinf(fit_of(source, source.unknowns.draw(200, rng)).log_likelihood).mean()
     if share > 0:
         yield (
             f"The simulator gave NaN or infinity over about {share:.0%} of the prior; "

@@ -16,6 +16,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 from seqdesign.calibration.likelihood import UnitPosterior, fit_of
+from seqdesign.calibration.sigma import noise_ratio
 from seqdesign.calibration.smc import QUICK, Population, proposal, temper
 from seqdesign.calibration.source import Emulated
 from seqdesign.numerics.arrays import Array
@@ -44,7 +45,8 @@ class _Doubtful(UnitPosterior):
         return fit.log_likelihood + unsure + self.log_reach(u)
 
     def log_reach(self, u: Array) -> Array:
-        return np.log1p((whiten(u, self.bulk) ** 2).mean(1)) / 2
+        p = len(self.source.problem.parameters)
+        return np.log1p((whiten(u[:, :p], self.bulk[:, :p]) ** 2).mean(1)) / 2
 
 
 def doubt(source: Emulated, posterior: Population, rng: np.random.Generator, earlier: Array | None = None) -> Doubt:
@@ -67,12 +69,18 @@ def unexplored(source: Emulated, posterior: Population, rng: np.random.Generator
     aliasing, which make second modes far likelier than chance.
     """
     target, problem = UnitPosterior(source), source.problem
-    u = target.draw_prior(2 * PARTICLES, rng)
+    u, p = posterior.points[rng.integers(len(posterior.points), size=2 * PARTICLES)], len(problem.parameters)
+    u[:, :p] = target.draw_prior(len(u), rng)[:, :p]
     bulk, there = fit_of(source, target.natural(posterior.points[:50])), fit_of(source, target.natural(u))
     n, usual = sum(len(measured.mean) for measured in problem.field.outputs.values()), np.median(bulk.squares)
-    if usual > 9 * n or source.emulator.contrast < 3:
+    # Noise that is inferred swells to cover any misfit, so there the sign of one is noise as large as the signal.
+    outputs, particles = problem.field.outputs.items(), target.natural(posterior.points)
+    swollen = any(
+        not m.known and np.median(noise_ratio(problem, y, particles)) * m.noise > m.spread / 2 for y, m in outputs
+    )
+    if usual > 9 * n or swollen or source.emulator.contrast < 3:
         # Nothing fits yet, or nothing makes much difference: the answer may well lie between the runs.
-        gaps = cdist(u, problem.prior.scale.to_unit(problem.theta(source.emulator.runs.points))).min(1)
+        gaps = cdist(u[:, :p], problem.prior.scale.to_unit(problem.theta(source.emulator.runs.points))).min(1)
         return Doubt(u[np.argsort(-gaps)[: len(u) // 20]], 1.0)
     vague = (there.hidden > 1) & (there.squares < usual + stats.chi2.isf(0.01, min(n, 10)))
     return Doubt(u[vague], float(CHANCE * vague.mean()))

@@ -1,4 +1,4 @@
-"""The conditional likelihood z ~ N(μ(θ), V(θ) + Σ) of Damblin et al. (2018), with V the emulator's full covariance."""
+"""The conditional likelihood z ~ N(μ(θ), V(θ) + Σ) of Damblin et al., with V the emulator's full covariance."""
 
 from __future__ import annotations
 
@@ -7,21 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from seqdesign.calibration.sigma import noise_ratio, sigma
 from seqdesign.calibration.source import Source
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
-from seqdesign.problem.problem import Problem
-
-
-def noise_variance(problem: Problem, output: str, particles: Array) -> Tensor:
-    """The diagonal of Σ for one output under each particle: (P, n), or (n,) where they all agree.
-
-    A particle is θ followed by whatever is unknown of Σ. The likelihood and the criteria learn Σ here and nowhere
-    else. The noise is known, so the particles agree.
-    """
-    return tensor(problem.field.outputs[output].variance)
 
 
 @dataclass(frozen=True)
@@ -30,7 +20,7 @@ class Fit:
 
     by_output: Array  # (outputs, P): rᵀ(V + Σ)⁻¹r, over the merged measurements
     hidden: Array  # ½ log det(I + Σ⁻¹V): what the emulator still hides of the field vector, in nats
-    constant: float  # the rest of the log likelihood: the noise's determinant and the replicates' scatter
+    rest: Array  # the rest of the log likelihood: Σ's determinant, and the replicates' scatter
 
     @property
     def squares(self) -> Array:
@@ -38,7 +28,7 @@ class Fit:
 
     @property
     def log_likelihood(self) -> Array:
-        return self.constant - self.squares / 2 - self.hidden
+        return self.rest - self.squares / 2 - self.hidden
 
 
 def fit_of(source: Source, particles: Array, leniency: float = 1.0) -> Fit:
@@ -46,42 +36,45 @@ def fit_of(source: Source, particles: Array, leniency: float = 1.0) -> Fit:
 
     `leniency` multiplies the emulator's standard deviations in the squares, but not in the determinant.
     """
-    outputs = source.problem.field.outputs
-    terms, done = torch.zeros(len(outputs) + 1, len(particles), dtype=torch.float64), 0
+    problem, done = source.problem, 0
+    terms = torch.zeros(len(problem.field.outputs) + 2, len(particles), dtype=torch.float64)
     for forecast in source.forecasts(particles) if len(particles) else ():
-        rows = slice(done, done := done + len(next(iter(forecast.values()))[0]))
-        for i, (name, (mean, covariance)) in enumerate(forecast.items()):
-            residual = tensor(outputs[name].mean) - mean
-            noise = noise_variance(source.problem, name, particles[rows])
+        rows = slice(done, done := done + len(forecast.particles))
+        terms[-1, rows] -= forecast.log_support
+        for i, (name, (mean, covariance)) in enumerate(forecast.outputs.items()):
+            measured, noise = problem.field.outputs[name], sigma(problem, name, forecast.particles)
+            residual, ratio = tensor(measured.mean) - mean, noise_ratio(problem, name, forecast.particles)
+            merging = np.log(measured.rows.sigma).sum() - np.log(measured.variance).sum() / 2
+            scatter = measured.scatter / (2 * ratio**2) + measured.replicates * np.log(ratio) + merging
+            terms[-1, rows] += noise.half_log_det + tensor(scatter) + measured.count / 2 * math.log(2 * math.pi)
             if covariance is None:
-                terms[i, rows] = (residual.square() / noise).sum(1)
-            else:
-                total = covariance.plus(noise)
-                terms[-1, rows] += total.hidden
-                if leniency != 1:
-                    total = covariance.plus(noise / leniency**2)
-                terms[i, rows] = total.quadratic(residual / leniency)
+                terms[i, rows] = noise.whiten(residual[..., None]).square().sum((1, 2))
+                continue
+            total = covariance.plus(noise)
+            terms[-2, rows] += total.hidden
+            if leniency != 1:
+                total = covariance.plus(noise.times(leniency**-2))
+            terms[i, rows] = total.quadratic(residual / leniency)
     finite = terms.nan_to_num(math.inf, posinf=math.inf).numpy()
-    constant = -sum(m.scatter / 2 + m.log_noise + m.rows / 2 * math.log(2 * math.pi) for m in outputs.values())
-    return Fit(finite[:-1], finite[-1], constant)
+    return Fit(finite[:-2], finite[-2], -finite[-1])
 
 
 @dataclass(frozen=True)
 class UnitPosterior:
-    """The posterior in unit coordinates, as the sampler wants it."""
+    """The posterior of a particle in unit coordinates, as a sampler wants it."""
 
     source: Source
 
     def natural(self, u: Array) -> Array:
-        prior = self.source.problem.prior
+        prior = self.source.unknowns
         return np.clip(prior.scale.from_unit(u), prior.low, prior.high)
 
     def draw_prior(self, n: int, rng: np.random.Generator) -> Array:
-        prior = self.source.problem.prior
+        prior = self.source.unknowns
         return prior.scale.to_unit(prior.draw(n, rng))
 
     def log_prior(self, u: Array) -> Array:
-        prior = self.source.problem.prior
+        prior = self.source.unknowns
         return prior.log_density(prior.scale.from_unit(u)) + prior.scale.log_jacobian(u)
 
     def log_likelihood(self, u: Array) -> Array:

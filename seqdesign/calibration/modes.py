@@ -6,15 +6,18 @@ here only ever serves as a proposal, so its errors cost efficiency and not accur
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 
 from seqdesign.calibration.likelihood import UnitPosterior
-from seqdesign.calibration.source import Emulated
+from seqdesign.calibration.sigma import sigma
+from seqdesign.calibration.source import Source
+from seqdesign.emulator.noise import Noise
 from seqdesign.numerics.arrays import Array
-from seqdesign.numerics.mixture import Mixture
+from seqdesign.numerics.mixture import Mixture, spread
+from seqdesign.numerics.tensors import tensor
 
 MOST_MODES = 8
 # Modes whose mass is below the greatest by more than this, on a log scale, are left out.
@@ -23,23 +26,61 @@ DEPTH = 12.0
 PRIOR_PRECISION = 12.0
 
 
-def find_modes(target: UnitPosterior, starts: Array, steps: int = 12) -> Mixture | None:
-    """Laplace approximations at the distinct fits that Levenberg–Marquardt reaches from `starts` (N, p)."""
-    source = replace(target.source, uncertain=False) if isinstance(target.source, Emulated) else target.source
-    plain, prior = UnitPosterior(source), source.problem.prior
-    low, high = prior.scale.to_unit(prior.inner)
-    u, identity = np.clip(starts, low, high), np.eye(starts.shape[1])
-    squares, slope, curvature = _expansion(plain, u, high)
-    damping = np.full(len(u), 1e-2)
-    for _ in range(steps):
-        damped = curvature * (1 + damping[:, None, None] * identity)
-        trial = np.clip(u - np.linalg.solve(damped, slope[..., None])[..., 0], low, high)
-        found = _expansion(plain, trial, high)
-        better = found[0] < squares
-        u[better], squares[better], slope[better], curvature[better] = (new[better] for new in (trial, *found))
-        damping = np.where(better, damping / 10, np.maximum(damping, 1e-4) * 10)
+@dataclass(frozen=True)
+class LeastSquares:
+    """rᵀΣ⁻¹r as a function of θ's unit coordinates, for one Σ and with the source taken at its word."""
 
-    mass = target.log_prior(u) + target.log_likelihood(u) - np.linalg.slogdet(curvature)[1] / 2
+    source: Source
+    noise: dict[str, Noise]
+
+    @classmethod
+    def under(cls, source: Source, particle: Array) -> LeastSquares:
+        problem = source.problem.pinned(particle)
+        noise = {name: sigma(problem, name, particle[None]) for name in problem.field.outputs}
+        return cls(source.certain().posed(problem), noise)
+
+    def expansion(self, u: Array) -> tuple[Array, Array, Array]:
+        """The sum at u (N, p), with half its gradient and half its Gauss–Newton Hessian."""
+        (size, p), problem = u.shape, self.source.problem
+        step = np.where(u + 1e-4 < problem.prior.scale.to_unit(problem.prior.inner[1]), 1e-4, -1e-4)
+        stencil = np.concatenate([u[:, None], u[:, None] + step[:, None] * np.eye(p)], 1).reshape(-1, p)
+        parts = []
+        for forecast in self.source.forecasts(UnitPosterior(self.source).natural(stencil)):
+            gaps = {y: mean - tensor(problem.field.outputs[y].mean) for y, (mean, _) in forecast.outputs.items()}
+            parts.append(torch.cat([self.noise[y].whiten(gap[..., None])[..., 0] for y, gap in gaps.items()], 1))
+        residual = torch.cat(parts).numpy().reshape(size, p + 1, -1)
+        usable = (np.abs(residual) < 1e100).all((1, 2))
+        residual[~usable] = 0
+        jacobian = (residual[:, 1:] - residual[:, :1]) / step[..., None]
+        curvature = jacobian @ jacobian.transpose(0, 2, 1) * (1 + 1e-12 * np.eye(p)) + PRIOR_PRECISION * np.eye(p)
+        squares = np.where(usable, (residual[:, 0] ** 2).sum(1), np.inf)
+        return squares, np.einsum("npi,ni->np", jacobian, residual[:, 0]), curvature
+
+    def descend(self, starts: Array, steps: int) -> tuple[Array, Array, Array]:
+        """Where Levenberg–Marquardt gets from `starts` (N, p), with the sum and the curvature there."""
+        prior = self.source.problem.prior
+        low, high = prior.scale.to_unit(prior.inner)
+        u, damping = np.clip(starts, low, high), np.full(len(starts), 1e-2)
+        squares, slope, curvature = self.expansion(u)
+        for _ in range(steps):
+            damped = curvature * (1 + damping[:, None, None] * np.eye(u.shape[1]))
+            trial = np.clip(u - np.linalg.solve(damped, slope[..., None])[..., 0], low, high)
+            found = self.expansion(trial)
+            better = found[0] < squares
+            u[better], squares[better], slope[better], curvature[better] = (new[better] for new in (trial, *found))
+            damping = np.where(better, damping / 10, np.maximum(damping, 1e-4) * 10)
+        return u, squares, curvature
+
+
+def find_modes(target: UnitPosterior, starts: Array, population: Array, steps: int) -> Mixture | None:
+    """Laplace approximations in θ at the distinct fits reached from `starts` (N, p).
+
+    The rest of a particle is spread as it is in `population`. Both are in unit coordinates.
+    """
+    p, typical = starts.shape[1], np.median(population, axis=0)
+    u, squares, curvature = LeastSquares.under(target.source, target.natural(typical)).descend(starts, steps)
+    centres = np.hstack([u, np.tile(typical[p:], (len(u), 1))])
+    mass = target.log_prior(centres) + target.log_likelihood(centres) - np.linalg.slogdet(curvature)[1] / 2
     mass[~np.isfinite(squares)] = -np.inf
     kept: list[int] = []
     for i in np.argsort(-mass):
@@ -48,28 +89,10 @@ def find_modes(target: UnitPosterior, starts: Array, steps: int = 12) -> Mixture
             kept.append(i)
     if not kept:
         return None
-    weights = np.exp((mass[kept] - mass.max()) / 4)
+    weights, roots = np.exp((mass[kept] - mass.max()) / 4), np.zeros((len(kept), len(typical), len(typical)))
     # With H = UUᵀ for U upper triangular, U⁻ᵀ is the lower Cholesky factor of H⁻¹, and H need not be inverted first.
     upper = np.linalg.cholesky(curvature[kept][:, ::-1, ::-1])[:, ::-1, ::-1]
-    return Mixture(weights / weights.sum(), u[kept], np.linalg.inv(upper).transpose(0, 2, 1))
-
-
-def _expansion(target: UnitPosterior, u: Array, high: Array) -> tuple[Array, Array, Array]:
-    """The sum of squares at u (N, p), with half its gradient and half its Gauss–Newton Hessian."""
-    size, p = u.shape
-    step = np.where(u + 1e-4 < high, 1e-4, -1e-4)
-    stencil = np.concatenate([u[:, None], u[:, None] + step[:, None] * np.eye(p)], 1).reshape(-1, p)
-    outputs = target.source.problem.field.outputs
-    means = [
-        torch.cat([mean for mean, _ in part.values()], 1) for part in target.source.forecasts(target.natural(stencil))
-    ]
-    z, variance = (
-        np.concatenate(columns) for columns in zip(*((m.mean, m.variance) for m in outputs.values()), strict=True)
-    )
-    residual = ((torch.cat(means).numpy() - z) / np.sqrt(variance)).reshape(size, p + 1, -1)
-    usable = (np.abs(residual) < 1e100).all((1, 2))
-    residual[~usable] = 0
-    jacobian = (residual[:, 1:] - residual[:, :1]) / step[..., None]
-    curvature = jacobian @ jacobian.transpose(0, 2, 1) * (1 + 1e-12 * np.eye(p)) + PRIOR_PRECISION * np.eye(p)
-    squares = np.where(usable, (residual[:, 0] ** 2).sum(1), np.inf)
-    return squares, np.einsum("npi,ni->np", jacobian, residual[:, 0]), curvature
+    roots[:, :p, :p] = np.linalg.inv(upper).transpose(0, 2, 1)
+    if p < len(typical):
+        roots[:, p:, p:] = spread(population[:, p:])
+    return Mixture(weights / weights.sum(), centres[kept], roots)

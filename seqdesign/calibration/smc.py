@@ -49,7 +49,8 @@ class Population:
     log_prior: Array
     log_likelihood: Array
     log_evidence: float = 0.0
-    mixed: bool = True  # whether the last moves freed the particles from their ancestors
+    mixed: bool = True
+    memory: float = 0.0  # the particles' correlation with their ancestors, after the last moves
 
     def __getitem__(self, rows: Index | slice) -> Population:
         return replace(
@@ -95,6 +96,19 @@ def evaluated(target: Target, points: Array) -> Population:
     return Population(points, log_prior, log_likelihood)
 
 
+def from_the_prior(target: Target, n: int, rng: np.random.Generator) -> Population:
+    return _possible(_Path(target).start(n, rng))
+
+
+def _possible(population: Population) -> Population:
+    if not np.isfinite(population.log_likelihood).any():
+        raise InputError(
+            f"The likelihood is zero at all of {len(population.points)} draws from the prior: the simulator's values "
+            "there are not finite, or are astronomically far from the measurements. Check the bounds and the units."
+        )
+    return population
+
+
 def proposal(points: Array, rng: np.random.Generator, modes: Mixture | None = None) -> Mixture:
     """A mixture that follows `points`, and any `modes`, with heavier tails and more weight on its thin parts."""
     size, p = points.shape
@@ -113,12 +127,7 @@ def temper(
 ) -> Population:
     """`size` draws from the posterior. With a `guess` at it, only `fresh_share` of them start from the prior."""
     path = _Path(target, guess, fresh_share)
-    population, power, log_evidence = path.start(size, rng), 0.0, 0.0
-    if not np.isfinite(population.log_likelihood).any():
-        raise InputError(
-            f"The likelihood is zero at all of {size} draws from the prior: the simulator's values there are not "
-            "finite, or are astronomically far from the measurements. Check the bounds and the units."
-        )
+    population, power, log_evidence = _possible(path.start(size, rng)), 0.0, 0.0
     for stage in range(MOST_STAGES):
         climb = path.climb(population)
         step = _longest_step(climb, 1 - power) if stage < MOST_STAGES - 1 else 1 - power
@@ -193,7 +202,9 @@ def _move(
         share = float(np.clip(4 * (take & jump).sum() / max(jump.sum(), 1), 0.3, 0.9))
         if (left := _memory(population.points, points, guide)) <= memory:
             break
-    return replace(population, points=points, log_prior=log_prior, log_likelihood=log_likelihood, mixed=left <= 0.5)
+    return replace(
+        population, points=points, log_prior=log_prior, log_likelihood=log_likelihood, mixed=left <= 0.5, memory=left
+    )
 
 
 def _memory(before: Array, after: Array, guide: Array) -> float:

@@ -12,6 +12,8 @@ from seqdesign.numerics.arrays import Array
 
 WIDTH = 96
 
+Row = tuple[str, float, Array | None]  # a label, an estimate, and draws if it was sampled
+
 
 class Summary(str):
     """Text that shows as itself at a prompt or in a notebook. `warnings` are the sentences at its end."""
@@ -22,8 +24,8 @@ class Summary(str):
         return str(self)
 
 
-def summarise(opening: Sequence[str], names: Sequence[str], draws: Array, warnings: Sequence[str]) -> Summary:
-    parts = ["\n".join(textwrap.fill(paragraph, WIDTH) for paragraph in opening), _table(names, draws)]
+def summarise(opening: Sequence[str], rows: Sequence[Row], warnings: Sequence[str]) -> Summary:
+    parts = ["\n".join(textwrap.fill(paragraph, WIDTH) for paragraph in opening), _table(rows)]
     if warnings:
         bullets = [textwrap.fill(warning, WIDTH, initial_indent="- ", subsequent_indent="  ") for warning in warnings]
         parts.append("\n".join(["Warnings:", *bullets]))
@@ -36,13 +38,15 @@ def counted(n: int, noun: str) -> str:
     return f"{n} {noun}{'' if n == 1 else 's'}"
 
 
-def _table(names: Sequence[str], draws: Array) -> str:
+def _table(figures: Sequence[Row]) -> str:
     rows = [("parameter", "estimate", "sd", "90% interval")]
-    for name, column in zip(names, draws.T, strict=True):
-        low, median, high = np.quantile(column, [0.05, 0.5, 0.95])
-        sd = column.std()
-        low_text, median_text, high_text, sd_text = _rounded([low, median, high, sd], min(sd, high - low))
-        rows.append((name, median_text, sd_text, f"{low_text} to {high_text}"))
+    for name, estimate, draws in figures:
+        if draws is None:
+            rows.append((name, f"{estimate:.3g}", "", "held at its optimum"))
+            continue
+        (low, high), sd = np.quantile(draws, [0.05, 0.95]), draws.std()
+        low_text, estimate_text, high_text, sd_text = _rounded([low, estimate, high, sd], min(sd, high - low))
+        rows.append((name, estimate_text, sd_text, f"{low_text} to {high_text}"))
     a, b, c, _ = (max(len(cell) for cell in column) for column in zip(*rows, strict=True))
     return "\n".join(f"{name:<{a}}   {median:>{b}}   {sd:>{c}}   {interval}" for name, median, sd, interval in rows)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 import time
 from collections.abc import Iterable
 from typing import Any
@@ -11,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seqdesign.calibration.calibration import Calibration, check_method
+from seqdesign.calibration.calibration import Calibration
+from seqdesign.calibration.method import Method
 from seqdesign.campaign import trackers as tracking
 from seqdesign.campaign.history import History, extended
 from seqdesign.campaign.planner import Planner
@@ -19,7 +19,7 @@ from seqdesign.campaign.progress import progress_bar
 from seqdesign.campaign.record import Record, Run
 from seqdesign.campaign.result import Result
 from seqdesign.design.criteria import Criterion, strategy_for
-from seqdesign.errors import InputError, SimulatorError, listed
+from seqdesign.errors import InputError, SimulatorError, count, listed
 from seqdesign.numerics.streams import settle_seed
 from seqdesign.numerics.threads import one_thread
 from seqdesign.problem.columns import TableLike
@@ -40,10 +40,11 @@ class Campaign:
         criterion: ``"information"`` (the default), ``"ei-grid"``, ``"ei-variance"``, ``"ei-tradeoff"``,
             ``"space-filling"``, or your own function from the campaign's state to an acquisition function or a run.
         batch_size: How many runs `run` chooses between one update of the emulator and the next.
-        method: ``"bayes"``.
+        method: As in `calibrate`, for the result; the loop itself is always modular.
         seed: Fixes every random choice.
         reference: A `Calibration`, or a table of draws, to track the KL divergence to.
         runs: Runs made earlier, as a path or a DataFrame. They do not count against the budget.
+        sampler: As in `calibrate`, for the result.
         trackers: Functions from a batch to a dict, whose entries become columns of the history.
         progress: Whether to show a progress bar. By default, only on a terminal.
     """
@@ -59,18 +60,19 @@ class Campaign:
         seed: int | None = None,
         reference: Calibration | TableLike | None = None,
         runs: TableLike | None = None,
+        sampler: str = "smc",
         trackers: Iterable[tracking.Tracker] = (),
         progress: bool | None = None,
     ) -> None:
         check_problem(problem)
-        check_method(method)
+        self._method = Method.checked(method, sampler)
         if simulator is not None:
             check_signature(problem, simulator)
         own = list(trackers) if isinstance(trackers, Iterable) else [trackers]
         if not all(callable(tracker) for tracker in own):
             raise InputError(f"trackers is {trackers!r}; give a list of functions from a batch to a dict.")
         self.problem, self.seed = problem, settle_seed(seed)
-        self._simulator, self._batch_size, self._progress = simulator, _count("batch_size", batch_size), progress
+        self._simulator, self._batch_size, self._progress = simulator, count("batch_size", batch_size), progress
         self._record = Record(problem, None if runs is None else read_runs(problem, runs))
         self._planner = Planner(strategy_for(criterion), self._record, self.seed)
         with one_thread():
@@ -107,7 +109,7 @@ class Campaign:
 
     def ask(self, n: int = 1) -> list[Run]:
         """`n` new runs to make, chosen with the pending ones in mind. Each has an ``id`` and ``arguments``."""
-        n, record = _count("n", n), self._record
+        n, record = count("n", n), self._record
         self._settled = self._history() if self._planner.started else None
         stage = self._settled.stage if self._settled else None
         with one_thread():
@@ -129,7 +131,7 @@ class Campaign:
                 f"There is no result yet: {done} runs have succeeded, and the first design takes "
                 f"{self._planner.first_size}. The runs so far are in campaign.runs."
             )
-        return Result(self._history(final=True), self._record, self._planner.strategy.name)
+        return Result(self._history(final=True), self._record, self._planner.strategy.name, self._method)
 
     @property
     def runs(self) -> pd.DataFrame:
@@ -188,9 +190,7 @@ class Campaign:
     def _give_up_after(self, failures: int, run: Run, error: Exception | None) -> None:
         if failures and failures >= PATIENCE[any(entry.status == "ok" for entry in self._record.own)]:
             entry = self._record.entry(run.id)
-            where = ", ".join(
-                f"{name}={value:g}" for name, value in zip(self.problem.arguments, entry.point, strict=True)
-            )
+            where = ", ".join(f"{name}={run.arguments[name]}" for name in self.problem.arguments)
             raise SimulatorError(
                 f"{failures} runs failed in a row, the last at {where}: {entry.reason.rstrip('.')}. "
                 "The runs so far are in campaign.runs, and campaign.run(budget) goes on from them."
@@ -199,7 +199,7 @@ class Campaign:
     def _checked(self, budget: int) -> int:
         if self._simulator is None:
             raise InputError("This campaign has no simulator to run; pass one to Campaign, or use ask and tell.")
-        budget, planner = _count("budget", budget), self._planner
+        budget, planner = count("budget", budget), self._planner
         if planner.missing and budget < (least := len(self._record.own) + planner.missing):
             grid = " (a grid: every field input at each of several parameter values)" if planner.unit > 1 else ""
             raise InputError(
@@ -214,10 +214,3 @@ class Campaign:
         failed = sum(entry.status == "failed" for entry in own)
         remark = f"emulator hides {self._latest.stage.hidden:.2g} nats" if self._latest else "first design"
         return sum(entry.status != "pending" for entry in own), remark + (f", {failed} failed" if failed else "")
-
-
-def _count(name: str, value: Any) -> int:
-    whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value).is_integer()
-    if not whole or value < 1:
-        raise InputError(f"{name} is {value!r}; give a whole number of at least 1.")
-    return int(value)

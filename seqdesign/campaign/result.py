@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Iterator
 
 from seqdesign.calibration.calibration import Calibration
+from seqdesign.calibration.method import Method
+from seqdesign.calibration.posterior import Sampling
 from seqdesign.calibration.summary import counted
 from seqdesign.campaign.history import History
 from seqdesign.campaign.record import Record
-from seqdesign.emulator.emulator import Emulator
-from seqdesign.numerics.threads import one_thread
 
 
 class Result(Calibration):
@@ -21,17 +21,15 @@ class Result(Calibration):
         converged: Whether more runs would change nothing, as far as can be told.
     """
 
-    def __init__(self, history: History, record: Record, criterion: str) -> None:
-        super().__init__(history.stage.target.source, history.stage.posterior)
+    def __init__(self, history: History, record: Record, criterion: str, method: Method) -> None:
+        stage, source = history.stage, history.stage.target.source
+        if method == Method("bayes", Sampling()):
+            super().__init__(source, stage.posterior, None)  # the sample that the stopping rule has seen
+        else:
+            super().__init__(source, *method.solve(source, stage.seed, stage.population.points))
         self.runs, self.history, self.converged = record.frame(), history.frame(), history.verdict.converged
         self._stage, self._obstacle, self._criterion = history.stage, history.verdict.obstacle, criterion
         self._entries = tuple(record.entries)
-
-    @cached_property
-    def emulator(self) -> Emulator:
-        """The emulator of all the runs. It is most accurate where the posterior lies."""
-        with one_thread():
-            return self._stage.field.on_grid
 
     def _opening(self) -> list[str]:
         given = sum(entry.origin == "given" for entry in self._entries)
@@ -45,11 +43,9 @@ class Result(Calibration):
         how = ", ".join([f"criterion {self._criterion}", f"seed {self._stage.seed}", *asides])
         return [f"{self._subject()} in {used} ({how}).", verdict]
 
-    def _cautions(self) -> list[str]:
-        failed = [entry for entry in self._entries if entry.status == "failed"]
-        if not failed:
-            return []
-        return [
-            f"{counted(len(failed), 'run')} failed, and the emulator only guesses at the simulator there. "
-            f"The last was run {failed[-1].id}: {failed[-1].reason.rstrip('.')}."
-        ]
+    def _cautions(self) -> Iterator[str]:
+        if failed := [entry for entry in self._entries if entry.status == "failed"]:
+            yield (
+                f"{counted(len(failed), 'run')} failed, and the emulator only guesses at the simulator there. "
+                f"The last was run {failed[-1].id}: {failed[-1].reason.rstrip('.')}."
+            )

@@ -11,6 +11,7 @@ from seqdesign.calibration.doubt import Doubt, doubt, unexplored
 from seqdesign.calibration.likelihood import UnitPosterior, fit_of
 from seqdesign.calibration.modes import find_modes
 from seqdesign.calibration.posterior import Posterior
+from seqdesign.calibration.sigma import noise_ratio
 from seqdesign.calibration.smc import QUICK, Population, proposal, temper
 from seqdesign.calibration.source import Emulated
 from seqdesign.emulator.field import FieldEmulator
@@ -39,8 +40,10 @@ class Stage:
     def of(cls, problem: Problem, runs: Runs, seed: int, previous: Stage | None) -> Stage:
         """`previous` gives warm starts."""
         rng = stream(seed, "stage", len(runs))
-        field = FieldEmulator.fit(problem, runs, rng, previous.field if previous else None)
-        target, size = UnitPosterior(Emulated(field)), max(400, 50 * len(problem.parameters))
+        field = FieldEmulator.fit(
+            problem, runs, rng, previous.field if previous else None, previous.finer if previous else None
+        )
+        target, size = UnitPosterior(Emulated(field)), max(400, 50 * len(problem.unknowns.names))
         population = temper(target, size, rng, QUICK, previous._guess(target, runs, rng) if previous else None)
         hiddens = fit_of(target.source, target.natural(population.points)).hidden
         stage = cls(seed, runs, field, population, hiddens)
@@ -75,6 +78,21 @@ class Stage:
         """The population in the user's units."""
         return self.target.natural(self.population.points)
 
+    @property
+    def draws(self) -> Array:
+        """Its θ."""
+        return self.particles[:, : len(self.field.problem.parameters)]
+
+    @property
+    def noise_ratios(self) -> dict[str, float]:
+        """Each output's noise over its nominal level."""
+        problem = self.field.problem
+        return {name: float(np.median(noise_ratio(problem, name, self.particles))) for name in problem.outputs}
+
+    @property
+    def finer(self) -> dict[str, float]:
+        return {name: min(1.0, ratio) for name, ratio in self.noise_ratios.items()}
+
     @cached_property
     def posterior(self) -> Posterior:
         return Posterior(self.target.source, self.seed, self.population.points)
@@ -83,5 +101,5 @@ class Stage:
         """Where the next posterior, `target`, may be: where this one is, or downhill of a run or of a prior draw."""
         problem = self.field.problem
         tried = problem.prior.scale.to_unit(problem.theta(runs.points))
-        starts = np.vstack([tried[-4:], rng.permutation(tried)[:12], target.draw_prior(8, rng)])
-        return proposal(self.population.points, rng, find_modes(target, starts, steps=8))
+        starts = np.vstack([tried[-4:], rng.permutation(tried)[:12], target.draw_prior(8, rng)[:, : tried.shape[1]]])
+        return proposal(self.population.points, rng, find_modes(target, starts, self.population.points, steps=8))

@@ -75,5 +75,5 @@ def _unsettled(history: Sequence[Row]) -> str | None:
 def _agrees(stage: Stage) -> bool:
     """Whether the posterior is the same with the emulator's uncertainty as without it."""
     certain = Posterior(Emulated(stage.field, uncertain=False), stage.seed + 1, stage.population.points)
-    a, b = stage.posterior._population.points, certain._population.points
+    a, b = stage.posterior._draws, certain._draws
     return bool(np.nan_to_num(gaussian_kl(a, b), nan=np.inf) - sampling_floor(a, b) < AGREEMENT)

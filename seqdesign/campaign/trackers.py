@@ -52,7 +52,7 @@ class Batch:
     @property
     def draws(self) -> pd.DataFrame:
         """A few hundred draws from the posterior under that emulator."""
-        return pd.DataFrame(self._stage.particles, columns=list(self.problem.parameters))
+        return pd.DataFrame(self._stage.draws, columns=list(self.problem.parameters))
 
 
 class Tracker(Protocol):
@@ -62,7 +62,7 @@ class Tracker(Protocol):
 
 def calibration(batch: Batch) -> dict[str, Any]:
     row: dict[str, Any] = {}
-    for name, draws in zip(batch.problem.parameters, batch._stage.particles.T, strict=True):
+    for name, draws in zip(batch.problem.unknowns.names, batch._stage.particles.T, strict=True):
         lower, median, upper = np.quantile(draws, [0.05, 0.5, 0.95])
         row |= {f"{name}_median": median, f"{name}_sd": draws.std(), f"{name}_lower": lower, f"{name}_upper": upper}
     return row
@@ -78,8 +78,10 @@ def validation(batch: Batch) -> dict[str, Any]:
         found = surprise(field.emulator, new.points, field.at_field(new.values))
         errors, distance = found.standardised.ravel(), found.mahalanobis
         largest = np.abs(errors).max()
+        ratios = batch._previous.noise_ratios
+        harmless = all(size <= HARMLESS * max(1.0, ratios[name]) for name, size in found.missed_by.items())
         # The emulator's variances rest on fitted hyperparameters, so the χ² limit is doubled.
-        as_predicted = distance <= 2 * stats.chi2.isf(0.01, len(errors)) or found.missed_by <= HARMLESS
+        as_predicted = distance <= 2 * stats.chi2.isf(0.01, len(errors)) or harmless
     return {
         "standardised_errors": errors,
         "largest_error": largest,
@@ -134,7 +136,7 @@ class Divergence:
         stage = batch._stage
         rng = stream(stage.seed, "divergence", len(stage.runs))
         draws = stage.target.natural(renew(stage.target, stage.population, self.DRAWS, rng).points)
-        emulated = Density.of(self._unbounded(draws), rng)
+        emulated = Density.of(self._unbounded(draws[:, : len(self._within)]), rng)
         return {"kl_to_reference": emulated.kl(self._reference), "kl_from_reference": self._reference.kl(emulated)}
 
     def _unbounded(self, draws: Array) -> Array:

@@ -16,7 +16,6 @@ from seqdesign.design.search import best_point
 from seqdesign.design.state import DesignState
 from seqdesign.errors import InputError, listed, suggestion
 from seqdesign.numerics.arrays import Array
-from seqdesign.problem.columns import Table
 from seqdesign.problem.problem import Problem
 
 
@@ -82,7 +81,7 @@ def _points(problem: Problem, choice: Any) -> Array:
     if isinstance(choice, pd.Series):
         choice = choice.to_dict()
     if isinstance(choice, pd.DataFrame | Mapping):
-        choice = Table.of(choice, "criterion's").matrix(problem.arguments)
+        choice = problem.table(choice, "criterion's").matrix(problem.arguments)
     try:
         points = np.atleast_2d(np.array(choice.tolist() if hasattr(choice, "tolist") else choice, dtype=float))
     except (TypeError, ValueError):

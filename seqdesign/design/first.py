@@ -34,7 +34,9 @@ def in_box(problem: Problem, n: int, taken: Array, rng: np.random.Generator) -> 
     """n points spread over the inputs' ranges and the prior, away from those `taken`."""
     (low, high), d = problem.box.T, len(problem.conditions)
     cube = _spread(problem, n, taken, rng)
-    return np.hstack([low + cube[:, :d] * (high - low), problem.prior.quantile(cube[:, d:])])
+    levels = problem.scale.levels[:d]
+    x = np.where(levels > 0, np.floor(cube[:, :d] * levels), low + cube[:, :d] * (high - low))
+    return np.hstack([x, problem.prior.quantile(cube[:, d:])])
 
 
 def _spread(problem: Problem, n: int, taken: Array, rng: np.random.Generator) -> Array:

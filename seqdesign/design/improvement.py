@@ -13,17 +13,18 @@ from botorch.utils.transforms import t_batch_mode_transform
 from scipy.stats import qmc
 from torch import Tensor
 
-from seqdesign.calibration.likelihood import noise_variance
+from seqdesign.calibration.sigma import sigma
 from seqdesign.design.first import first_size
 from seqdesign.design.hypercube import maximin_hypercube
 from seqdesign.design.search import best_theta
 from seqdesign.design.state import DesignState
 from seqdesign.emulator.field import FieldEmulator
+from seqdesign.emulator.noise import Noise
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
 from seqdesign.problem.problem import Problem
 
-Noise = dict[str, Tensor]  # output → the diagonal of Σ, (n,)
+Weights = dict[str, Noise]  # output → the one Σ that weights its squares
 
 
 class ExpectedImprovement(AcquisitionFunction):
@@ -32,11 +33,12 @@ class ExpectedImprovement(AcquisitionFunction):
     SS is weighted by the noise. Every θ gets the same quasi-random draws, so EI is a smooth function of it.
     """
 
-    def __init__(self, field: FieldEmulator, noise: Noise, least: float, seed: int, draws: int = 256) -> None:
+    def __init__(self, field: FieldEmulator, noise: Weights, least: float, seed: int, draws: int = 256) -> None:
         super().__init__(model=field.emulator.model)
         self._field, self._noise, self.least = field, noise, least
         ranks = [view.rank for view in field.views.values()]
         normals = draw_sobol_normal_samples(sum(ranks), draws, dtype=torch.float64, seed=seed)
+        self._size = draws * max(len(view.measured.mean) for view in field.views.values())
         self._normals = normals.T.split(ranks)
 
     @t_batch_mode_transform(expected_q=1)
@@ -52,25 +54,25 @@ class ExpectedImprovement(AcquisitionFunction):
     def _sums(self, X: Tensor) -> Tensor:
         """Draws of SS, (..., draws)."""
         sums, theta = [], X.reshape(-1, X.shape[-1]).to(torch.float64)
-        for piece in self._field.pieces(theta, extra=self._normals[0].shape[1]):
+        for piece in self._field.pieces(theta, extra=self._size):
             total = theta.new_zeros(())
             for (name, view), normals in zip(self._field.views.items(), self._normals, strict=True):
                 belief = view.belief(piece)
                 residual = (tensor(view.measured.mean) - belief.mean)[..., None] - belief.covariance.root() @ normals
-                total = total + (residual.square() / self._noise[name][:, None]).sum(1)
+                total = total + self._noise[name].whiten(residual).square().sum(1)
             sums.append(total)
         return torch.cat(sums).reshape(*X.shape[:-2], -1)
 
 
-def expected_squares(field: FieldEmulator, noise: Noise, theta: Array) -> Array:
+def expected_squares(field: FieldEmulator, noise: Weights, theta: Array) -> Array:
     """E[SS(θ)] = rᵀΣ⁻¹r + tr Σ⁻¹V at θ (P, p). Where every condition has been run, it is the SS that was seen."""
 
     def at(piece: Tensor) -> Tensor:
         total = piece.new_zeros(len(piece))
         for name, view in field.views.items():
             belief = view.belief(piece)
-            squares = (tensor(view.measured.mean) - belief.mean).square() + belief.covariance.diagonal()
-            total += (squares / noise[name]).sum(1)
+            columns = torch.cat([(tensor(view.measured.mean) - belief.mean)[..., None], belief.covariance.root()], -1)
+            total += noise[name].whiten(columns).square().sum((1, 2))
         return total
 
     return torch.cat([at(piece) for piece in field.pieces(tensor(theta))]).numpy()
@@ -87,17 +89,18 @@ def by_tradeoff(variance: Array, sensitivity: Array) -> int:
     return int(np.argmax(variance / max(variance.max(), tiny) * (sensitivity / max(sensitivity.max(), tiny))))
 
 
-def variances(field: FieldEmulator, theta: Array, prior_draws: Array) -> tuple[Array, Array]:
+def variances(field: FieldEmulator, noise: Weights, theta: Array, prior_draws: Array) -> tuple[Array, Array]:
     """For each condition, V(Y(x, θ)) at one θ (p,), and V(μ(x, T)) over T in `prior_draws`.
 
     Both are in units of a single measurement's noise at that output, summed over what one run there returns.
     """
     totals = np.zeros((2, len(field.problem.field.conditions)))
-    for view in field.views.values():
+    for name, view in field.views.items():
+        unit = view.measured.noise**2 * float(noise[name].variance.mean()) / view.measured.variance.mean()
         here = view.belief(tensor(theta[None])).covariance.diagonal()[0]
         across = torch.cat([view.mean(piece) for piece in field.pieces(tensor(prior_draws))]).var(0)
         for total, values in zip(totals, (here, across), strict=True):
-            np.add.at(total, view.measured.condition, values.numpy() / view.measured.noise**2)
+            np.add.at(total, view.measured.condition, values.numpy() / unit)
     return totals[0], totals[1]
 
 
@@ -117,12 +120,9 @@ def choose_one(rule: Callable[[Array, Array], int], state: DesignState) -> Array
     problem = state.problem
     if len(problem.field.conditions) == 1:
         return choose_grid(state)
-    if len(state.chosen):
-        theta = _improving(state, problem.theta(state.chosen))
-    else:
-        theta = state.particles[:, : len(problem.parameters)].mean(0)
+    theta = _improving(state, problem.theta(state.chosen)) if len(state.chosen) else state.draws.mean(0)
     prior_draws = problem.prior.quantile(qmc.Sobol(len(theta), rng=state.rng).random(256))
-    return np.append(problem.field.conditions[rule(*variances(state.field, theta, prior_draws))], theta)
+    return np.append(problem.field.conditions[rule(*variances(state.field, _noise(state), theta, prior_draws))], theta)
 
 
 def grid_size(problem: Problem) -> int:
@@ -143,7 +143,7 @@ def _improving(state: DesignState, tried: Array) -> Array:
     return best_theta(ExpectedImprovement(state.field, noise, least, int(state.rng.integers(2**31))).guide, state)
 
 
-def _noise(state: DesignState) -> Noise:
+def _noise(state: DesignState) -> Weights:
     """One Σ weights the whole sum of squares: its posterior mean."""
     problem = state.problem
-    return {name: torch.atleast_2d(noise_variance(problem, name, state.particles)).mean(0) for name in problem.outputs}
+    return {name: sigma(problem, name, state.particles[:32]).averaged() for name in problem.outputs}

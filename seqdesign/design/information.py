@@ -9,7 +9,7 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from seqdesign.calibration.likelihood import noise_variance
+from seqdesign.calibration.sigma import sigma
 from seqdesign.design.search import best_point
 from seqdesign.design.state import DesignState
 from seqdesign.emulator.field import FieldEmulator
@@ -30,7 +30,7 @@ class Information(AcquisitionFunction):
         super().__init__(model=field.emulator.model)
         theta = tensor(particles[:, : len(field.problem.parameters)])
         self._shrinkages = [
-            view.shrinkage(theta, noise_variance(field.problem, name, particles)) for name, view in field.views.items()
+            view.shrinkage(theta, sigma(field.problem, name, particles)) for name, view in field.views.items()
         ]
 
     @t_batch_mode_transform(expected_q=1)
@@ -46,4 +46,4 @@ def choose(state: DesignState) -> Array:
     if state.doubtful is not None:
         state = replace(state, particles=state.doubtful)
     support = state.rng.permutation(state.particles)[:SUPPORT]
-    return best_point(Information(state.field, support), state, extra=support)
+    return best_point(Information(state.field, support), state, extra=support[:, : len(state.problem.parameters)])

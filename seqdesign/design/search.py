@@ -19,7 +19,7 @@ Score = Callable[[Tensor], Tensor]  # as a BoTorch acquisition function: (C, 1, 
 def candidate_theta(state: DesignState, n: int) -> Array:
     """About n values of θ: particles, particles pushed outward up to threefold, and draws from the prior."""
     prior, rng = state.problem.prior, state.rng
-    u = prior.scale.to_unit(state.particles)
+    u = prior.scale.to_unit(state.draws)
     fresh = max(1, n // 8)
     picked, others = u[rng.integers(len(u), size=(2, n - fresh))]
     # Away from the centre, or away from another particle, which also serves a posterior with several modes.
@@ -62,7 +62,7 @@ def best_theta(score: Score, state: DesignState) -> Array:
 def _nudged(state: DesignState, theta: Array, step: float) -> Array:
     """θ moved by a share of the gap between two particles, so along the posterior's own shape."""
     scale = state.problem.prior.scale
-    a, b = scale.to_unit(state.particles[state.rng.integers(len(state.particles), size=(2, len(theta)))])
+    a, b = scale.to_unit(state.draws[state.rng.integers(len(state.draws), size=(2, len(theta)))])
     return _inside(state, scale.to_unit(theta) + step * (a - b))
 
 

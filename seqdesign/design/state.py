@@ -18,7 +18,7 @@ class DesignState:
 
     Attributes:
         field: The emulator at the field's settings, with the variance it will have once the pending runs are in.
-        particles: Draws from the current posterior, (N, parameters).
+        particles: Draws from the current posterior: θ, then whatever is unknown of the noise and the discrepancy.
         made: Every point asked for or given, pending ones too.
         chosen: Those of them that the criterion chose, in order.
         rng: The only source of randomness a criterion should use, so that a seed fixes the campaign.
@@ -36,6 +36,11 @@ class DesignState:
     @property
     def problem(self) -> Problem:
         return self.field.problem
+
+    @property
+    def draws(self) -> Array:
+        """The particles' θ, (N, parameters)."""
+        return self.particles[:, : len(self.problem.parameters)]
 
     @property
     def model(self) -> Model:

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from seqdesign.numerics.tensors import tensor
 
 # A component is dropped if, over the whole curve, its typical size is below this share of the resolution.
 NEGLIGIBLE = 3e-3
@@ -49,6 +52,12 @@ class Basis:
             self.unit[positions],
             self.directions[positions],
         )
+
+    def interpolated(self, weights: Any) -> Basis:
+        """The way back to values between these, by sparse `weights` (new, G), on this basis's own scale."""
+        parts = self.resolution, self.centre, self.unit, self.loadings
+        resolution, centre, unit, loadings = (tensor(weights @ part.numpy()) for part in parts)
+        return Basis(resolution, self.shift, centre, unit, loadings / unit[:, None])
 
     @cached_property
     def loadings(self) -> Tensor:

@@ -13,6 +13,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from seqdesign.emulator.noise import Noise
 from seqdesign.numerics.tensors import add_diagonal, half_log_det, root
 
 
@@ -34,11 +35,14 @@ class Covariance(Protocol):
     def diagonal(self) -> Tensor:
         """(P, n)."""
 
+    def matrix(self) -> Tensor:
+        """(P, n, n)."""
+
     def root(self) -> Tensor:
         """F (P, n, r) with V = FFᵀ."""
 
-    def plus(self, noise: Tensor) -> Total:
-        """V + Σ, for the variances (n,) or (P, n) on Σ's diagonal."""
+    def plus(self, noise: Noise) -> Total:
+        """V + Σ."""
 
 
 @dataclass(frozen=True)
@@ -51,11 +55,14 @@ class LowRank:
     def diagonal(self) -> Tensor:
         return (self.loadings.square() @ self.variance[..., None])[..., 0]
 
+    def matrix(self) -> Tensor:
+        return self.root() @ self.root().mT
+
     def root(self) -> Tensor:
         return self.loadings * self.variance.sqrt()[:, None]
 
-    def plus(self, noise: Tensor) -> Total:
-        return _LowRankTotal(self.loadings * noise.rsqrt()[..., None], self.variance.sqrt(), noise.sqrt())
+    def plus(self, noise: Noise) -> Total:
+        return _LowRankTotal(noise.whiten(self.loadings), self.variance.sqrt(), noise)
 
 
 @dataclass(frozen=True)
@@ -64,18 +71,18 @@ class _LowRankTotal:
 
     white: Tensor  # (P or 1, n, K): Σ^(−½) A
     sd: Tensor  # (P, K)
-    noise_sd: Tensor
+    noise: Noise
 
     @cached_property
     def _factor(self) -> tuple[Tensor, Tensor]:
-        return _cholesky(self.white.mT @ self.white * (self.sd[:, None] * self.sd[..., None]))
+        return _cholesky(add_diagonal(self.white.mT @ self.white * (self.sd[:, None] * self.sd[..., None]), 1.0))
 
     @property
     def hidden(self) -> Tensor:
         return self._factor[1]
 
     def quadratic(self, residual: Tensor) -> Tensor:
-        r, cholesky = (residual / self.noise_sd)[:, None], self._factor[0]
+        r, cholesky = self.noise.whiten(residual[..., None]).mT, self._factor[0]
         half = torch.linalg.solve_triangular(cholesky, ((r @ self.white) * self.sd[:, None]).mT, upper=False)
         a = torch.linalg.solve_triangular(cholesky.mT, half, upper=True).mT
         # The least of ‖r − Fa‖² + ‖a‖² has no difference of large numbers in it, as Woodbury's own form has.
@@ -109,32 +116,30 @@ class Dense:
     def root(self) -> Tensor:
         return (self.loadings[..., None] * root(self.latent).transpose(1, 2)[:, self.condition]).flatten(2)
 
-    def plus(self, noise: Tensor) -> Total:
-        white = Dense(self.loadings * noise.rsqrt()[..., None], self.condition, self.latent)
-        return _DenseTotal(white, *_cholesky(white.matrix()), noise.sqrt())
+    def plus(self, noise: Noise) -> Total:
+        cholesky, half = _cholesky(noise.added_to(self.matrix()))
+        return _DenseTotal(self, cholesky, (half - noise.half_log_det).clamp_min(0))
 
 
 @dataclass(frozen=True)
 class _DenseTotal:
-    white: Dense  # Σ^(−½) V Σ^(−½)
+    covariance: Dense
     cholesky: Tensor
     hidden: Tensor
-    noise_sd: Tensor
 
     def quadratic(self, residual: Tensor) -> Tensor:
-        r = (residual / self.noise_sd)[..., None]
-        return torch.linalg.solve_triangular(self.cholesky, r, upper=False).square().sum((1, 2))
+        return torch.linalg.solve_triangular(self.cholesky, residual[..., None], upper=False).square().sum((1, 2))
 
     def precision(self) -> Tensor:
-        member = torch.nn.functional.one_hot(self.white.condition, self.white.latent.shape[-1])
-        carried = self.white.loadings.mT[..., None] * member
+        member = torch.nn.functional.one_hot(self.covariance.condition, self.covariance.latent.shape[-1])
+        carried = self.covariance.loadings.mT[..., None] * member
         solved = torch.linalg.solve_triangular(self.cholesky[:, None], carried, upper=False)
         return solved.mT @ solved
 
 
 def _cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The factor of I + `matrix`, and half its log determinant."""
-    cholesky, failed = torch.linalg.cholesky_ex(add_diagonal(matrix, 1.0))
+    """The factor of `matrix`, and half its log determinant."""
+    cholesky, failed = torch.linalg.cholesky_ex(matrix)
     hidden = half_log_det(cholesky)
     lost = (failed > 0) | ~hidden.isfinite()
     if lost.any():

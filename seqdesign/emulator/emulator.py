@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -42,9 +42,17 @@ class Emulator:
         outputs: The names of its outputs.
     """
 
-    def __init__(self, inputs: tuple[str, ...], scale: Scale, responses: Mapping[str, Response], curve: bool) -> None:
+    def __init__(
+        self,
+        inputs: tuple[str, ...],
+        scale: Scale,
+        responses: Mapping[str, Response],
+        curve: bool,
+        levels: Mapping[str, tuple[Any, ...]] | None = None,
+    ) -> None:
         self.inputs, self.outputs = inputs, tuple(responses)
         self.scale, self.responses, self._curve = scale, responses, curve
+        self._levels = levels or {}
 
     @classmethod
     def fit(cls, x: Any, y: Any, *, kernel: str = "auto", mean: str = "constant", seed: int | None = None) -> Emulator:
@@ -76,7 +84,7 @@ class Emulator:
             columns = {getattr(y, "name", None) or "y": values}
 
         scale, rng = Scale.between(points.min(0), points.max(0)), stream(settle_seed(seed), "fit")
-        u, families, responses = tensor(scale.to_unit(points)), FAMILIES if kernel == "auto" else (kernel,), {}
+        u, families, responses = tensor(scale.embed(points)), FAMILIES if kernel == "auto" else (kernel,), {}
         with one_thread():
             for name, column in columns.items():
                 size = column.std(0).max() or np.abs(column).max() or 1.0
@@ -93,7 +101,7 @@ class Emulator:
             raise InputError(
                 f'There is no output "{output}" in {listed(self.outputs)}.{suggestion(output, self.outputs)}'
             )
-        u = tensor(self.scale.to_unit(self._points(x)))
+        u = tensor(self.scale.embed(self._points(x)))
         parts = []
         with one_thread():
             for response in self.responses.values() if output is None else [self.responses[output]]:
@@ -113,9 +121,11 @@ class Emulator:
         return f"Emulator(inputs={list(self.inputs)}, outputs={list(self.outputs)}, runs={runs})"
 
     def _expecting(self, points: Array) -> Emulator:
-        u = tensor(self.scale.to_unit(points))
-        responses = {name: response.expecting(u) for name, response in self.responses.items()}
-        return Emulator(self.inputs, self.scale, responses, self._curve)
+        u = tensor(self.scale.embed(points))
+        return self._with({name: response.expecting(u) for name, response in self.responses.items()})
+
+    def _with(self, responses: Mapping[str, Response]) -> Emulator:
+        return Emulator(self.inputs, self.scale, responses, self._curve, self._levels)
 
     def _points(self, x: Any) -> Array:
         if not isinstance(x, pd.DataFrame | Mapping):
@@ -127,7 +137,7 @@ class Emulator:
                     f"x has {frame.shape[1]} columns; the emulator takes {listed(self.inputs)}, in that order."
                 )
             x = frame.set_axis(list(self.inputs), axis=1)
-        points = Table.of(x, "x").matrix(self.inputs)
+        points = replace(Table.of(x, "x"), levels=self._levels).matrix(self.inputs)
         for j in np.flatnonzero(self.scale.logged & (points <= 0).any(0)):
             raise InputError(f'"{self.inputs[j]}" is emulated on a log scale, like its prior, so it must be positive.')
         return points

@@ -39,6 +39,7 @@ class Hyperprior:
     @classmethod
     def vague(cls, scale: Scale) -> Hyperprior:
         """Lengths about the cube's own, which grows as √D. Bends between none and a log, where there can be one."""
+        scale = scale.embedded
         dimension, positive = len(scale.width), (scale.origin > 0) & ~scale.logged
         log = np.minimum(np.log1p(scale.width / np.where(positive, scale.origin, np.inf)), LARGEST_BEND)
         bend_sd = np.where(scale.origin == 0, 1.0, np.maximum(0.5, log / 2))

@@ -6,8 +6,8 @@ would shrink that covariance.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from seqdesign.emulator.covariance import Covariance, Dense, LowRank
 from seqdesign.emulator.emulator import Emulator
+from seqdesign.emulator.noise import Noise
 from seqdesign.emulator.response import Response, Training, fit_response
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
@@ -39,8 +40,8 @@ class FieldView:
 
     def __init__(self, response: Response, scale: Scale, conditions: Array, measured: Measurements) -> None:
         self.process, self.scale, self.measured = response.process, scale, measured
-        kernel, d = self.process.kernel, conditions.shape[1]
-        self._x = kernel.features(tensor(scale[:d].to_unit(conditions)))
+        self.conditions, kernel, d = conditions, self.process.kernel, self.process.kernel.split
+        self._x = kernel.features(tensor(scale[: conditions.shape[1]].embed(conditions)))
         self._x_with_runs = kernel.over_x(self._x, self.process.features[..., :d])  # (J, m, M)
         self._x_with_x = kernel.over_x(self._x, self._x)
         self._condition = torch.tensor(measured.condition)
@@ -60,18 +61,22 @@ class FieldView:
 
     def mean(self, theta: Tensor) -> Tensor:
         """μ(θ), (P, n), without the cost of the covariance."""
-        return self._mean(self._with_runs(self._features(theta)))[0]
+        return self._values(self._scores(self._with_runs(self._features(theta))))[0]
 
     def belief(self, theta: Tensor) -> Belief:
         correlation = self._with_runs(self._features(theta))
-        mean, slope = self._mean(correlation)
         latent = self.process.covariance_from(self._x_with_x[:, None], self._explained(correlation))
+        return self.belief_from(self._scores(correlation), latent)
+
+    def belief_from(self, scores: Tensor, latent: Tensor) -> Belief:
+        """The field vector, from the components' means (P, m, K) and covariances (P, K, m, m) at the conditions."""
+        mean, slope = self._values(scores)
         loadings = self._loadings[None] if slope is None else self._loadings * slope[..., None]
         if latent.shape[-1] == 1:
             return Belief(mean, LowRank(loadings, latent[..., 0, 0]))
         return Belief(mean, Dense(loadings, self._condition, latent))
 
-    def shrinkage(self, theta: Tensor, noise: Tensor) -> Callable[[Tensor], Tensor]:
+    def shrinkage(self, theta: Tensor, noise: Noise) -> Callable[[Tensor], Tensor]:
         """A function from candidates (C, d + p) to kᵀ(V + Σ)⁻¹k / v for each component, θ and candidate: (K, P, C).
 
         k is the covariance between the component at the candidate and the field vector at θ (P, p), and v its variance
@@ -84,7 +89,7 @@ class FieldView:
         precision = precision * process.variance[:, None, None, None]  # (K, P, m, m)
 
         def shares(points: Tensor) -> Tensor:
-            at = kernel.features(self.scale.to_unit(points, torch))
+            at = kernel.features(self.scale.embed(points, torch))
             theirs = process.explained(kernel.between(at, process.features))  # (J, C, M)
             prior = kernel.over_theta(features, at[..., d:])[:, :, None] * kernel.over_x(self._x, at[..., :d])[:, None]
             k = prior - (explained.flatten(1, 2) @ theirs.mT).unflatten(1, explained.shape[1:3])
@@ -97,8 +102,8 @@ class FieldView:
         return lambda points: torch.cat([shares(piece) for piece in chunks(points, size)], -1)
 
     def _features(self, theta: Tensor) -> Tensor:
-        d = self._x.shape[-1]
-        return self.process.kernel.features(self.scale[d:].to_unit(theta, torch), start=d)
+        u = self.scale[self.conditions.shape[1] :].to_unit(theta, torch)
+        return self.process.kernel.features(u, start=self._x.shape[-1])
 
     def _with_runs(self, features: Tensor) -> Tensor:
         """The correlation (J, P, m, M) of each (condition, θ) with the runs: the kernel's two factors multiplied."""
@@ -108,39 +113,45 @@ class FieldView:
     def _explained(self, correlation: Tensor) -> Tensor:
         return self.process.explained(correlation.flatten(1, 2)).unflatten(1, correlation.shape[1:3])
 
-    def _mean(self, correlation: Tensor) -> tuple[Tensor, Tensor | None]:
-        scores = self.process.mean_from(correlation.flatten(1, 2)).unflatten(0, correlation.shape[1:3])  # (P, m, K)
+    def _scores(self, correlation: Tensor) -> Tensor:
+        return self.process.mean_from(correlation.flatten(1, 2)).unflatten(0, correlation.shape[1:3])
+
+    def _values(self, scores: Tensor) -> tuple[Tensor, Tensor | None]:
         if scores.shape[1] == 1:
             return self._basis.linearised(scores[:, 0] @ self._loadings.T)
         return self._basis.linearised((scores[:, self._condition] * self._loadings).sum(-1))
 
 
 class FieldEmulator:
-    """The emulator of a problem's runs at the field's own positions, with a view for each output."""
+    """The emulator of a problem's runs at the field's own positions, with a view for each measured output."""
 
     def __init__(self, problem: Problem, emulator: Emulator, runs: Runs) -> None:
         self.problem, self.emulator, self.runs = problem, emulator, runs
         self.views = {
-            name: FieldView(response, problem.scale, problem.field.conditions, problem.field.outputs[name])
-            for name, response in emulator.responses.items()
+            name: FieldView(emulator.responses[name], problem.scale, problem.field.conditions, measured)
+            for name, measured in problem.field.outputs.items()
         }
 
     @classmethod
     def fit(
-        cls, problem: Problem, runs: Runs, rng: np.random.Generator, previous: FieldEmulator | None = None
+        cls,
+        problem: Problem,
+        runs: Runs,
+        rng: np.random.Generator,
+        previous: FieldEmulator | None = None,
+        finer: Mapping[str, float] | None = None,
     ) -> FieldEmulator:
-        """The hyperparameters come from the runs alone; the noise says only which errors are too small to matter."""
-        u, responses = tensor(problem.scale.to_unit(runs.points)), {}
+        """The hyperparameters come from the runs alone; the noise says only which errors are too small to matter.
+
+        `finer` has, for an output whose noise is proving less than its nominal level, the ratio of the two.
+        """
+        size, responses = len(problem.field.positions), {}
         for i, (name, measured) in enumerate(problem.field.outputs.items()):
-            # A sentinel such as 1e300 means only "far off", and its square would overflow.
-            values = tensor(problem.grid.at_field(runs.values[:, i])).clamp(
-                -1e30 * measured.noise, 1e30 * measured.noise
-            )
-            training = Training(
-                u, values, tensor(_resolution(measured, values.shape[1])), len(problem.conditions), problem.scale
-            )
+            resolution = _resolution(measured, size) * (finer or {}).get(name, 1.0)
+            training = _training(problem, runs, problem.grid.at_field(runs.values[:, i]), resolution)
             responses[name] = fit_response(training, rng, previous.emulator.responses[name] if previous else None)
-        return cls(problem, Emulator(problem.arguments, problem.scale, responses, curve=bool(problem.curve)), runs)
+        emulator = Emulator(problem.arguments, problem.scale, responses, bool(problem.curve), problem.levels)
+        return cls(problem, emulator, runs)
 
     @property
     def contrast(self) -> float:
@@ -152,6 +163,17 @@ class FieldEmulator:
         """Whether the runs all gave the same values, as far as the measurements could tell."""
         return self.contrast < 0.1
 
+    @cached_property
+    def on_grid(self) -> Emulator:
+        """The emulator of what the simulator itself returns, which on a grid of the user's own is more than this."""
+        problem, runs, responses = self.problem, self.runs, {}
+        if problem.grid.weights is None:
+            return self.emulator
+        for i, (name, response) in enumerate(self.emulator.responses.items()):
+            resolution = np.full(len(problem.grid), float(response.basis.resolution.median()))
+            responses[name] = fit_response(_training(problem, runs, runs.values[:, i], resolution), stream(0, "grid"))
+        return self.emulator._with(responses)
+
     def at_field(self, values: Array) -> Array:
         """Runs' values (M, outputs, G) at the positions that this emulates."""
         return np.stack([self.problem.grid.at_field(curves) for curves in values.swapaxes(0, 1)], 1)
@@ -160,22 +182,25 @@ class FieldEmulator:
         """This emulator with the variance it will have once runs at `points` (N, d + p) are in."""
         return FieldEmulator(self.problem, self.emulator._expecting(points), self.runs) if len(points) else self
 
-    def pieces(self, theta: Tensor, extra: int = 1) -> tuple[Tensor, ...]:
-        """θ (P, ...) in pieces that keep memory flat, if each measurement takes `extra` more numbers."""
-        return chunks(theta, max(view.footprint + extra * len(view.measured.mean) for view in self.views.values()))
+    def posed(self, problem: Problem) -> FieldEmulator:
+        """The same emulator for a variation on the problem, which may want the curve at other positions."""
+        if problem.grid is self.problem.grid:
+            return FieldEmulator(problem, self.emulator, self.runs)
+        responses = {
+            y: replace(r, basis=r.basis.interpolated(problem.grid.weights)) for y, r in self.on_grid.responses.items()
+        }
+        return FieldEmulator(problem, self.emulator._with(responses), self.runs)
 
-    @cached_property
-    def on_grid(self) -> Emulator:
-        """The emulator of what the simulator itself returns, which on a grid of the user's own is more than this."""
-        problem, runs, rng = self.problem, self.runs, stream(0, "grid")
-        if problem.grid.weights is None:
-            return self.emulator
-        u, responses = tensor(problem.scale.to_unit(runs.points)), {}
-        for i, (name, measured) in enumerate(problem.field.outputs.items()):
-            resolution = tensor(np.full(len(problem.grid), measured.noise))
-            training = Training(u, tensor(runs.values[:, i]), resolution, len(problem.conditions), problem.scale)
-            responses[name] = fit_response(training, rng)
-        return Emulator(problem.arguments, problem.scale, responses, curve=True)
+    def pieces(self, theta: Tensor, extra: int = 0) -> tuple[Tensor, ...]:
+        """θ (P, ...) in pieces that keep memory flat, if each takes `extra` more numbers."""
+        return chunks(theta, max(view.footprint for view in self.views.values()) + extra)
+
+
+def _training(problem: Problem, runs: Runs, values: Array, resolution: Array) -> Training:
+    u = problem.scale.embed(runs.points)
+    # A sentinel such as 1e300 means only "far off", and its square would overflow.
+    values = np.clip(values, -1e30 * resolution, 1e30 * resolution)
+    return Training(tensor(u), tensor(values), tensor(resolution), u.shape[1] - len(problem.parameters), problem.scale)
 
 
 def _resolution(measured: Measurements, positions: int) -> Array:

@@ -49,7 +49,7 @@ class EmulatorModel(Model):
         """
         if X.ndim < 2 or X.shape[-1] != len(self._scale.width):
             raise InputError(f"X has shape {tuple(X.shape)}; the model takes (..., points, {len(self._scale.width)}).")
-        u = self._scale.to_unit(X.to(torch.float64), torch).reshape(-1, *X.shape[-2:])
+        u = self._scale.embed(X.to(torch.float64), torch).reshape(-1, *X.shape[-2:])
         means, factors = zip(*(_factorised(response, u) for response in self._responses), strict=True)
         # Outputs are independent, so each has standard normals of its own.
         ends = torch.tensor([factor.shape[-1] for factor in factors]).cumsum(0).tolist()

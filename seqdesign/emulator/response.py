@@ -80,7 +80,7 @@ def _carried_on(training: Training, previous: Response) -> Response:
     if size < TUNE_AFTER * previous.tuned_at and len(kernel.settings) <= scores.shape[1]:
         return replace(previous, basis=basis, process=Process.through(kernel, training.u, scores))
     vague = Hyperprior.vague(training.scale)
-    common, _ = tune(replace(kernel, settings=kernel.settings[-1:]), training.u, _leading(scores)[None], vague, 10)
+    common, _ = tune(replace(kernel, settings=kernel.settings[-1:]), training.u, leading(scores)[None], vague, 10)
     kernel = _with_own_kernels(common, training.u, scores, kernel.settings[:-1])
     return Response(basis, Process.through(kernel, training.u, scores), previous.chosen_at, size)
 
@@ -95,10 +95,10 @@ def _fresh(training: Training, shift: float | None, rng: np.random.Generator, pr
     starts[2, :dimension] -= 2.5  # from long lengths alone, a narrow peak is taken for jitter
     if previous is not None:
         starts[1] = previous.process.kernel.settings[-1].numpy()
-    leading = _leading(scores).expand(len(starts), -1, -1)
+    columns = leading(scores).expand(len(starts), -1, -1)
     tried = []
     for families in _pairs(training):
-        kernels, heights = tune(Kernel(families, training.split, tensor(starts)), u, leading, vague, 40)
+        kernels, heights = tune(Kernel(families, training.split, tensor(starts)), u, columns, vague, 40)
         tried.append((heights.max(), replace(kernels, settings=kernels.settings[[heights.argmax()]])))
     common = max(tried, key=lambda pair: pair[0])[1]
     kernel = _with_own_kernels(common, u, scores, common.settings[:0])
@@ -115,7 +115,7 @@ def _pairs(training: Training) -> list[tuple[str, str]]:
     ]
 
 
-def _leading(scores: Tensor) -> Tensor:
+def leading(scores: Tensor) -> Tensor:
     """The components that the common kernel is tuned to.
 
     Scores are orthogonal over the runs, so as their number nears M white noise explains them as well as anything.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -24,6 +24,7 @@ class Table:
 
     frame: pd.DataFrame
     title: str
+    levels: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)  # the categories of each column that has them
 
     @classmethod
     def of(cls, source: TableLike, argument: str) -> Table:
@@ -36,6 +37,18 @@ class Table:
         if len(source) == 0:
             raise InputError(f"The {argument} table has no rows.")
         return cls(source, f"The {argument} table")
+
+    def rows(self, which: Any) -> Table:
+        return replace(self, frame=self.frame.iloc[which])
+
+    def labels(self, name: str, declared: bool) -> tuple[Any, ...]:
+        """A column's categories, sorted; none if it holds numbers. One word among numbers is a typo, not a category."""
+        cells = self.cells(name)
+        words = all(isinstance(cell, str | bool) and not _is_number(str(cell)) for cell in cells.dropna().tolist())
+        if not (declared or words or isinstance(cells.dtype, pd.CategoricalDtype)):
+            return ()
+        found = {cell.strip() if isinstance(cell, str) else cell for cell in cells.dropna().tolist()}
+        return tuple(sorted(found, key=lambda label: (isinstance(label, str), label)))
 
     def place(self, row: int) -> str:
         """Where the row at a position is, as the user would find it: ``line 7`` of a file, ``row 5`` of a frame."""
@@ -54,7 +67,9 @@ class Table:
     def numbers(self, name: str, *, gaps: bool = False) -> Array:
         """The column as finite floats. With `gaps`, empty cells are allowed, and come back as NaN."""
         cells = self.cells(name)
-        if cells.dtype.kind in "fiub":
+        if name in self.levels:
+            values = np.array([self._code(name, row, cell) for row, cell in enumerate(cells)])
+        elif cells.dtype.kind in "fiub":
             values = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
         else:
             values = np.array([self._number(name, row, cell) for row, cell in enumerate(cells)])
@@ -62,13 +77,26 @@ class Table:
         if len(wrong):
             state = "empty" if np.isnan(values[wrong[0]]) else "infinite"
             raise InputError(
-                f'{self.title} is {state} in column "{name}", {self.place(wrong[0])}; give a number or remove the row.'
+                f'{self.title} is {state} in column "{name}", {self.place(wrong[0])}; give a value or remove the row.'
             )
         return values
 
     def matrix(self, names: tuple[str, ...]) -> Array:
         """The named columns side by side: (rows, len(names)), which may have no columns."""
         return np.array([self.numbers(name) for name in names]).reshape(len(names), len(self.frame)).T
+
+    def _code(self, name: str, row: int, cell: Any) -> float:
+        levels, label = self.levels[name], cell.strip() if isinstance(cell, str) else cell
+        if pd.isna(cell):
+            return np.nan
+        for code, level in enumerate(levels):
+            # A file holds only text, so a label that has been through one may have changed its type.
+            if label == level or str(label) == str(level) or (_is_number(str(level)) and float(level) == label):
+                return float(code)
+        raise InputError(
+            f'{self.title} has {cell!r} in column "{name}", {self.place(row)}, but the measured categories are '
+            f"{listed(levels)}.{suggestion(cell, levels)}"
+        )
 
     def _number(self, name: str, row: int, cell: Any) -> float:
         if cell is None or cell is pd.NA:
@@ -82,10 +110,21 @@ class Table:
             ) from None
 
 
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
 def _frame(columns: Mapping[str, Any], argument: str) -> pd.DataFrame:
     """Columns are matched by position, so Series with different indexes do not misalign."""
     cells = {name: list(column) if np.iterable(column) and not isinstance(column, str) else [column]
              for name, column in columns.items()}  # fmt: skip
+    longest = max((len(column) for column in cells.values()), default=0)
+    if argument == "x":  # where to predict: a single value holds for every row
+        cells = {name: column * longest if np.ndim(columns[name]) == 0 else column for name, column in cells.items()}
     if len({len(column) for column in cells.values()}) > 1:
         lengths = ", ".join(f'"{name}" has {len(column)}' for name, column in cells.items())
         raise InputError(f"The columns of {argument} differ in length: {lengths}.")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,17 @@ import numpy as np
 from seqdesign.errors import InputError, listed, suggestion
 from seqdesign.numerics.arrays import Array, Index
 from seqdesign.problem.columns import Table
+from seqdesign.problem.priors import is_distribution
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One output's measurements one by one."""
+
+    number: Index  # which row of the table
+    setting: Index  # which of the distinct settings
+    z: Array
+    sigma: Array
 
 
 @dataclass(frozen=True)
@@ -19,7 +30,8 @@ class Measurements:
     """One output at its n distinct settings.
 
     The precision-weighted mean of a setting's replicates says all that they say about the simulator. Their scatter
-    about it says something only about the noise, and is kept for that.
+    about it says something only about the noise, and is kept for that. Where the noise is not `known`, the figures
+    here are for a nominal level, `noise`, which the likelihood rescales.
     """
 
     condition: Index  # (n,) rows of Field.conditions
@@ -27,30 +39,41 @@ class Measurements:
     mean: Array  # (n,)
     variance: Array  # (n,) of that mean
     scatter: float  # Σ ((z − mean) / σ)² over the rows
-    rows: int
-    log_noise: float  # Σ log σ over the rows
     noise: float  # the root mean square of σ over the rows
+    rows: Rows
+    known: bool
 
     @classmethod
-    def merged(cls, condition: Index, position: Index, z: Array, sigma: Array) -> Measurements:
-        settings, setting = np.unique(np.column_stack([condition, position]), axis=0, return_inverse=True)
-        setting, unit = setting.ravel(), sigma.max()
+    def merged(cls, number: Index, places: Index, z: Array, sigma: Array, known: bool) -> Measurements:
+        """`places` (rows, 2) holds each row's condition and position."""
+        settings, setting = np.unique(places, axis=0, return_inverse=True)
         # Summing in one order, whatever the table's, makes a shuffled table give the same campaign to the bit.
-        order = np.lexsort((sigma, z, setting))
-        setting, z, sigma = setting[order], z[order], sigma[order]
-        weight = (unit / sigma) ** 2
-        total = np.bincount(setting, weight)
-        mean = np.bincount(setting, weight * z) / total
-        return cls(
-            condition=settings[:, 0],
-            position=settings[:, 1],
-            mean=mean,
-            variance=unit**2 / total,
-            scatter=float((((z - mean[setting]) / sigma) ** 2).sum()),
-            rows=len(z),
-            log_noise=float(np.log(sigma).sum()),
-            noise=float(unit * np.sqrt(np.mean(1 / weight))),
-        )
+        order = np.lexsort((sigma, z, setting.ravel()))
+        rows, unit = Rows(number[order], setting.ravel()[order], z[order], sigma[order]), sigma.max()
+        weight = (unit / rows.sigma) ** 2
+        total = np.bincount(rows.setting, weight)
+        mean = np.bincount(rows.setting, weight * rows.z) / total
+        scatter = float((((rows.z - mean[rows.setting]) / rows.sigma) ** 2).sum())
+        noise = float(unit * np.sqrt(np.mean(1 / weight)))
+        return cls(settings[:, 0], settings[:, 1], mean, unit**2 / total, scatter, noise, rows, known)
+
+    @property
+    def count(self) -> int:
+        return len(self.rows.z)
+
+    @property
+    def replicates(self) -> int:
+        """The degrees of freedom in the scatter."""
+        return self.count - len(self.mean)
+
+    @property
+    def spread(self) -> float:
+        return _spread(self.rows.z)
+
+    def without(self, numbers: Index) -> Measurements:
+        rows, kept = self.rows, ~np.isin(self.rows.number, numbers)
+        places = np.column_stack([self.condition, self.position])[rows.setting]
+        return Measurements.merged(rows.number[kept], places[kept], rows.z[kept], rows.sigma[kept], self.known)
 
 
 @dataclass(frozen=True)
@@ -72,13 +95,24 @@ class Field:
         if len(blank):
             raise InputError(f"{table.title} has no measurement in {table.place(blank[0])}; fill or remove the row.")
         merged = {}
-        for name, stated in noise_by_output(noise, outputs).items():
+        for name, stated in by_output("noise", noise, outputs).items():
             seen = np.flatnonzero(~np.isnan(values[name]))
             if not len(seen):
                 raise InputError(f'{table.title} has no measurement of "{name}": its column is empty.')
-            sigma = _noise(Table(table.frame.iloc[seen], table.title), name, stated)
-            merged[name] = Measurements.merged(condition[seen], position[seen], values[name][seen], sigma)
+            places, z = np.column_stack([condition, position])[seen], values[name][seen]
+            known = not (stated is None or is_distribution(stated))
+            sigma = stated_noise(table.rows(seen), name, stated) if known else _nominal_noise(seen, places, z)
+            merged[name] = Measurements.merged(seen, places, z, sigma, known)
         return cls(distinct_conditions, positions, merged)
+
+    def extended(self, output: str, conditions: Array, positions: Array) -> Field:
+        """One output's settings, followed by N new ones, (N, d) and (N, c), of which nothing was measured."""
+        measured, blank = self.outputs[output], np.full(len(conditions), np.nan)
+        all_conditions, condition = distinct_rows(np.vstack([self.conditions[measured.condition], conditions]))
+        all_positions, position = distinct_rows(np.vstack([self.positions[measured.position], positions]))
+        mean, variance = np.append(measured.mean, blank), np.append(measured.variance, blank)
+        longer = replace(measured, condition=condition, position=position, mean=mean, variance=variance)
+        return Field(all_conditions, all_positions, {output: longer})
 
 
 def distinct_rows(rows: Array) -> tuple[Array, Index]:
@@ -89,25 +123,21 @@ def distinct_rows(rows: Array) -> tuple[Array, Index]:
     return distinct, which.ravel()
 
 
-def noise_by_output(noise: Any, outputs: tuple[str, ...]) -> dict[str, Any]:
-    """What `noise` states for each output."""
-    if not isinstance(noise, Mapping):
-        return dict.fromkeys(outputs, noise)
-    for name in noise:
+def by_output(argument: str, stated: Any, outputs: tuple[str, ...]) -> dict[str, Any]:
+    """What an argument states for each output; None for one that a mapping leaves out."""
+    if not isinstance(stated, Mapping):
+        return dict.fromkeys(outputs, stated)
+    for name in stated:
         if name not in outputs:
             raise InputError(
-                f'noise names "{name}", which is not among the outputs {listed(outputs)}.{suggestion(name, outputs)}'
+                f'{argument} names "{name}", which is not among the outputs {listed(outputs)}.'
+                + suggestion(name, outputs)
             )
-    return {name: noise.get(name) for name in outputs}
+    return {name: stated.get(name) for name in outputs}
 
 
-def _noise(table: Table, output: str, stated: Any) -> Array:
+def stated_noise(table: Table, output: str, stated: Any) -> Array:
     """The standard deviation of each row's measurement."""
-    if stated is None:
-        raise InputError(
-            f'The noise of "{output}" is not given, and this version cannot infer it. Pass noise=, the standard '
-            "deviation of one measurement: a number, or the name of a column."
-        )
     if isinstance(stated, str):
         sigma = table.numbers(stated)
         if (sigma <= 0).any():
@@ -119,9 +149,24 @@ def _noise(table: Table, output: str, stated: Any) -> Array:
         return sigma
     if isinstance(stated, bool) or not isinstance(stated, numbers.Real):
         raise InputError(
-            f'The noise of "{output}" is a {type(stated).__name__}; give a number, or put the values in a column '
-            "of the field table and give its name."
+            f'The noise of "{output}" is a {type(stated).__name__}; give a number, None to infer it, or put the values '
+            "in a column of the field table and give its name."
         )
     if not 0 < float(stated) < np.inf:
         raise InputError(f'The noise of "{output}" is {stated}; a standard deviation must be positive and finite.')
     return np.full(len(table.frame), float(stated))
+
+
+def _nominal_noise(number: Index, places: Index, z: Array) -> Array:
+    """A guess that errs on the small side, since it tells the emulator which errors matter."""
+    guess = 0.01 * _spread(z)
+    trial = Measurements.merged(number, places, z, np.full(len(z), guess), known=False)
+    if trial.replicates >= 3 and trial.scatter > 1e-12:
+        guess *= np.sqrt(trial.scatter / trial.replicates)
+    return np.full(len(z), guess)
+
+
+def _spread(z: Array) -> float:
+    """The size of an output: its standard deviation, or failing that its magnitude."""
+    size = float(np.abs(z).max())
+    return float(np.sort(z).std()) if np.ptp(z) > 1e-12 * size else size or 1.0

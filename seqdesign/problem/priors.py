@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -20,18 +20,26 @@ TAIL = 1e-3
 class Prior:
     """The joint prior of θ. Columns follow `names`; densities and draws are in the user's units."""
 
-    def __init__(self, parameters: Mapping[str, Any]) -> None:
+    def __init__(self, parameters: Mapping[str, Any], positive: Container[str] = ()) -> None:
+        """The `positive` names are put on a log scale whatever their priors."""
         if not isinstance(parameters, Mapping) or not parameters:
             raise InputError('parameters must map at least one name to its prior, as in {"g": (6, 14)}.')
-        self.names = tuple(parameters)
-        self.margins = tuple(_margin(name, stated) for name, stated in parameters.items())
+        self.names, self._stated, self._positive = tuple(parameters), dict(parameters), positive
+        self.margins = tuple(margin(f'The parameter "{name}"', stated) for name, stated in parameters.items())
         self.low, self.high = np.array(
             [_support(*pair) for pair in zip(parameters.values(), self.margins, strict=True)]
         ).T
-        self._flat = np.array([margin.dist.name == "uniform" for margin in self.margins])
+        self._flat = np.array([one.dist.name == "uniform" for one in self.margins])
         start, median, end = self.quantile(np.array([[TAIL], [0.5], [1 - TAIL]]).repeat(len(self.names), 1))
         logged = np.array([_suits_a_log(*three) for three in zip(start, median, end, strict=True)]) & (self.low >= 0)
-        self.scale = Scale.between(np.where(self._flat, self.low, start), np.where(self._flat, self.high, end), logged)
+        logged |= [name in positive for name in self.names]
+        whole = self._flat & ~logged
+        self.scale = Scale.between(np.where(whole, self.low, start), np.where(whole, self.high, end), logged)
+
+    def joined(self, settings: Mapping[str, Any]) -> Prior:
+        """This prior followed by those of some positive settings."""
+        positive = [name for name in self.names if name in self._positive]
+        return Prior(self._stated | dict(settings), [*positive, *settings]) if settings else self
 
     @cached_property
     def inner(self) -> Array:
@@ -42,12 +50,12 @@ class Prior:
     def quantile(self, levels: Array) -> Array:
         """The θ (N, p) at the given marginal probabilities (N, p)."""
         levels = np.clip(levels, 1e-15, 1 - 1e-15)
-        columns = [margin.ppf(column) for margin, column in zip(self.margins, levels.T, strict=True)]
+        columns = [one.ppf(column) for one, column in zip(self.margins, levels.T, strict=True)]
         return np.clip(np.column_stack(columns), self.low, self.high)
 
     def level(self, theta: Array) -> Array:
         """The marginal probabilities (N, p) below θ (N, p)."""
-        return np.column_stack([margin.cdf(column) for margin, column in zip(self.margins, theta.T, strict=True)])
+        return np.column_stack([one.cdf(column) for one, column in zip(self.margins, theta.T, strict=True)])
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         return self.quantile(rng.random((n, len(self.names))))
@@ -83,8 +91,12 @@ def bounds(what: str, stated: Any) -> tuple[float, float]:
     return low, high
 
 
-def _margin(name: str, stated: Any) -> Any:
-    what = f'The parameter "{name}"'
+def is_distribution(stated: Any) -> bool:
+    return hasattr(stated, "logpdf") or hasattr(stated, "logpmf")
+
+
+def margin(what: str, stated: Any) -> Any:
+    """`stated` as a checked, frozen distribution."""
     if isinstance(stated, stats.rv_continuous):
         raise InputError(f"{what} has a family for a prior; freeze it with its values, as in stats.{stated.name}(...).")
     family = getattr(stated, "dist", stated)
@@ -109,9 +121,9 @@ def _margin(name: str, stated: Any) -> Any:
     return stated
 
 
-def _support(stated: Any, margin: Any) -> tuple[float, float]:
+def _support(stated: Any, frozen: Any) -> tuple[float, float]:
     """Stated bounds are kept to the bit: low + (high − low) may round past high."""
-    low, high = margin.support() if stated is margin else stated
+    low, high = frozen.support() if stated is frozen else stated
     return float(low), float(high)
 
 

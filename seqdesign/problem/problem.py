@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from seqdesign.errors import InputError, listed, suggestion
-from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.arrays import Array, Index
 from seqdesign.problem.columns import Table, TableLike
-from seqdesign.problem.field import Field
-from seqdesign.problem.grid import Grid
+from seqdesign.problem.error_model import Discrepancy, ErrorModel
+from seqdesign.problem.field import Field, by_output
+from seqdesign.problem.grid import Grid, interpolation
 from seqdesign.problem.priors import Prior, bounds
 from seqdesign.problem.scale import Scale
 
@@ -27,10 +30,12 @@ class Problem:
         field: The measurements: a path, a DataFrame or a dict of columns. Rows may be unsorted or repeated.
         inputs: The columns that say where each measurement was made, or name → ``(low, high)`` for a range wider
             than the field's. May be empty.
-        noise: The standard deviation of one measurement: a number, a column's name, or output → either.
-        discrepancy: Must be False: this version takes the simulator to be right at the true parameters.
+        noise: The standard deviation of one measurement: a number, a column's name, None to infer it, a frozen
+            distribution to infer it under that prior, or output → any of these.
+        discrepancy: True adds a Gaussian-process bias b(x); a `Discrepancy` sets its prior. Or output → either.
         curve: The inputs along which one run returns many values. A list of names, for the field's own distinct
             rows of them, sorted; or name → values, for a grid of your own that covers the field's.
+        categories: Inputs whose numbers are only labels. A column of words is a category without being named here.
 
     Raises:
         InputError: If any of these is wrong; the message says how.
@@ -42,35 +47,39 @@ class Problem:
         *,
         outputs: Iterable[str],
         field: TableLike | None = None,
-        inputs: Iterable[str] | Mapping[str, tuple[float, float]] = (),
-        noise: float | str | Mapping[str, float | str] | None = None,
-        discrepancy: bool = False,
+        inputs: Iterable[str] | Mapping[str, Any] = (),
+        noise: Any = None,
+        discrepancy: bool | Discrepancy | Mapping[str, bool | Discrepancy] = False,
         curve: Iterable[str] | Mapping[str, Any] = (),
+        categories: Iterable[str] = (),
     ) -> None:
         self.prior = Prior(parameters)
-        self.parameters = _names("parameters", parameters)
-        self.inputs, self.outputs, self.curve = (
-            _names("inputs", inputs),
-            _names("outputs", outputs),
-            _names("curve", curve),
-        )
-        self._check_names()
+        self.parameters, self.outputs = _names("parameters", parameters), _names("outputs", outputs)
+        self.inputs, self.curve = _names("inputs", inputs), _names("curve", curve)
+        self._check_names(categories := _names("categories", categories))
         if field is None:
             raise InputError("field is not given; pass the measurements as a path, a DataFrame or a dict of columns.")
-        if discrepancy:
-            raise InputError("discrepancy=True is not available in this version; leave it out.")
 
-        # A run is a point: the inputs that take one value a run, then the parameters.
+        # A run is a point: the inputs that take one value a run, then the parameters. A category's value is its code.
         self.conditions = tuple(name for name in self.inputs if name not in self.curve)
         self.arguments = self.conditions + self.parameters
         table = Table.of(field, "field")
+        self.levels = {name: found for name in self.conditions if (found := table.labels(name, name in categories))}
+        table = replace(table, levels=self.levels)
         self.field = Field.read(table, self.conditions, self.curve, self.outputs, noise)
-        own_grid = isinstance(curve, Mapping) and curve
-        positions = self.field.positions
-        self.grid = Grid.covering(dict(curve), positions) if own_grid else Grid(self.curve, positions)  # type: ignore[arg-type]
-        ranges = {name: _range(name, table.numbers(name), inputs) for name in self.inputs}
+        self.noise_columns = {y: c for y, c in by_output("noise", noise, self.outputs).items() if isinstance(c, str)}
+        self.grid = Grid(self.curve, self.field.positions)
+        if isinstance(curve, Mapping) and curve:
+            self.grid = Grid.covering(curve, self.field.positions)
+
+        stated = inputs if isinstance(inputs, Mapping) else {}
+        ranges = {x: _range(x, table.numbers(x), None if x in self.levels else stated.get(x)) for x in self.inputs}
         self.box: Array = np.array([ranges[name] for name in self.conditions]).reshape(-1, 2)
-        self.scale = Scale.between(self.box[:, 0], self.box[:, 1]) + self.prior.scale
+        counts = np.array([len(self.levels.get(name, ())) for name in self.conditions], np.intp)
+        self.scale = replace(Scale.between(self.box[:, 0], self.box[:, 1]), levels=counts) + self.prior.scale
+
+        spans = {x: 1.0 if x in self.levels else np.ptp(ranges[x]) / 3 or 1.0 for x in self.conditions + self.curve}
+        self._set_errors(ErrorModel.stated(self.field, noise, discrepancy, spans))
 
     def __repr__(self) -> str:
         curve = f", curve={list(self.curve)}" if self.curve else ""
@@ -88,7 +97,46 @@ class Problem:
         """The parameters' columns of points (..., d + p)."""
         return points[..., len(self.conditions) :]
 
-    def _check_names(self) -> None:
+    def table(self, source: TableLike, argument: str) -> Table:
+        """A table whose categories are read as this problem's."""
+        return replace(Table.of(source, argument), levels=self.levels)
+
+    def setting(self, name: str, particles: Array) -> Array:
+        """A setting of the error model under each particle: (P,), or (1,) if it is fixed."""
+        if name in self.unknowns.names:
+            return particles[:, self.unknowns.names.index(name)]
+        return np.array([self.errors.settings[name]])
+
+    def pinned(self, particle: Array) -> Problem:
+        """This problem with the noise and the discrepancy's settings fixed at a particle's."""
+        fixed = {name: float(self.setting(name, particle[None])[0]) for name in self.errors.settings}
+        other = copy.copy(self)
+        other._set_errors(replace(self.errors, settings=fixed))
+        return other
+
+    def without(self, rows: Index) -> Problem:
+        """This problem less some rows of the field table. An output with no row left is no longer measured."""
+        outputs = {y: m.without(rows) for y, m in self.field.outputs.items() if not np.isin(m.rows.number, rows).all()}
+        other = copy.copy(self)
+        other.field = replace(self.field, outputs=outputs)
+        return other
+
+    def extended(self, output: str, x: Array) -> Problem:
+        """This problem with only one output, whose field vector goes on to the inputs x (N, conditions + curve)."""
+        other, d = copy.copy(self), len(self.conditions)
+        other.field = self.field.extended(output, x[:, :d], x[:, d:])
+        if self.curve:
+            weights = interpolation(self.curve, self.grid.rows, other.field.positions, "every prediction")
+            other.grid = replace(self.grid, weights=weights)
+        return other
+
+    def _set_errors(self, errors: ErrorModel) -> None:
+        """A particle is θ followed by what is unknown of the errors; `unknowns` is its prior."""
+        for name in set(errors.settings) & set(self.parameters):
+            raise InputError(f'The name "{name}" is used twice, as a parameter and in the error model; rename it.')
+        self.errors, self.unknowns = errors, self.prior.joined(errors.priors)
+
+    def _check_names(self, categories: tuple[str, ...]) -> None:
         if not self.outputs:
             raise InputError('outputs is empty; name the measured column, as in outputs=["time"].')
         roles = dict.fromkeys(RUN_COLUMNS, "a column of the table of runs")
@@ -97,12 +145,15 @@ class Problem:
                 if name in roles:
                     raise InputError(f'The name "{name}" is used twice, as {roles[name]} and as {role}; rename one.')
                 roles[name] = role
-        for name in self.curve:
-            if name not in self.inputs:
-                raise InputError(
-                    f'curve names "{name}", which is not among the inputs ({listed(self.inputs)}); '
-                    f"list it in inputs too.{suggestion(name, self.inputs)}"
-                )
+        for argument, names in ("curve", self.curve), ("categories", categories):
+            for name in names:
+                if name not in self.inputs:
+                    raise InputError(
+                        f'{argument} names "{name}", which is not among the inputs ({listed(self.inputs)}); '
+                        f"list it in inputs too.{suggestion(name, self.inputs)}"
+                    )
+        for name in set(categories) & set(self.curve):
+            raise InputError(f'"{name}" is in both curve and categories; a curve runs along numbers.')
 
 
 def check_problem(problem: Any) -> None:
@@ -124,11 +175,11 @@ def _names(argument: str, stated: Any) -> tuple[str, ...]:
     return names
 
 
-def _range(name: str, values: Array, inputs: Any) -> tuple[float, float]:
+def _range(name: str, values: Array, stated: Any) -> tuple[float, float]:
     """The range over which an input is emulated."""
-    if not isinstance(inputs, Mapping):
+    if stated is None:
         return values.min(), values.max()
-    low, high = bounds(f'The input "{name}"', inputs[name])
+    low, high = bounds(f'The input "{name}"', stated)
     if values.min() < low or values.max() > high:
         raise InputError(
             f'The input "{name}" has the range ({low:g}, {high:g}), but was measured from {values.min():g} to '

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import spatial
@@ -30,9 +30,9 @@ def read_runs(problem: Problem, source: TableLike) -> Runs:
 
     A curve is an array in its cell, as in ``Result.runs``, or takes a row for each point of its grid.
     """
-    table = Table.of(source, "runs")
+    table = problem.table(source, "runs")
     if "run_status" in table.frame:
-        table = Table(table.frame[table.cells("run_status") == "ok"], table.title)
+        table = table.rows((table.cells("run_status") == "ok").to_numpy())
         if table.frame.empty:
             raise InputError(f'{table.title} has no row whose run_status is "ok".')
     if problem.curve and str(cell := table.cells(problem.outputs[0]).iloc[0]).startswith("[") and np.ndim(cell) == 0:
@@ -106,6 +106,6 @@ def _a_row_a_grid_point(problem: Problem, table: Table) -> Table:
     for name in problem.outputs:
         table.cells(name)
     try:
-        return Table(frame.explode(along), table.title)
+        return replace(table, frame=frame.explode(along))
     except ValueError:
         raise InputError(f"{table.title} has a row in which {listed(along)} differ in length.") from None

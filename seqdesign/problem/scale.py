@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.arrays import Array, Index
 
 
 @dataclass(frozen=True)
@@ -18,20 +18,26 @@ class Scale:
     origin: Array  # (D,), after any log
     width: Array
     logged: NDArray[np.bool_]
+    levels: Index  # how many categories a column codes for; 0 for a number
 
     @classmethod
     def between(cls, low: Array, high: Array, logged: NDArray[np.bool_] | None = None) -> Scale:
         logged = np.zeros(len(low), bool) if logged is None else logged
         start, end = (np.where(logged, np.log(np.where(logged, edge, 1.0)), edge) for edge in (low, high))
-        return cls(start, np.where(end > start, end - start, np.where(start == 0, 1.0, np.abs(start))), logged)
+        return cls(
+            start,
+            np.where(end > start, end - start, np.where(start == 0, 1.0, np.abs(start))),
+            logged,
+            np.zeros(len(low), np.intp),
+        )
 
     def __add__(self, other: Scale) -> Scale:
         """The scale of this one's columns followed by the other's."""
         origin, width = np.append(self.origin, other.origin), np.append(self.width, other.width)
-        return Scale(origin, width, np.append(self.logged, other.logged))
+        return Scale(origin, width, np.append(self.logged, other.logged), np.append(self.levels, other.levels))
 
-    def __getitem__(self, columns: slice) -> Scale:
-        return Scale(self.origin[columns], self.width[columns], self.logged[columns])
+    def __getitem__(self, columns: slice | Index) -> Scale:
+        return Scale(self.origin[columns], self.width[columns], self.logged[columns], self.levels[columns])
 
     def to_unit(self, x: Any, xp: Any = np) -> Any:
         """Unit coordinates of `x` (..., D). Pass ``xp=torch`` for a tensor, which keeps its gradient."""
@@ -39,6 +45,22 @@ class Scale:
             logged = xp.asarray(self.logged)
             x = xp.where(logged, xp.log(xp.where(logged, x, 1.0)), x)
         return (x - xp.asarray(self.origin)) / xp.asarray(self.width)
+
+    @property
+    def embedded(self) -> Scale:
+        """The scale of each column that `embed` gives."""
+        return self[np.repeat(np.arange(len(self.levels)), np.where(self.levels > 2, self.levels, 1))]
+
+    def embed(self, x: Any, xp: Any = np) -> Any:
+        """Unit coordinates for a kernel: three or more categories get a column each, so that they have no order."""
+        u = self.to_unit(x, xp)
+        if not (self.levels > 2).any():
+            return u
+        columns = [
+            xp.asarray(x[..., j, None].round() == xp.arange(count), dtype=u.dtype) if count > 2 else u[..., j, None]
+            for j, count in enumerate(self.levels.tolist())
+        ]
+        return xp.concatenate(columns, -1)
 
     def from_unit(self, u: Array) -> Array:
         x = self.origin + u * self.width

@@ -52,6 +52,8 @@ def check_signature(problem: Problem, simulator: Simulator) -> None:
 def arguments_at(problem: Problem, point: Array) -> dict[str, Any]:
     """The keywords of the run at `point` (d + p,). The arrays are copies, so a simulator may write to them."""
     values: dict[str, Any] = dict(zip(problem.arguments, point.tolist(), strict=True))
+    for name, levels in problem.levels.items():
+        values[name] = levels[int(values[name])]
     values.update((name, column.copy()) for name, column in zip(problem.curve, problem.grid.rows.T, strict=True))
     return {name: values[name] for name in problem.inputs + problem.parameters}
 

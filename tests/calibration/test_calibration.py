@@ -93,7 +93,7 @@ def test_warnings_come_when_they_should_and_only_then(prior, z, simulator, expec
 )
 def test_the_table_shows_as_many_digits_as_are_known(centre, sd_, row):
     draws = stats.norm(centre, sd_).ppf(np.linspace(0, 1, 20_001)[1:-1])
-    assert " ".join(summarise([""], ["g"], draws[:, None], []).split()).endswith(f"g {row}")
+    assert " ".join(summarise([""], [("g", centre, draws)], []).split()).endswith(f"g {row}")
 
 
 def test_a_coarse_grid_is_warned_of():

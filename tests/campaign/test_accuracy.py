@@ -9,7 +9,7 @@ import seqdesign as sd
 from seqdesign.analysis.divergence import gaussian_kl
 from simulators import ball, damblin, flu, g_sobol
 
-DROPS = pd.read_csv(ball.Path(ball.__file__).parent / "data" / "ball.csv")
+DROPS = pd.read_csv(ball.DROPS)
 
 
 def distance(draws, grid, log_density):

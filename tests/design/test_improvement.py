@@ -10,12 +10,13 @@ from seqdesign.design.improvement import (
     expected_squares,
     variances,
 )
+from seqdesign.emulator.noise import Noise
 from seqdesign.numerics.tensors import tensor
 from simulators import damblin
 
 
 def noise_of(field):
-    return {name: tensor(measured.variance) for name, measured in field.problem.field.outputs.items()}
+    return {name: Noise(tensor([measured.variance])) for name, measured in field.problem.field.outputs.items()}
 
 
 def brute_force(field, dense, theta, size=200_000):
@@ -75,7 +76,10 @@ def test_the_rules_part_ways_on_a_campaign_worked_by_hand():
 def test_the_rules_see_the_emulators_own_variances(field_emulator):
     problem = field_emulator.problem
     theta, draws = np.array([1.1, 0.2]), problem.prior.draw(50, np.random.default_rng(0))
-    here, across = np.array(variances(field_emulator, theta, draws)) * problem.field.outputs["y"].noise ** 2
+    here, across = (
+        np.array(variances(field_emulator, noise_of(field_emulator), theta, draws))
+        * problem.field.outputs["y"].noise ** 2
+    )
     predict = field_emulator.emulator.predict
     np.testing.assert_allclose(here, predict(problem.at_every_condition(theta[None])).variance, rtol=1e-4)
     np.testing.assert_allclose(

@@ -1,0 +1,61 @@
+"""Calibration in one step, with no campaign."""
+
+from __future__ import annotations
+
+from seqdesign.calibration.calibration import Calibration
+from seqdesign.calibration.method import Method
+from seqdesign.calibration.source import Direct, Emulated, Source
+from seqdesign.calibration.summary import counted
+from seqdesign.emulator.field import FieldEmulator
+from seqdesign.errors import InputError
+from seqdesign.numerics.streams import settle_seed, stream
+from seqdesign.numerics.threads import one_thread
+from seqdesign.problem.columns import TableLike
+from seqdesign.problem.problem import Problem, check_problem
+from seqdesign.problem.runs import read_runs
+from seqdesign.problem.simulator import Simulator, check_signature
+
+
+def calibrate(
+    problem: Problem,
+    simulator: Simulator | None = None,
+    *,
+    runs: TableLike | None = None,
+    method: str = "bayes",
+    seed: int | None = None,
+    sampler: str = "smc",
+    draws: int = 4000,
+) -> Calibration:
+    """The posterior of the parameters, from a cheap simulator or from runs that are already made.
+
+    Args:
+        problem: What to calibrate.
+        simulator: Called directly, for some 50,000 values of the parameters; the posterior is then exact.
+        runs: A table of runs to emulate instead: a path, a DataFrame or a dict of columns.
+        method: ``"bayes"`` samples the noise and the discrepancy with the parameters; ``"map"`` optimises them all;
+            ``"joint"`` samples the emulator's hyperparameters too.
+        seed: Fixes every random choice.
+        sampler: ``"smc"`` or ``"metropolis"``.
+        draws: The size of the sample. The work is about proportional to it.
+    """
+    check_problem(problem)
+    how, seed = Method.checked(method, sampler, draws), settle_seed(seed)
+    source: Source
+    if simulator is not None and runs is None:
+        check_signature(problem, simulator)
+        source = Direct(problem, simulator)
+    elif runs is not None and simulator is None:
+        made = read_runs(problem, runs)
+        if len(made) < 3:
+            raise InputError(
+                f"The runs table holds {counted(len(made), 'distinct run')}; an emulator needs at least 3."
+            )
+        with one_thread():
+            source = Emulated(FieldEmulator.fit(problem, made, stream(seed, "fit")))
+    else:
+        raise InputError(
+            "calibrate takes either a simulator, to call directly, or runs=, to emulate; give one of them."
+        )
+    posterior, optimum = how.solve(source, seed)
+    posterior._population  # noqa: B018  (a simulator's errors belong to this call, not to a later one)
+    return Calibration(source, posterior, optimum)

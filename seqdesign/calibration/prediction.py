@@ -1,0 +1,123 @@
+"""Prediction at new inputs.
+
+Under one particle the simulator, the discrepancy and the measurements are jointly Gaussian, so each prediction is
+exact. Over the particles it is a mixture of Gaussians.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from seqdesign.calibration.sigma import noise_ratio, sigma
+from seqdesign.calibration.source import Source
+from seqdesign.emulator.noise import Noise
+from seqdesign.errors import InputError
+from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.tensors import add_diagonal, root, tensor
+
+KINDS = ("reality", "measurement", "model", "discrepancy")
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """At each of N points, an equal mixture of P Gaussians."""
+
+    means: Array  # (P, N)
+    sds: Array
+
+    @property
+    def mean(self) -> Array:
+        return self.means.mean(0)
+
+    @property
+    def sd(self) -> Array:
+        return np.sqrt(self.means.var(0) + (self.sds**2).mean(0))
+
+    def quantile(self, level: float) -> Array:
+        reach = self.sd / np.sqrt(min(level, 1 - level))  # Chebyshev's bound
+        return _solve(self._below, level, self.mean - reach, self.mean + reach)
+
+    def tolerance(self, centre: Array, level: float) -> Array:
+        """τ such that the value is within τ of `centre` with that probability."""
+        reach = np.abs(centre - self.mean) + self.sd / np.sqrt(1 - level)
+        return _solve(lambda tau: self._below(centre + tau) - self._below(centre - tau), level, 0 * reach, reach)
+
+    def _below(self, x: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return special.ndtr((x - self.means) / np.maximum(self.sds, 1e-300)).mean(0)
+
+
+@dataclass(frozen=True)
+class Question:
+    """What is to be predicted, and where."""
+
+    output: str
+    of: str
+    x: Array  # (N, conditions + curve)
+    noise: Array  # (N,): the sd of a new measurement, at the level that the field's were merged at
+
+    def __getitem__(self, rows: slice) -> Question:
+        return Question(self.output, self.of, self.x[rows], self.noise[rows])
+
+
+def predictive(source: Source, particles: Array, question: Question) -> Predictive:
+    """Each point on its own, a few points at a time."""
+    step, blocks = max(48, len(source.problem.field.outputs[question.output].mean) // 2), []
+    for start in range(0, len(question.x), step):
+        moments = _conditional(source, particles, question[start : start + step])
+        blocks.append(torch.cat([torch.stack([mean, c.diagonal(dim1=1, dim2=2)]) for mean, c in moments], 1))
+    means, variances = torch.cat(blocks, 2).numpy()
+    return Predictive(means, np.sqrt(variances.clip(0)))
+
+
+def joint_draws(source: Source, particles: Array, question: Question, rng: np.random.Generator) -> Array:
+    """One draw at all the points together for each particle: (P, N)."""
+    moments = _conditional(source, particles, question)
+    draws = [mean + (root(c) @ tensor(rng.standard_normal((*mean.shape, 1))))[..., 0] for mean, c in moments]
+    return torch.cat(draws).numpy()
+
+
+def _conditional(source: Source, particles: Array, question: Question) -> Iterator[tuple[Tensor, Tensor]]:
+    """The mean (P, N) and covariance (P, N, N) given the measurements, a few particles at a time."""
+    output, of, n = question.output, question.of, len(source.problem.field.outputs[question.output].mean)
+    longer = source.posed(source.problem.extended(output, question.x))
+    problem, size = longer.problem, n + len(question.x)
+    for forecast in longer.forecasts(particles, extra=3 * size**2):
+        (mean, covariance), noise = forecast.outputs[output], sigma(problem, output, forecast.particles)
+        if not mean.isfinite().all():
+            raise InputError(
+                "The simulator gives NaN or infinity at some of these inputs, so they cannot be predicted."
+            )
+        zero = mean.new_zeros(len(mean), size, size)
+        model, bias = (
+            zero if covariance is None else covariance.matrix(),
+            zero if noise.bias is None else zero + noise.bias,
+        )
+        both = model + bias
+        wanted = {"model": model, "discrepancy": bias}.get(of, both)
+        expected, spread = mean[:, n:] * (of != "discrepancy"), wanted[:, n:, n:]
+        if covariance is not None or noise.bias is not None:
+            total = Noise(noise.variance[:, :n], both[:, :n, :n])
+            link = total.whiten(wanted[:, :n, n:])
+            residual = tensor(problem.field.outputs[output].mean[:n]) - mean[:, :n]
+            expected, spread = expected + (link.mT @ total.whiten(residual[..., None]))[..., 0], spread - link.mT @ link
+        if of == "measurement":
+            spread = add_diagonal(
+                spread, tensor(noise_ratio(problem, output, forecast.particles)[:, None] * question.noise) ** 2
+            )
+        yield expected, spread
+
+
+def _solve(increasing: Callable[[Array], Array], level: float, low: Array, high: Array) -> Array:
+    """Bisection, for every point at once."""
+    for _ in range(24):
+        middle = (low + high) / 2
+        under = increasing(middle) < level
+        low, high = np.where(under, middle, low), np.where(under, high, middle)
+    return (low + high) / 2
