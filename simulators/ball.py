@@ -8,6 +8,8 @@ from pathlib import Path
 
 import seqdesign as sd
 
+DROPS = Path(__file__).parent / "data" / "ball.csv"
+
 
 def simulator(height: float, g: float) -> float:
     return (2 * height / g) ** 0.5
@@ -15,7 +17,7 @@ def simulator(height: float, g: float) -> float:
 
 problem = sd.Problem(
     {"g": (6, 14)},
-    field=Path(__file__).parent / "data" / "ball.csv",
+    field=DROPS,
     inputs=["height"],
     outputs=["time"],
     noise=0.08,

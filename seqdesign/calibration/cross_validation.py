@@ -30,8 +30,8 @@ from seqdesign.problem.field import distinct_rows
 from seqdesign.problem.problem import Problem
 
 PARTICLES = 2000
-# Below this effective share of the particles, a fold is sampled afresh.
-LEAST_SHARE = 0.15
+# Below this effective share of the particles, a fold is sampled afresh: its weights' tail is too heavy to trust.
+LEAST_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -110,9 +110,8 @@ def _refitted(source: Source, posterior: Posterior, best: Optimum | None, rng: n
     whole = UnitPosterior(posterior._target.source if best is None else best.source)
     if best is not None:
         return whole.natural(optimum(source, best.point[None], best.width))[None]
-    # The whole source's unknowns are kept, though an output may have lost its last row.
     return whole.natural(
-        temper(UnitPosterior(source), 600, rng, THOROUGH, proposal(posterior._population.points, rng)).points
+        temper(UnitPosterior(source), 1000, rng, THOROUGH, proposal(posterior._population.points, rng)).points
     )
 
 

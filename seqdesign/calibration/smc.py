@@ -14,7 +14,7 @@ from scipy import optimize, special
 
 from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array, Index
-from seqdesign.numerics.mixture import Mixture, fit_mixture, whiten
+from seqdesign.numerics.mixture import Mixture, fit_mixture, spread, whiten
 
 KEPT = 0.4  # the effective share of the particles that survives a stage
 MOST_STAGES = 200
@@ -112,8 +112,12 @@ def _possible(population: Population) -> Population:
 def proposal(points: Array, rng: np.random.Generator, modes: Mixture | None = None) -> Mixture:
     """A mixture that follows `points`, and any `modes`, with heavier tails and more weight on its thin parts."""
     size, p = points.shape
-    fitted = fit_mixture(points[:: max(1, size // 2000)], int(np.clip(size // (12 * p + 10), 1, 8)), rng)
+    # A mixture with too many numbers in it learns the points by heart, and moves built on it draw them inward.
+    fitted = fit_mixture(points[:: max(1, size // 2000)], int(np.clip(size // (5 * p * p + 20), 1, 8)), rng)
     mixture = replace(fitted, weights=fitted.weights**0.7 / (fitted.weights**0.7).sum(), freedom=6.0 + p)
+    # The fitted components are each narrower than the whole, and could not reach a tail that the points have missed.
+    wide = Mixture(np.ones(1), points.mean(0)[None], spread(points)[None] * (1 + 1.5 / p**0.5))
+    mixture = mixture.blended(wide, 0.15)
     return mixture if modes is None else mixture.blended(modes, 0.2)
 
 
@@ -180,7 +184,7 @@ def _move(
     Independent draws from a mixture fitted to the population cross between modes, and decorrelate in one step where
     they are accepted. Differential evolution (ter Braak 2006) follows ridges that the mixture cannot.
     """
-    guide = population.points if guide is None else guide
+    given, guide = guide is not None, population.points if guide is None else guide
     size, mixture = len(population.points), proposal(guide, rng)
     points, log_prior, log_likelihood = (
         population.points.copy(),
@@ -197,10 +201,15 @@ def _move(
         trial_height = path.log_density(trial, power)
         odds = trial_height - height + jump * (mixture.log_density(points) - mixture.log_density(trial.points))
         take = -rng.exponential(size=size) < odds
+        rise = np.where(take, trial_height, height) - height
         points[take], height[take] = trial.points[take], trial_height[take]
         log_prior[take], log_likelihood[take] = trial.log_prior[take], trial.log_likelihood[take]
         share = float(np.clip(4 * (take & jump).sum() / max(jump.sum(), 1), 0.3, 0.9))
-        if (left := _memory(population.points, points, guide)) <= memory:
+        left = _memory(population.points, points, guide)
+        # Particles that still climb or sink on average have not arrived, however well they have forgotten their start.
+        if abs(rise.sum()) > 2.5 * np.linalg.norm(rise) and not given:
+            guide, mixture = points.copy(), proposal(points, rng)
+        elif left <= memory:
             break
     return replace(
         population, points=points, log_prior=log_prior, log_likelihood=log_likelihood, mixed=left <= 0.5, memory=left

@@ -65,6 +65,14 @@ def test_a_mode_that_the_guess_left_out_comes_back_with_its_weight():
     assert np.mean(population.points[:, 0] > 0.5) == pytest.approx(0.3, abs=0.05)
 
 
+@pytest.mark.parametrize("shift", [2, 4, 13])
+def test_a_guess_that_is_narrow_and_off_leaves_no_trace(shift):
+    target, rng = OnTheCube(1, lambda u: stats.norm.logpdf(u[:, 0], 0.5, 0.006)), np.random.default_rng(0)
+    guess = proposal(rng.normal(0.5 - shift * 0.005, 0.005, (4000, 1)), rng)
+    errors = [(temper(target, 600, rng, THOROUGH, guess).points.mean() - 0.5) / 0.006 for _ in range(20)]
+    assert np.abs(errors).max() < 4 / np.sqrt(300)
+
+
 def test_resampling_keeps_each_count_within_one_of_its_share():
     weights = np.array([0.0, 0.31, 0.0, 0.05, 0.64, 0.0])
     counts = np.bincount(resample(weights, 50, np.random.default_rng(0)), minlength=6)

@@ -1,0 +1,37 @@
+"""Campaigns that must infer the noise, or a discrepancy too, against NIST's figures and against the exact posterior.
+
+python -m experiments.imperfect [seeds]
+"""
+
+import sys
+
+import pandas as pd
+
+import seqdesign as sd
+from seqdesign.analysis.divergence import gaussian_kl
+from simulators import decay, misra, rational
+
+CERTIFIED = pd.DataFrame({"b1": [238.942, 2.707], "b2": [5.5016e-4, 7.27e-6]}, index=["estimate", "sd"])
+
+
+def against_nist(seed: int) -> dict[str, float]:
+    """The worst error of an estimate, in NIST's standard deviations, and the range of ours over theirs."""
+    result = sd.Campaign(misra.problem, misra.simulator, seed=seed).run(60)
+    ratios = result.posterior.sample(4000, seed=0).std() / CERTIFIED.loc["sd"]
+    errors = (pd.Series(result.estimate) - CERTIFIED.loc["estimate"]) / CERTIFIED.loc["sd"]
+    return {"runs": len(result.runs), "error": errors.abs().max(), "least": ratios.min(), "most": ratios.max()}
+
+
+def main(seeds: int) -> None:
+    print("Misra1a", pd.DataFrame([against_nist(seed) for seed in range(seeds)]).round(3), sep="\n", flush=True)
+    for example, budget in (decay, 20), (rational, 60):
+        exact, rows = sd.calibrate(example.problem, example.simulator, seed=0).posterior.sample(4000, seed=0), []
+        for seed in range(seeds):
+            result = sd.Campaign(example.problem, example.simulator, seed=seed).run(budget)
+            distance = gaussian_kl(result.posterior.sample(4000, seed=0).to_numpy(), exact.to_numpy())
+            rows.append({"runs": len(result.runs), "converged": result.converged, "gsKL": distance})
+        print(example.__name__, pd.DataFrame(rows).round(3), sep="\n", flush=True)
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 3)

@@ -1,0 +1,152 @@
+"""Unknown noise and the discrepancy, against closed forms."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import seqdesign as sd
+from seqdesign.calibration.likelihood import fit_of
+from seqdesign.calibration.sigma import sigma
+from seqdesign.calibration.source import Direct, Emulated, Joint
+from seqdesign.design.information import Information
+from seqdesign.emulator.evidence import log_evidence
+from seqdesign.emulator.field import FieldEmulator
+from seqdesign.emulator.process import Process
+from seqdesign.numerics.tensors import tensor
+from seqdesign.problem.runs import Runs
+from simulators import decay
+
+X = np.array([0.1, 0.1, 0.4, 0.7, 0.7, 0.7, 1.0])
+METAL = np.array(["steel", "steel", "brass", "tin", "tin", "steel", "brass"])
+Z = np.array([0.3, 0.1, 1.1, 1.2, 1.5, 1.3, 2.4])
+
+
+def matern(squares):
+    r = np.sqrt(5 * squares)
+    return (1 + r + r**2 / 3) * np.exp(-r)
+
+
+def test_the_likelihood_is_the_normal_density_of_every_row():
+    field = {"x": X, "metal": METAL, "y": Z}
+    problem = sd.Problem({"a": (0, 4)}, field=field, inputs=["x", "metal"], outputs=["y"], discrepancy=True)
+    assert problem.unknowns.names[1:3] == ("noise_y", "discrepancy_sd_y")
+    particles = np.array([[2.0, 0.1, 0.3, 0.5, 2.0], [1.0, 0.4, 0.05, 0.1, 0.7]])
+    source = Direct(problem, lambda x, metal, a: a * x + (metal == "tin"))
+    for found, (a, noise, size, along_x, across) in zip(
+        fit_of(source, particles).log_likelihood, particles, strict=True
+    ):
+        squares = ((X[:, None] - X) / along_x) ** 2 + (METAL[:, None] != METAL) / across**2
+        covariance = size**2 * matern(squares) + noise**2 * np.eye(7)
+        assert found == pytest.approx(stats.multivariate_normal(a * X + (METAL == "tin"), covariance).logpdf(Z))
+
+
+def biased_emulator(curve):
+    stated = {"inputs": ["x"], "outputs": ["y"], "discrepancy": True, "curve": ["x"] * curve}
+    problem, rng = sd.Problem({"a": (0, 4)}, field={"x": X, "y": Z}, **stated), np.random.default_rng(0)
+    points = rng.uniform([0.1, 0], [1, 4], (5 if curve else 9, 2))[:, curve:]
+    x = problem.grid.rows.T if curve else points[:, :1]
+    return FieldEmulator.fit(problem, Runs(points, (3 * np.sin(2 * points[:, -1:] * x))[:, None]), rng)
+
+
+@pytest.mark.parametrize("curve", [0, 1])
+def test_an_emulators_covariance_adds_to_the_discrepancys(curve, dense):
+    field = biased_emulator(curve)
+    particles, setting = np.array([[1.1, 0.1, 0.3, 0.5], [2.9, 0.4, 0.05, 0.1]]), np.unique(X, return_inverse=True)[1]
+    for found, (a, noise, size, length) in zip(
+        fit_of(Emulated(field), particles).log_likelihood, particles, strict=True
+    ):
+        mean, v = dense(field, np.array([a]))
+        covariance = (
+            v[np.ix_(setting, setting)] + size**2 * matern(((X[:, None] - X) / length) ** 2) + noise**2 * np.eye(7)
+        )
+        assert found == pytest.approx(stats.multivariate_normal(mean[setting], covariance).logpdf(Z), rel=1e-6)
+
+
+def test_the_gain_allows_for_each_particles_own_errors():
+    field, point = biased_emulator(0), np.array([[0.4, 1.5]])
+    particles = np.array([[1.1, 0.1, 0.3, 0.5], [1.9, 0.4, 0.05, 0.1]])
+    before, after = (fit_of(Emulated(f), particles).hidden.mean() for f in (field, field.expecting(point)))
+    assert Information(field, particles)(tensor(point)).item() == pytest.approx(before - after, rel=1e-4)
+
+
+@pytest.mark.parametrize("curve", [0, 1])
+def test_a_joint_particle_is_the_modular_one_under_its_own_hyperparameters(curve):
+    field = biased_emulator(curve)
+    response, modular = field.emulator.responses["y"], np.array([[1.1, 0.1, 0.3, 0.5]])
+    kernel, found, expected = response.process.kernel, [], []
+    for lengths, variance in (np.ones(2 - curve), 1.0), (np.array([0.5, 0.8][curve:]), 1.7):
+        settings = kernel.settings.clone()
+        settings[:, : len(lengths)] += tensor(np.log(lengths))
+        other = type(kernel)(kernel.families, kernel.split, settings)
+        process = Process.through(other, response.process.u, response.process.y)
+        process = Process(other, process.u, process.y, process.cholesky, process.level, process.variance * variance)
+        emulator = field.emulator._with({"y": type(response)(response.basis, process, 0, 0)})
+        # Only the first component counts here, under the first kernel.
+        runs = log_evidence(other, process.u, process.y[:, :1].expand(len(settings), -1, -1))[0][0].item()
+        runs -= (len(process.u) - 1) / 2 * (np.log(variance) + 1 / variance)
+        expected.append(
+            runs + fit_of(Emulated(FieldEmulator(field.problem, emulator, field.runs)), modular).log_likelihood[0]
+        )
+        found.append(fit_of(Joint(field), np.append(modular, [*lengths, variance])[None]).log_likelihood[0])
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("sampler", ["smc", "metropolis"])
+def test_a_mean_with_unknown_noise_has_students_posterior(sampler):
+    problem = sd.Problem({"a": (-9, 9)}, field={"y": Z}, outputs=["y"], noise=stats.loguniform(1e-3, 1e3))
+    calibration = sd.calibrate(problem, lambda a: a, seed=0, sampler=sampler)
+    draws = calibration.posterior.sample(4000, seed=0)
+    assert list(draws) == ["a"]
+    assert stats.kstest(draws["a"], stats.t(6, Z.mean(), stats.sem(Z)).cdf).statistic < 1.95 / np.sqrt(1300)
+    assert calibration.noise["y"] == pytest.approx(np.sqrt(7 * Z.var() / stats.chi2(6).median()), rel=0.04)
+    assert "noise of y" in calibration.summary()
+    assert calibration.warnings == []
+
+
+def test_each_output_has_its_own_noise_in_its_own_units():
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 60)
+    field = pd.DataFrame({"x": x, "u": rng.normal(2e-6 * x, 1e-7), "v": rng.normal(4e5 * x, 5e4)})
+    field.loc[::2, "v"] = np.nan
+    problem = sd.Problem({"a": (1, 3)}, field=field, inputs=["x"], outputs=["u", "v"], curve=["x"])
+    calibration = sd.calibrate(problem, lambda x, a: {"u": 1e-6 * a * x, "v": 1e5 * a * a * x}, seed=0, draws=1000)
+    scatter = {"u": ((field.u - 2e-6 * x) ** 2).mean() ** 0.5, "v": ((field.v - 4e5 * x) ** 2).mean() ** 0.5}
+    assert calibration.noise == pytest.approx(scatter, rel=0.06)
+    assert calibration.predict([0.5], output="v")["mean"][0] == pytest.approx(2e5, rel=0.05)
+    assert len(calibration.cross_validate(5).predictions) == 90
+    with pytest.raises(sd.InputError, match="say which"):
+        calibration.predict([0.5])
+
+
+def test_a_discrepancy_widens_a_confidently_wrong_posterior():
+    plain = sd.Problem({"u": (0.1, 3)}, field=decay.field, inputs=["t"], outputs=["y"], curve=["t"])
+    wrong, honest = (sd.calibrate(problem, decay.simulator, seed=0) for problem in (plain, decay.problem))
+    assert wrong.posterior.sample(2000, seed=0).u.max() < 1.0
+    assert "try discrepancy=True" in wrong.warnings[-1]
+    assert honest.posterior.sample(2000, seed=0).u.quantile(0.95) > 1.7
+    assert any("confounded with the discrepancy" in warning for warning in honest.warnings)
+    assert honest.cross_validate().score > wrong.cross_validate().score + 0.5
+
+
+def test_a_discrepancys_settings_can_be_fixed_or_given_priors():
+    bias = sd.Discrepancy(sd=0.5, length={"x": stats.gamma(2)})
+    problem = sd.Problem({"a": (0, 4)}, field={"x": X, "y": Z}, inputs=["x"], outputs=["y"], noise=1, discrepancy=bias)
+    assert problem.unknowns.names == ("a", "discrepancy_length_y_x")
+    np.testing.assert_allclose(sigma(problem, "y", np.array([[1, 0.3]])).bias[0, 0, :2], [0.25, 0.25 * matern(1)])
+
+
+@pytest.mark.parametrize(
+    ("stated", "message"),
+    [
+        ({"discrepancy": "yes"}, "give True, False"),
+        ({"discrepancy": {"z": True}}, "not among the outputs"),
+        ({"discrepancy": sd.Discrepancy(sd=-1)}, "give a positive number"),
+        ({"discrepancy": sd.Discrepancy(length={"X": 1})}, 'Did you mean "x"'),
+        ({"noise": stats.norm()}, "allows negative values"),
+        ({"categories": ["z"]}, "not among the inputs"),
+        ({"field": {"x": [1, "two", 3], "y": [1, 2, 3]}}, "'two'.*not a number"),
+    ],
+)
+def test_mistakes_are_named(stated, message):
+    with pytest.raises(sd.InputError, match=message):
+        sd.Problem({"a": (0, 4)}, **{"field": {"x": X, "y": Z}, "inputs": ["x"], "outputs": ["y"]} | stated)
