@@ -53,7 +53,7 @@ def draw() -> None:
         band(left, heights, bounds["prediction"], bounds["tolerance"], colour, label)
     left.plot(FIELD.height, FIELD.time, "k.", markersize=4, label="measured")
     left.set(xlabel="height (m)", ylabel="time (s)", title="Predictions, with 90% tolerance bounds")
-    left.legend(frameon=False)
+    figure.legend(loc="outside lower left", ncols=3, frameon=False)
     bias = calibration.predict(heights, of="discrepancy")
     right.fill_between(heights, bias["lower"], bias["upper"], color=CORRECTED, alpha=0.2, linewidth=0)
     right.plot(heights, bias["mean"], color=CORRECTED)

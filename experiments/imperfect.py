@@ -5,21 +5,22 @@ python -m experiments.imperfect [seeds]
 
 import sys
 
+import numpy as np
 import pandas as pd
 
 import seqdesign as sd
 from seqdesign.analysis.divergence import gaussian_kl
 from simulators import decay, misra, rational
 
-CERTIFIED = pd.DataFrame({"b1": [238.942, 2.707], "b2": [5.5016e-4, 7.27e-6]}, index=["estimate", "sd"])
+CERTIFIED, CERTIFIED_SD = np.array([238.942, 5.5016e-4]), np.array([2.707, 7.27e-6])
 
 
 def against_nist(seed: int) -> dict[str, float]:
     """The worst error of an estimate, in NIST's standard deviations, and the range of ours over theirs."""
     result = sd.Campaign(misra.problem, misra.simulator, seed=seed).run(60)
-    ratios = result.posterior.sample(4000, seed=0).std() / CERTIFIED.loc["sd"]
-    errors = (pd.Series(result.estimate) - CERTIFIED.loc["estimate"]) / CERTIFIED.loc["sd"]
-    return {"runs": len(result.runs), "error": errors.abs().max(), "least": ratios.min(), "most": ratios.max()}
+    ratios = result.posterior.sample(4000, seed=0).to_numpy().std(0) / CERTIFIED_SD
+    errors = np.abs(np.array(list(result.estimate.values())) - CERTIFIED) / CERTIFIED_SD
+    return {"runs": len(result.runs), "error": errors.max(), "least": ratios.min(), "most": ratios.max()}
 
 
 def main(seeds: int) -> None:

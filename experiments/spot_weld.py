@@ -47,7 +47,7 @@ def draw(calibration: sd.Calibration, field: pd.DataFrame) -> None:
     currents, figure = np.linspace(20, 30, 20), Figure((11, 6), layout="constrained")
     top, bottom = figure.subplots(2, 4, sharex=True, sharey=True)
     for above, below, ((thickness, load), welds) in zip(top, bottom, field.groupby(["thickness", "load"]), strict=True):
-        x = pd.DataFrame({"load": load, "current": currents, "thickness": thickness})
+        x = pd.DataFrame([(load, current, thickness) for current in currents], columns=["load", "current", "thickness"])
         emulated = calibration.emulator.predict(x.assign(tuning=3.0))
         band(
             above,
@@ -62,8 +62,8 @@ def draw(calibration: sd.Calibration, field: pd.DataFrame) -> None:
             band(below, currents, bounds["prediction"], bounds["tolerance"], colour, label)
         below.plot(welds.current, welds.diameter, "k.", markersize=3, label="measured")
         above.set_title(f"load {load:g}, thickness {thickness:g}")
-    for axes in top[0], bottom[0]:
-        axes.legend(frameon=False, loc="upper left")
+    handles = top[0].get_legend_handles_labels()[0] + bottom[0].get_legend_handles_labels()[0]
+    figure.legend(handles=handles, loc="outside upper center", ncols=4, frameon=False)
     figure.supxlabel("current")
     figure.supylabel("weld diameter, with 90% bands")
     save(figure, "spot_weld.png")

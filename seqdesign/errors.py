@@ -17,7 +17,7 @@ class SimulatorError(RuntimeError):
 
 
 class ExtrapolationWarning(UserWarning):
-    """A prediction was asked for far from any measurement."""
+    """A prediction is far from any measurement, or between the points of a coarse grid."""
 
 
 def count(what: str, value: Any, least: int = 1) -> int:

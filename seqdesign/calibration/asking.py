@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from seqdesign.calibration.prediction import KINDS, Question
+from seqdesign.calibration.source import Source
 from seqdesign.errors import ExtrapolationWarning, InputError, check_choice, listed
 from seqdesign.numerics.arrays import Array
 from seqdesign.problem.columns import Table
@@ -39,6 +40,23 @@ def question(problem: Problem, x: Any, of: str, output: str | None) -> tuple[Que
     return Question(output, of, points, noise), table.frame.index
 
 
+def warn_if_coarse(source: Source, asked: Question, particle: Array, sd: Array) -> None:
+    """Interpolation's own error is in no interval, so say where it is larger than the prediction's `sd` (N,)."""
+    problem = source.problem
+    if len(problem.curve) != 1 or asked.of == "discrepancy":
+        return
+    curve = source.run_near(particle[: len(problem.parameters)])[problem.outputs.index(asked.output)]
+    error = np.abs(problem.grid.roughness(asked.x[:, -1:], curve))
+    if (excess := error - sd - 1e-9 * np.abs(curve).max()).max() > 0:
+        name, worst = problem.curve[0], excess.argmax()
+        warnings.warn(
+            f"At {name} = {asked.x[worst, -1]:g} the curve is interpolated, with an error of about {error[worst]:.2g} "
+            f'that the interval leaves out. Give the problem a finer grid: curve={{"{name}": values}}.',
+            ExtrapolationWarning,
+            stacklevel=3,
+        )
+
+
 def check_level(level: Any) -> None:
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise InputError(f"level is {level!r}; give a probability between 0 and 1, such as 0.9.")
@@ -63,8 +81,7 @@ def _table(problem: Problem, x: Any) -> Table:
 
 
 def _warn_if_far(problem: Problem, output: str, points: Array) -> None:
-    field, measured = problem.field, problem.field.outputs[output]
-    seen = np.hstack([field.conditions[measured.condition], field.positions[measured.position]])
+    seen = problem.field.settings(output)
     for name, column, known in zip(problem.conditions + problem.curve, points.T, seen.T, strict=True):
         beyond = np.maximum(known.min() - column, column - known.max())
         if name not in problem.levels and beyond.max() > FAR * np.ptp(known):

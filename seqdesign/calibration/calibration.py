@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seqdesign.calibration import asking, checks, history_matching, identification
+from seqdesign.calibration import asking, checks, history_matching, identification, misfit
 from seqdesign.calibration.cross_validation import CrossValidation, cross_validate, folds_of
 from seqdesign.calibration.history_matching import HistoryMatch
 from seqdesign.calibration.likelihood import UnitPosterior
@@ -74,6 +74,7 @@ class Calibration:
         asking.check_level(level)
         question, index = asking.question(self.problem, x, of, output)
         found = self._predictive(question)
+        asking.warn_if_coarse(self._source, question, self._typical, found.sd)
         lower, upper = found.quantile((1 - level) / 2), found.quantile((1 + level) / 2)
         return pd.DataFrame({"mean": found.mean, "sd": found.sd, "lower": lower, "upper": upper}, index=index)
 
@@ -85,7 +86,10 @@ class Calibration:
         rng, particles = stream(settle_seed(seed), "predict"), self.posterior._particles
         particles = particles[np.resize(rng.permutation(len(particles)), count("n", n))]
         with one_thread():
-            return pd.DataFrame(joint_draws(self._source, particles, question, rng), columns=index)
+            draws = joint_draws(self._source, particles, question, rng)
+        if len(draws) > 10:
+            asking.warn_if_coarse(self._source, question, self._typical, draws.std(0))
+        return pd.DataFrame(draws, columns=index)
 
     def tolerance(
         self, x: Any = None, *, around: str = "corrected", level: float = 0.9, output: str | None = None
@@ -98,6 +102,7 @@ class Calibration:
         check_choice("around", around, ("corrected", "model"))
         question, index = asking.question(self.problem, x, "reality", output)
         reality = self._predictive(question)
+        asking.warn_if_coarse(self._source, question, self._typical, reality.sd)
         centre = (reality if around == "corrected" else self._predictive(replace(question, of="model"))).mean
         return pd.DataFrame({"prediction": centre, "tolerance": reality.tolerance(centre, level)}, index=index)
 
@@ -142,7 +147,8 @@ class Calibration:
                 *identification.with_discrepancy(self._modular, self._typical, theta),
                 *identification.of_the_noise(problem),
                 *checks.coarse_grid(problem, self._source.run_near(theta), self.noise),
-                *checks.misfit(self._source, best),
+                *misfit.misfit(self._source, best),
+                *misfit.strained_settings(problem, self._typical),
                 *self._cautions(),
                 *checks.mixing(self.posterior),
             ]

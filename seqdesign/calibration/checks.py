@@ -5,11 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
-from scipy import stats
 
 from seqdesign.calibration.likelihood import fit_of
 from seqdesign.calibration.posterior import Posterior
-from seqdesign.calibration.sigma import noise_ratio
 from seqdesign.calibration.source import Emulated, Source
 from seqdesign.errors import listed
 from seqdesign.numerics.arrays import Array
@@ -58,30 +56,6 @@ def coarse_grid(problem: Problem, curves: Array, noise: Mapping[str, float]) -> 
                 f'Interpolating "{name}" from the curve\'s grid to the measurements is off by up to {worst:.2g} times '
                 "the noise, which biases the estimates. Use a finer grid, or one that holds the measured points."
             )
-
-
-def misfit(source: Source, best: Array) -> Iterator[str]:
-    """Outputs that the `best` particle misses by far more than their noise, with the emulator's error allowed for."""
-    problem = source.problem
-    for (name, measured), squares in zip(
-        problem.field.outputs.items(), fit_of(source, best[None]).by_output[:, 0], strict=True
-    ):
-        scatter, n = measured.scatter / noise_ratio(problem, name, best[None])[0] ** 2, len(measured.mean)
-        if measured.known:
-            ratio = np.sqrt((squares + scatter) / measured.count)
-            if ratio > 1.5 and stats.chi2.sf(squares + scatter, measured.count) < 1e-3:
-                yield (
-                    f'The best fit misses the measurements of "{name}" by {ratio:.3g} times the stated noise, so the '
-                    "intervals are too narrow. If the noise may be understated, leave it to be inferred; if the "
-                    "simulator cannot match them, add discrepancy=True."
-                )
-        elif measured.replicates and scatter > 1e-12:
-            ratio = np.sqrt(squares / n / (scatter / measured.replicates))
-            if ratio > 1.5 and stats.f.sf(ratio**2, n, measured.replicates) < 1e-3:
-                yield (
-                    f'The best fit misses the measurements of "{name}" by {ratio:.3g} times what their replicates '
-                    "scatter by, so part of the inferred noise is the simulator's own error; try discrepancy=True."
-                )
 
 
 def beyond_the_runs(source: Emulated, draws: Array) -> Iterator[str]:

@@ -23,7 +23,7 @@ def among_parameters(prior: Prior, draws: Array) -> Iterator[str]:
     """Parameters that stay vague: because others can make up for them, or because they make no difference."""
     levels, named = prior.level(draws), set()
     ranks = stats.rankdata(draws, axis=0) / len(draws) - 0.5
-    for j in np.flatnonzero(levels.std(0) > 0.3 * UNIFORM_SD):
+    for j in np.flatnonzero(levels.std(0) > 0.3 * UNIFORM_SD).tolist():
         name, others = prior.names[j], [k for k in range(len(prior.names)) if k != j]
         if _left_over(ranks, j, others) < 0.1:
             for k in list(others):

@@ -25,7 +25,8 @@ def metropolis(target: Target, size: int, rng: np.random.Generator) -> tuple[Pop
     scouts = from_the_prior(target, 20 * CHAINS, rng)
     state = scouts[np.argsort(-scouts.log_likelihood)[:CHAINS]]
     p = state.points.shape[1]
-    shape, stride = 0.1 * np.eye(p), np.ones(CHAINS)
+    shape: Array = 0.1 * np.eye(p)
+    stride: Array = np.ones(CHAINS)
     for _ in range(WARM_UP_ROUNDS):
         trace, stride = _walk(target, state, shape, stride, rng, tuning=True)
         state, late = trace[-1], np.stack([step.points for step in trace[ROUND // 2 :]], 1)

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from seqdesign.calibration.sigma import noise_ratio, sigma
 from seqdesign.calibration.source import Source
+from seqdesign.emulator.covariance import Covariance
 from seqdesign.emulator.noise import Noise
 from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array
@@ -68,7 +69,7 @@ class Question:
 
 def predictive(source: Source, particles: Array, question: Question) -> Predictive:
     """Each point on its own, a few points at a time."""
-    step, blocks = max(48, len(source.problem.field.outputs[question.output].mean) // 2), []
+    step, blocks = int(np.clip(len(source.problem.field.outputs[question.output].mean) // 2, 48, 200)), []
     for start in range(0, len(question.x), step):
         moments = _conditional(source, particles, question[start : start + step])
         blocks.append(torch.cat([torch.stack([mean, c.diagonal(dim1=1, dim2=2)]) for mean, c in moments], 1))
@@ -87,31 +88,47 @@ def _conditional(source: Source, particles: Array, question: Question) -> Iterat
     """The mean (P, N) and covariance (P, N, N) given the measurements, a few particles at a time."""
     output, of, n = question.output, question.of, len(source.problem.field.outputs[question.output].mean)
     longer = source.posed(source.problem.extended(output, question.x))
-    problem, size = longer.problem, n + len(question.x)
+    problem = longer.problem
+    size = n + len(question.x) if problem.errors.outputs[output].sd else len(question.x)
     for forecast in longer.forecasts(particles, extra=3 * size**2):
         (mean, covariance), noise = forecast.outputs[output], sigma(problem, output, forecast.particles)
         if not mean.isfinite().all():
             raise InputError(
                 "The simulator gives NaN or infinity at some of these inputs, so they cannot be predicted."
             )
-        zero = mean.new_zeros(len(mean), size, size)
-        model, bias = (
-            zero if covariance is None else covariance.matrix(),
-            zero if noise.bias is None else zero + noise.bias,
-        )
-        both = model + bias
-        wanted = {"model": model, "discrepancy": bias}.get(of, both)
-        expected, spread = mean[:, n:] * (of != "discrepancy"), wanted[:, n:, n:]
-        if covariance is not None or noise.bias is not None:
-            total = Noise(noise.variance[:, :n], both[:, :n, :n])
-            link = total.whiten(wanted[:, :n, n:])
-            residual = tensor(problem.field.outputs[output].mean[:n]) - mean[:, :n]
-            expected, spread = expected + (link.mT @ total.whiten(residual[..., None]))[..., 0], spread - link.mT @ link
+        residual = (tensor(problem.field.outputs[output].mean[:n]) - mean[:, :n])[..., None]
+        if noise.bias is not None:
+            shift, spread = _with_bias(of, covariance, noise.bias, noise.variance[:, :n], residual)
+        elif covariance is not None and of != "discrepancy":
+            shift, spread = _without_bias(covariance.root(), Noise(noise.variance[:, :n]), residual)
+        else:
+            shift, spread = torch.zeros_like(mean[:, n:]), mean.new_zeros(len(mean), size, size)
         if of == "measurement":
-            spread = add_diagonal(
-                spread, tensor(noise_ratio(problem, output, forecast.particles)[:, None] * question.noise) ** 2
-            )
-        yield expected, spread
+            new_noise = noise_ratio(problem, output, forecast.particles)[:, None] * question.noise
+            spread = add_diagonal(spread, tensor(new_noise) ** 2)
+        yield mean[:, n:] * (of != "discrepancy") + shift, spread
+
+
+def _with_bias(
+    of: str, covariance: Covariance | None, bias: Tensor, noise: Tensor, residual: Tensor
+) -> tuple[Tensor, Tensor]:
+    """What the n residuals (P, n, 1) add to the mean at the settings after them, and the covariance left there."""
+    n, bias = residual.shape[1], bias.expand(len(residual), -1, -1)
+    model = torch.zeros_like(bias) if covariance is None else covariance.matrix()
+    both = model + bias
+    wanted, total = {"model": model, "discrepancy": bias}.get(of, both), Noise(noise, both[:, :n, :n])
+    link = total.whiten(wanted[:, :n, n:])
+    return (link.mT @ total.whiten(residual))[..., 0], wanted[:, n:, n:] - link.mT @ link
+
+
+def _without_bias(factor: Tensor, noise: Noise, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """The same through V = FFᵀ, so that a long curve needs no n × n matrix."""
+    n = residual.shape[1]
+    white = noise.whiten(factor[:, :n])
+    cholesky = root(add_diagonal(white.mT @ white, 1.0))
+    columns = torch.cat([white.mT @ noise.whiten(residual), factor[:, n:].mT], -1)
+    pull, link = torch.linalg.solve_triangular(cholesky, columns, upper=False).tensor_split([1], -1)
+    return (link.mT @ pull)[..., 0], link.mT @ link
 
 
 def _solve(increasing: Callable[[Array], Array], level: float, low: Array, high: Array) -> Array:

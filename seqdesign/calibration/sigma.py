@@ -35,8 +35,7 @@ def bias(problem: Problem, output: str, particles: Array) -> Tensor | None:
     errors, field = problem.errors.outputs[output], problem.field
     if errors.sd is None:
         return None
-    measured = field.outputs[output]
-    x = np.hstack([field.conditions[measured.condition], field.positions[measured.position]])
+    x = field.settings(output)
     features = [np.zeros((1, len(x), 1))]
     for name, column, length in zip(problem.conditions + problem.curve, x.T, errors.lengths, strict=True):
         # Any two categories are a distance of one apart.

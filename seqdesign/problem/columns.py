@@ -48,6 +48,8 @@ class Table:
         if not (declared or words or isinstance(cells.dtype, pd.CategoricalDtype)):
             return ()
         found = {cell.strip() if isinstance(cell, str) else cell for cell in cells.dropna().tolist()}
+        if all(isinstance(label, float) and label.is_integer() for label in found):
+            found = {int(label) for label in found}  # a file's numbers are all read as floats
         return tuple(sorted(found, key=lambda label: (isinstance(label, str), label)))
 
     def place(self, row: int) -> str:
@@ -75,7 +77,8 @@ class Table:
             values = np.array([self._number(name, row, cell) for row, cell in enumerate(cells)])
         wrong = np.flatnonzero(np.isinf(values) if gaps else ~np.isfinite(values))
         if len(wrong):
-            state = "empty" if np.isnan(values[wrong[0]]) else "infinite"
+            empty = 'empty, or has a word for missing such as "NA" or "none",' if name in self.levels else "empty"
+            state = empty if np.isnan(values[wrong[0]]) else "infinite"
             raise InputError(
                 f'{self.title} is {state} in column "{name}", {self.place(wrong[0])}; give a value or remove the row.'
             )

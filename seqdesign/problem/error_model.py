@@ -13,6 +13,9 @@ from seqdesign.errors import InputError, listed, suggestion
 from seqdesign.problem.field import Field, by_output
 from seqdesign.problem.priors import is_distribution, margin
 
+# The default prior's least noise, over the measurements' spread. Exact data would otherwise have no proper posterior.
+NOISE_FLOOR = 1e-6
+
 
 @dataclass(frozen=True)
 class Discrepancy:
@@ -52,7 +55,7 @@ class ErrorModel:
             errors, bias = Errors(), _discrepancy(biases[name])
             if not measured.known:
                 errors = Errors(f"noise_{name}")
-                weak = stats.lognorm(2.5, scale=0.1 * measured.spread)
+                weak = stats.lognorm(2.5, loc=NOISE_FLOOR * measured.spread, scale=0.1 * measured.spread)
                 settings[f"noise_{name}"] = _setting(f'The noise of "{name}"', noises[name], weak)
             if bias is not None:
                 # Densest at zero, so the simulator explains what it can; heavy-tailed, so the data can overrule that.

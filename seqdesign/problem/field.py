@@ -105,6 +105,11 @@ class Field:
             merged[name] = Measurements.merged(seen, places, z, sigma, known)
         return cls(distinct_conditions, positions, merged)
 
+    def settings(self, output: str) -> Array:
+        """Where an output was measured: (n, conditions + curve)."""
+        measured = self.outputs[output]
+        return np.hstack([self.conditions[measured.condition], self.positions[measured.position]])
+
     def extended(self, output: str, conditions: Array, positions: Array) -> Field:
         """One output's settings, followed by N new ones, (N, d) and (N, c), of which nothing was measured."""
         measured, blank = self.outputs[output], np.full(len(conditions), np.nan)
@@ -149,8 +154,8 @@ def stated_noise(table: Table, output: str, stated: Any) -> Array:
         return sigma
     if isinstance(stated, bool) or not isinstance(stated, numbers.Real):
         raise InputError(
-            f'The noise of "{output}" is a {type(stated).__name__}; give a number, None to infer it, or put the values '
-            "in a column of the field table and give its name."
+            f'The noise of "{output}" is a {type(stated).__name__}; give a number, None to infer it, or a '
+            "scipy.stats prior; or put the values in a column of the field table and give its name."
         )
     if not 0 < float(stated) < np.inf:
         raise InputError(f'The noise of "{output}" is {stated}; a standard deviation must be positive and finite.')

@@ -39,10 +39,11 @@ class Grid:
 
         Zero where that cannot be told, on a grid in several inputs.
         """
-        if self.weights is None or len(self.names) > 1 or len(self) < 3 or not np.isfinite(curve).all():
+        if len(self.names) != 1 or len(self) < 3 or not np.isfinite(curve).all():
             return np.zeros(len(positions))
         order = np.argsort(self.rows[:, 0])
-        return interpolate.CubicSpline(self.rows[order, 0], curve[order])(positions[:, 0]) - self.weights @ curve
+        x, y = self.rows[order, 0], curve[order]
+        return interpolate.CubicSpline(x, y)(positions[:, 0]) - np.interp(positions[:, 0], x, y)
 
     def at_field(self, curves: Array) -> Array:
         """Curves (M, G) at the field's positions."""
@@ -63,7 +64,10 @@ def interpolation(names: tuple[str, ...], grid: Array, targets: Array, wanted_fo
     for row, found in zip(between, _cells(nodes[:, varying], wanted[between][:, varying]), strict=True):
         if found is None or np.abs(wanted[row, ~varying]).sum() > 1e-12:
             point = ", ".join(f"{name} = {value:g}" for name, value in zip(names, targets[row], strict=True))
-            raise InputError(f"The curve's grid does not reach {point}; it must cover {wanted_for}.")
+            raise InputError(
+                f"The curve's grid does not reach {point}; it must cover {wanted_for}. Give the problem a wider one: "
+                f'curve={{"{names[0]}": values}}.'
+            )
         weights[row, found[0]] = found[1]
     return weights.tocsr()
 

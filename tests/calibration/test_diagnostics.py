@@ -3,7 +3,7 @@
 import arviz
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import signal, stats
 
 import seqdesign as sd
 from seqdesign.calibration.mixing import effective_size, r_hat
@@ -71,3 +71,38 @@ def test_runs_that_do_not_reach_the_field_or_the_posterior_are_warned_of():
     text = " ".join(calibrated(None, {"a": (0, 5)}, runs={"x": x, "a": a, "y": a * x}).warnings)
     assert 'The field data of "x" (1 to 2) goes outside the range of the runs' in text
     assert 'The posterior of "a"' in text
+
+
+@pytest.mark.parametrize(
+    ("bend", "jitter", "stated", "part"),
+    [
+        (0, 0.02, {}, None),
+        (2, 0.02, {}, "follow a pattern"),
+        (0, 0.0, {}, "seem to have no noise"),
+        (0, 0.1, {"noise": stats.halfnorm(scale=0.001)}, 'noise of "y", 0.0'),
+        (2, 0.02, {"noise": 0.02, "discrepancy": sd.Discrepancy(stats.uniform(0, 0.005))}, "discrepancy's sd"),
+    ],
+)
+def test_what_inferred_errors_would_hide_is_warned_of(bend, jitter, stated, part):
+    x = np.linspace(0, 1, 30)
+    field = {"x": x, "y": np.random.default_rng(1).normal(1 + 2 * x + bend * x**2, jitter)}
+    problem = sd.Problem(dict.fromkeys("ab", (-5, 5)), field=field, inputs=["x"], outputs=["y"], curve=["x"], **stated)
+    warnings = sd.calibrate(problem, lambda x, a, b: a + b * x, seed=0, draws=1000).warnings
+    assert part in warnings[-1] if part else warnings == []
+
+
+def test_prediction_on_a_coarse_grid_is_warned_of():
+    calibration = calibrated(lambda x, a: a * x**4, {"a": (0, 5)}, X**4, noise=0.001, curve=["x"])
+    assert calibration.predict(X)["mean"].to_numpy() == pytest.approx(X**4, abs=0.01)
+    with pytest.warns(sd.ExtrapolationWarning, match=r"error of about 0\.07"):
+        calibration.predict([1.1])
+
+
+def test_whole_numbers_that_label_categories_reach_the_simulator_as_integers(tmp_path):
+    (tmp_path / "field.csv").write_text("gauge,y\n1,2\n2,6\n")
+    problem = sd.Problem(
+        {"a": (0, 5)}, field=tmp_path / "field.csv", inputs=["gauge"], outputs=["y"], noise=0.1, categories=["gauge"]
+    )
+    assert sd.calibrate(problem, lambda gauge, a: a * [0, 1, 3][gauge], seed=0, draws=400).estimate[
+        "a"
+    ] == pytest.approx(2, abs=0.02)

@@ -6,6 +6,8 @@ import pytest
 from scipy import stats
 
 import seqdesign as sd
+from seqdesign.calibration.prediction import Question, predictive
+from seqdesign.calibration.source import Emulated
 
 X = np.array([0.1, 0.1, 0.4, 0.7, 0.7, 1.0])
 Z = np.array([0.3, 0.1, 1.1, 1.2, 1.5, 2.4])
@@ -83,6 +85,18 @@ def test_cross_validation(calibration, folds, fold_of):
     assert found.coverage == np.mean(np.abs(Z - mean) < 1.645 * np.sqrt(variance))
     slopes = [given(model, np.ones(1), fold_of != k)[0][0] for k in range(fold_of.max() + 1)]
     np.testing.assert_allclose(found.estimates["a"], slopes, atol=0.06)
+
+
+def test_a_vague_emulator_is_conditioned_on_the_measurements_too(field_emulator, dense):
+    problem, theta = field_emulator.problem, np.array([1.1, 0.2])
+    measured = problem.field.outputs["y"]
+    n = len(measured.mean)
+    mean, v = (moment[(slice(n),) * moment.ndim] for moment in dense(field_emulator, theta))
+    gain = np.linalg.solve(v + np.diag(measured.variance), v).T
+    question = Question("y", "reality", problem.field.settings("y"), np.zeros(n))
+    found = predictive(Emulated(field_emulator), theta[None], question)
+    np.testing.assert_allclose(found.mean, mean + gain @ (measured.mean - mean), rtol=1e-5)
+    np.testing.assert_allclose(found.sd**2, (v - gain @ v).diagonal(), rtol=1e-3)
 
 
 def test_a_fold_that_moves_the_posterior_far_is_sampled_afresh():

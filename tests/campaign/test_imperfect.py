@@ -49,7 +49,7 @@ def test_a_campaign_chooses_the_condition_too_and_reaches_the_exact_posterior(me
 
     result.runs.explode(["minute", "kelvin", "glow"]).to_csv(tmp_path / "runs.csv", index=False)
     assert distance(sd.calibrate(problem, runs=tmp_path / "runs.csv", seed=0, draws=1000), exact) < 0.1
-    with pytest.raises(sd.InputError, match='measured categories are "brass", "steel" and "tin". Did you mean "steel"'):
+    with pytest.raises(sd.InputError, match=r'categories are "brass", "steel" and "tin"\. Did you mean "steel"'):
         result.predict({"minute": [2.0], "metal": ["Steel"]}, output="glow")
 
 
