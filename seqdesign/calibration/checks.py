@@ -20,7 +20,8 @@ VAGUE = 0.25
 
 def against_the_prior(prior: Prior, draws: Array) -> Iterator[str]:
     """Parameters that the measurements push against a bound, or far into a tail."""
-    for name, levels, low, high in zip(prior.names, prior.level(draws).T, prior.low, prior.high, strict=True):
+    margins = zip(prior.names, prior.level(draws).T, prior.low, prior.high, prior.flat, strict=True)
+    for name, levels, low, high, flat in margins:
         # A band a tenth of the posterior's width holds 15% of a normal cut at its peak, and 7% of one cut 1.1 sd out.
         band = 0.1 * np.ptp(np.quantile(levels, [0.05, 0.95]))
         for side, bound, depth in ("lower", low, levels), ("upper", high, 1 - levels):
@@ -30,7 +31,7 @@ def against_the_prior(prior: Prior, draws: Array) -> Iterator[str]:
                     f'The posterior of "{name}" presses on its {side} prior bound, {bound:g}. Widen the prior if '
                     "values beyond it are possible."
                 )
-            elif np.median(depth) < 1e-3:
+            elif np.median(depth) < 1e-3 and not flat:
                 yield f'The posterior of "{name}" lies far in the {side} tail of its prior: the two disagree.'
 
 

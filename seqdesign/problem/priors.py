@@ -29,11 +29,11 @@ class Prior:
         self.low, self.high = np.array(
             [_support(*pair) for pair in zip(parameters.values(), self.margins, strict=True)]
         ).T
-        self._flat = np.array([one.dist.name == "uniform" for one in self.margins])
+        self.flat = np.array([one.dist.name == "uniform" for one in self.margins])
         start, median, end = self.quantile(np.array([[TAIL], [0.5], [1 - TAIL]]).repeat(len(self.names), 1))
         logged = np.array([_suits_a_log(*three) for three in zip(start, median, end, strict=True)]) & (self.low >= 0)
         logged |= [name in positive for name in self.names]
-        whole = self._flat & ~logged
+        whole = self.flat & ~logged
         self.scale = Scale.between(np.where(whole, self.low, start), np.where(whole, self.high, end), logged)
 
     def joined(self, settings: Mapping[str, Any]) -> Prior:
@@ -64,9 +64,9 @@ class Prior:
         return ((theta >= self.low) & (theta <= self.high)).all(-1)
 
     def log_density(self, theta: Array) -> Array:
-        density = np.where(self.contains(theta), -np.log((self.high - self.low)[self._flat]).sum(), -np.inf)
+        density = np.where(self.contains(theta), -np.log((self.high - self.low)[self.flat]).sum(), -np.inf)
         with np.errstate(all="ignore"):
-            for j in np.flatnonzero(~self._flat):
+            for j in np.flatnonzero(~self.flat):
                 density += self.margins[j].logpdf(theta[:, j])
         # A density may be infinite at the very edge of its support, which has no mass.
         return np.where(np.isfinite(density), density, -np.inf)
