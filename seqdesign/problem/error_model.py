@@ -9,8 +9,8 @@ from typing import Any
 
 from scipy import stats
 
-from seqdesign.errors import InputError, listed, suggestion
-from seqdesign.problem.field import Field, by_output
+from seqdesign.errors import InputError
+from seqdesign.problem.field import Field, by_name
 from seqdesign.problem.priors import is_distribution, margin
 
 # The default prior's least noise, over the measurements' spread. Exact data would otherwise have no proper posterior.
@@ -50,7 +50,7 @@ class ErrorModel:
     def stated(cls, measurements: Field, noise: Any, discrepancy: Any, spans: Mapping[str, float]) -> ErrorModel:
         """`spans` has, for each input, the distance over which a bias may be expected to change."""
         names, outputs, settings = tuple(measurements.outputs), {}, {}
-        noises, biases = by_output("noise", noise, names), by_output("discrepancy", discrepancy, names)
+        noises, biases = by_name("noise", noise, names), by_name("discrepancy", discrepancy, names)
         for name, measured in measurements.outputs.items():
             errors, bias = Errors(), _discrepancy(biases[name])
             if not measured.known:
@@ -65,7 +65,7 @@ class ErrorModel:
                     f"discrepancy_length_{name}_{x}": _setting(
                         f'The discrepancy\'s length in "{x}"', stated, stats.lognorm(1, scale=spans[x])
                     )
-                    for x, stated in _by_input(bias.length, tuple(spans)).items()
+                    for x, stated in by_name("length", bias.length, tuple(spans), "inputs").items()
                 }
                 settings |= lengths
                 errors = Errors(errors.noise, f"discrepancy_sd_{name}", tuple(lengths))
@@ -87,18 +87,6 @@ def _discrepancy(stated: Any) -> Discrepancy | None:
     if stated not in (True, False):
         raise InputError(f"discrepancy is {stated!r}; give True, False, a Discrepancy(sd, length), or output → one.")
     return Discrepancy() if stated else None
-
-
-def _by_input(length: Any, inputs: tuple[str, ...]) -> dict[str, Any]:
-    if not isinstance(length, Mapping):
-        return dict.fromkeys(inputs, length)
-    for name in length:
-        if name not in inputs:
-            raise InputError(
-                f'The discrepancy has a length for "{name}", which is not among the inputs ({listed(inputs)}).'
-                + suggestion(name, inputs)
-            )
-    return {name: length.get(name) for name in inputs}
 
 
 def _setting(what: str, stated: Any, default: Any) -> Any:

@@ -95,7 +95,7 @@ class Field:
         if len(blank):
             raise InputError(f"{table.title} has no measurement in {table.place(blank[0])}; fill or remove the row.")
         merged = {}
-        for name, stated in by_output("noise", noise, outputs).items():
+        for name, stated in by_name("noise", noise, outputs).items():
             seen = np.flatnonzero(~np.isnan(values[name]))
             if not len(seen):
                 raise InputError(f'{table.title} has no measurement of "{name}": its column is empty.')
@@ -128,17 +128,16 @@ def distinct_rows(rows: Array) -> tuple[Array, Index]:
     return distinct, which.ravel()
 
 
-def by_output(argument: str, stated: Any, outputs: tuple[str, ...]) -> dict[str, Any]:
-    """What an argument states for each output; None for one that a mapping leaves out."""
+def by_name(argument: str, stated: Any, names: tuple[str, ...], kind: str = "outputs") -> dict[str, Any]:
+    """What an argument states for each of `names`: one value for all, or a mapping, with None for any it leaves out."""
     if not isinstance(stated, Mapping):
-        return dict.fromkeys(outputs, stated)
+        return dict.fromkeys(names, stated)
     for name in stated:
-        if name not in outputs:
+        if name not in names:
             raise InputError(
-                f'{argument} names "{name}", which is not among the outputs {listed(outputs)}.'
-                + suggestion(name, outputs)
+                f'{argument} names "{name}", which is not among the {kind} {listed(names)}.{suggestion(name, names)}'
             )
-    return {name: stated.get(name) for name in outputs}
+    return {name: stated.get(name) for name in names}
 
 
 def stated_noise(table: Table, output: str, stated: Any) -> Array:

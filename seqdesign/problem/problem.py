@@ -13,7 +13,7 @@ from seqdesign.errors import InputError, listed, suggestion
 from seqdesign.numerics.arrays import Array, Index
 from seqdesign.problem.columns import Table, TableLike
 from seqdesign.problem.error_model import Discrepancy, ErrorModel
-from seqdesign.problem.field import Field, by_output
+from seqdesign.problem.field import Field, by_name
 from seqdesign.problem.grid import Grid, interpolation
 from seqdesign.problem.priors import Prior, bounds
 from seqdesign.problem.scale import Scale
@@ -67,7 +67,7 @@ class Problem:
         self.levels = {name: found for name in self.conditions if (found := table.labels(name, name in categories))}
         table = replace(table, levels=self.levels)
         self.field = Field.read(table, self.conditions, self.curve, self.outputs, noise)
-        self.noise_columns = {y: c for y, c in by_output("noise", noise, self.outputs).items() if isinstance(c, str)}
+        self.noise_columns = {y: c for y, c in by_name("noise", noise, self.outputs).items() if isinstance(c, str)}
         self.grid = Grid(self.curve, self.field.positions)
         if isinstance(curve, Mapping) and curve:
             self.grid = Grid.covering(curve, self.field.positions)
