@@ -21,6 +21,7 @@ from seqdesign.calibration.smc import QUICK, Population, proposal, temper
 from seqdesign.calibration.source import Emulated
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.mixture import whiten
+from seqdesign.problem.failures import Failures
 
 SCEPTICISM = 3.0  # the emulator's errors may be this many times its standard deviations
 PARTICLES = 250
@@ -35,34 +36,49 @@ class Doubt:
 
 
 @dataclass(frozen=True)
-class _Doubtful(UnitPosterior):
+class Reachable(UnitPosterior):
+    """The posterior where runs can be made. Elsewhere it is only very unlikely, so a sampler can always start."""
+
     source: Emulated
+    failures: Failures
+
+    def log_likelihood(self, u: Array) -> Array:
+        return super().log_likelihood(u) + self.log_access(u)
+
+    def log_access(self, u: Array) -> Array:
+        return -1e4 * self.failures.at(self.natural(u))
+
+
+@dataclass(frozen=True)
+class _Doubtful(Reachable):
     bulk: Array
 
     def log_likelihood(self, u: Array) -> Array:
         fit = fit_of(self.source, self.natural(u), SCEPTICISM)
         unsure = -np.log1p(np.clip(fit.hidden, 1e-100, 1e100) ** -2.0)
-        return fit.log_likelihood + unsure + self.log_reach(u)
+        return fit.log_likelihood + unsure + self.log_reach(u) + self.log_access(u)
 
     def log_reach(self, u: Array) -> Array:
         p = len(self.source.problem.parameters)
         return np.log1p((whiten(u[:, :p], self.bulk[:, :p]) ** 2).mean(1)) / 2
 
 
-def doubt(source: Emulated, posterior: Population, rng: np.random.Generator, earlier: Array | None = None) -> Doubt:
+def doubt(
+    source: Emulated, posterior: Population, failures: Failures, rng: np.random.Generator, earlier: Array | None = None
+) -> Doubt:
     """The doubt about `posterior`. `earlier` holds places that were in doubt before."""
     bulk = posterior.points
     # The bulk's own fringe, and what was in doubt before, are the likeliest places; the prior's share finds the rest.
     guess = bulk + (bulk - bulk[rng.permutation(len(bulk))]) * rng.uniform(0, 1.5, (len(bulk), 1))
     if earlier is not None:
         guess = np.vstack([guess[: len(earlier) // 2], earlier])
-    target = _Doubtful(source, bulk)
+    target = _Doubtful(source, failures, bulk)
     found = temper(target, PARTICLES, rng, QUICK, proposal(guess, rng), fresh_share=0.5)
     weight = np.exp(min(found.log_evidence - posterior.log_evidence, 50.0))
     return Doubt(found.points, float(weight * np.exp(-target.log_reach(found.points)).mean()))
 
 
-def unexplored(source: Emulated, posterior: Population, rng: np.random.Generator) -> Doubt:
+def unexplored(source: Emulated, posterior: Population, failures: Failures, rng: np.random.Generator) -> Doubt:
     """The share of the prior where the emulator is too vague to say whether the measurements fit.
 
     By the emulator's own odds a fit there is a long shot, so `doubt` passes it by. But it knows nothing of symmetry or
@@ -81,6 +97,8 @@ def unexplored(source: Emulated, posterior: Population, rng: np.random.Generator
     if usual > 9 * n or swollen or source.emulator.contrast < 3:
         # Nothing fits yet, or nothing makes much difference: the answer may well lie between the runs.
         gaps = cdist(u[:, :p], problem.prior.scale.to_unit(problem.theta(source.emulator.runs.points))).min(1)
+        gaps[failures.at(target.natural(u))] = 0
         return Doubt(u[np.argsort(-gaps)[: len(u) // 20]], 1.0)
     vague = (there.hidden > 1) & (there.squares < usual + stats.chi2.isf(0.01, min(n, 10)))
+    vague &= ~failures.at(target.natural(u))
     return Doubt(u[vague], float(CHANCE * vague.mean()))

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from seqdesign.calibration.sigma import noise_ratio, sigma
-from seqdesign.calibration.source import Source
+from seqdesign.calibration.source import Emulated, Source
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
 
@@ -56,6 +56,10 @@ def fit_of(source: Source, particles: Array, leniency: float = 1.0) -> Fit:
                 total = covariance.plus(noise.times(leniency**-2))
             terms[i, rows] = total.quadratic(residual / leniency)
     finite = terms.nan_to_num(math.inf, posinf=math.inf).numpy()
+    if isinstance(source, Emulated) and source.failures is not None:
+        # Where runs fail the emulator stays vague, and would keep mass for ever. A chance failure among successes
+        # leaves it sure, and so makes no hole.
+        finite[-1] += 1e4 * (source.failures.at(particles) & (finite[-2] > 1))
     return Fit(finite[:-2], finite[-2], -finite[-1])
 
 

@@ -35,7 +35,7 @@ class Method:
     def solve(self, source: Source, seed: int, guess: Array | None = None) -> tuple[Posterior, Optimum | None]:
         """`guess` holds draws, in unit coordinates, from something like the modular posterior."""
         if self.name == "joint" and isinstance(source, Emulated):
-            return Posterior(Joint(source.emulator), seed, None, self.sampling), None
+            return Posterior(Joint(source.emulator, failures=source.failures), seed, None, self.sampling), None
         if self.name != "map":
             return Posterior(source, seed, guess, self.sampling), None
         # A rough sample is the global search, and the optimiser takes it from there.

@@ -16,6 +16,7 @@ from seqdesign.emulator.field import FieldEmulator
 from seqdesign.emulator.varied import factor_priors, varied_belief
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import chunks, tensor
+from seqdesign.problem.failures import Failures
 from seqdesign.problem.priors import Prior
 from seqdesign.problem.problem import Problem
 from seqdesign.problem.simulator import Simulator, arguments_at, read_value
@@ -61,6 +62,7 @@ def _error_size(problem: Problem) -> int:
 class Emulated:
     emulator: FieldEmulator
     uncertain: bool = True
+    failures: Failures | None = None
 
     @property
     def problem(self) -> Problem:

@@ -35,7 +35,7 @@ def extended(history: History | None, record: Record, trackers: Sequence[Tracker
     """The history with one more batch: the runs that have succeeded since."""
     done, previous = record.having("ok"), history.stage if history else None
     new = [entry for entry in done if history is None or entry.id not in history.seen]
-    stage = Stage.of(record.problem, record.runs(done), seed, previous)
+    stage = Stage.of(record.problem, record.runs(done), record.failures, seed, previous)
     batch = Batch(record.frame(new), record.runs(new), stage, previous)
     row: dict[str, Any] = {"runs": sum(entry.status != "pending" for entry in record.own), "converged": False}
     for tracker in trackers:

@@ -55,15 +55,17 @@ class Planner:
 
     def _choose(self, stage: Stage) -> Array:
         record = self._record
-        made = record.points(record.entries)
+        made, failures = record.points(record.entries), record.failures
+        rng = stream(self._seed, "choose", len(made))
         state = DesignState(
-            # A failed run counts as pending for ever, which keeps the next ones away from it.
+            # A failed run counts as pending for ever, so that it is not tried again next door.
             field=stage.field.expecting(record.points(record.having("pending", "failed"))),
-            particles=stage.particles,
+            particles=stage.reachable(failures, rng),
             made=made,
             chosen=record.points(entry for entry in record.entries if entry.origin == "chosen"),
-            rng=stream(self._seed, "choose", len(made)),
-            doubtful=stage.doubtful(len(made)),
+            rng=rng,
+            failures=failures,
+            doubtful=stage.doubtful(len(made), failures),
         )
         known = {point.tobytes() for point in made}
         points = self.strategy.choose(state)

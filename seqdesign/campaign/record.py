@@ -12,6 +12,7 @@ import pandas as pd
 
 from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array
+from seqdesign.problem.failures import Failures
 from seqdesign.problem.problem import Problem
 from seqdesign.problem.runs import Runs
 from seqdesign.problem.simulator import arguments_at
@@ -84,6 +85,10 @@ class Record:
 
     def points(self, entries: Iterable[Entry]) -> Array:
         return np.array([entry.point for entry in entries]).reshape(-1, len(self.problem.arguments))
+
+    @property
+    def failures(self) -> Failures:
+        return Failures(self.problem, self.points(self.having("failed")), self.points(self.having("ok")))
 
     def runs(self, entries: list[Entry]) -> Runs:
         return Runs(self.points(entries), np.array([entry.values for entry in entries]))

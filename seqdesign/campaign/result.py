@@ -29,7 +29,7 @@ class Result(Calibration):
             super().__init__(source, *method.solve(source, stage.seed, stage.population.points))
         self.runs, self.history, self.converged = record.frame(), history.frame(), history.verdict.converged
         self._stage, self._obstacle, self._criterion = history.stage, history.verdict.obstacle, criterion
-        self._entries = tuple(record.entries)
+        self._entries, self._failures = tuple(record.entries), record.failures
 
     def _opening(self) -> list[str]:
         given = sum(entry.origin == "given" for entry in self._entries)
@@ -45,7 +45,9 @@ class Result(Calibration):
 
     def _cautions(self) -> Iterator[str]:
         if failed := [entry for entry in self._entries if entry.status == "failed"]:
+            share = self._failures.at(self.posterior._draws).mean()
             yield (
-                f"{counted(len(failed), 'run')} failed, and the emulator only guesses at the simulator there. "
+                f"{counted(len(failed), 'run')} failed. Parameter values nearest to one of them are taken to be impossible, "
+                f"unless the emulator is sure there, as it is for {share:.0%} of the posterior. "
                 f"The last was run {failed[-1].id}: {failed[-1].reason.rstrip('.')}."
             )

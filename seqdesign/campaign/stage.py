@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from seqdesign.calibration.doubt import Doubt, doubt, unexplored
+from seqdesign.calibration.doubt import Doubt, Reachable, doubt, unexplored
 from seqdesign.calibration.likelihood import UnitPosterior, fit_of
 from seqdesign.calibration.modes import find_modes
 from seqdesign.calibration.posterior import Posterior
@@ -18,6 +18,7 @@ from seqdesign.emulator.field import FieldEmulator
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.mixture import Mixture
 from seqdesign.numerics.streams import stream
+from seqdesign.problem.failures import Failures
 from seqdesign.problem.problem import Problem
 from seqdesign.problem.runs import Runs
 
@@ -30,31 +31,31 @@ EXPLORING = 10
 @dataclass(frozen=True)
 class Stage:
     seed: int
-    runs: Runs
     field: FieldEmulator
+    failures: Failures
     population: Population
     hiddens: Array  # for each particle, ½ log det(I + Σ⁻¹V)
     doubt: Doubt | None = None
 
     @classmethod
-    def of(cls, problem: Problem, runs: Runs, seed: int, previous: Stage | None) -> Stage:
+    def of(cls, problem: Problem, runs: Runs, failures: Failures, seed: int, previous: Stage | None) -> Stage:
         """`previous` gives warm starts."""
         rng = stream(seed, "stage", len(runs))
         field = FieldEmulator.fit(
             problem, runs, rng, previous.field if previous else None, previous.finer if previous else None
         )
-        target, size = UnitPosterior(Emulated(field)), max(400, 50 * len(problem.unknowns.names))
+        target, size = UnitPosterior(Emulated(field, failures=failures)), max(400, 50 * len(problem.unknowns.names))
         population = temper(target, size, rng, QUICK, previous._guess(target, runs, rng) if previous else None)
         hiddens = fit_of(target.source, target.natural(population.points)).hidden
-        stage = cls(seed, runs, field, population, hiddens)
+        stage = cls(seed, field, failures, population, hiddens)
         if np.median(hiddens) > SETTLED:
             return stage
         if previous and previous.doubt and previous.doubt.weight < 1e-3 and len(runs) % 4:
             return replace(stage, doubt=previous.doubt)  # so little doubt is slow to come back, and dear to look for
         earlier = previous.doubt.points if previous and previous.doubt else None
-        found = doubt(Emulated(field), population, rng, earlier)
+        found = doubt(Emulated(field), population, failures, rng, earlier)
         if len(runs) < EXPLORING * (len(problem.arguments) + 2):
-            vague = unexplored(Emulated(field), population, rng)
+            vague = unexplored(Emulated(field), population, failures, rng)
             found = vague if vague.weight > max(found.weight, 0.05) else found
         return replace(stage, doubt=found)
 
@@ -63,15 +64,24 @@ class Stage:
         """What the emulator still hides, in nats, over the posterior."""
         return float(self.hiddens.mean())
 
-    def doubtful(self, turn: int) -> Array | None:
+    def doubtful(self, turn: int, failures: Failures) -> Array | None:
         """What is in doubt, if it is its turn: every other run, or every one once the bulk needs no more."""
         if self.doubt is None or self.doubt.weight < self.hidden or not (turn % 2 or self.hidden < 1e-3):
             return None
-        return self.target.natural(self.doubt.points)
+        points = self.target.natural(self.doubt.points)
+        points = points[~failures.at(points)]
+        return points if len(points) else None
+
+    def reachable(self, failures: Failures, rng: np.random.Generator) -> Array:
+        """Particles from the posterior given that the simulator works there, by the latest `failures`."""
+        if not failures.at(self.particles).any():
+            return self.particles
+        target, guess = Reachable(Emulated(self.field), failures), proposal(self.population.points, rng)
+        return target.natural(temper(target, len(self.hiddens), rng, QUICK, guess, fresh_share=0.6).points)
 
     @property
     def target(self) -> UnitPosterior:
-        return UnitPosterior(Emulated(self.field))
+        return UnitPosterior(Emulated(self.field, failures=self.failures))
 
     @property
     def particles(self) -> Array:

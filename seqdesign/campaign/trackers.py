@@ -134,7 +134,7 @@ class Divergence:
         if self._reference is None:
             return {"kl_to_reference": np.nan, "kl_from_reference": np.nan}
         stage = batch._stage
-        rng = stream(stage.seed, "divergence", len(stage.runs))
+        rng = stream(stage.seed, "divergence", len(stage.field.runs))
         draws = stage.target.natural(renew(stage.target, stage.population, self.DRAWS, rng).points)
         emulated = Density.of(self._unbounded(draws[:, : len(self._within)]), rng)
         return {"kl_to_reference": emulated.kl(self._reference), "kl_from_reference": self._reference.kl(emulated)}

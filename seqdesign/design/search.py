@@ -25,7 +25,9 @@ def candidate_theta(state: DesignState, n: int) -> Array:
     # Away from the centre, or away from another particle, which also serves a posterior with several modes.
     origin = np.where(rng.random((len(picked), 1)) < 0.5, u.mean(0), (picked + others) / 2)
     push = np.maximum(rng.uniform(-0.8, 2.0, (len(picked), 1)), 0.01)
-    return np.vstack([_inside(state, picked + push * (picked - origin)), prior.draw(fresh, rng)])
+    return state.failures.avoided(
+        np.vstack([_inside(state, picked + push * (picked - origin)), prior.draw(fresh, rng)])
+    )
 
 
 def best_point(score: Score, state: DesignState, extra: Array | None = None, size: int = 800) -> Array:
@@ -63,7 +65,8 @@ def _nudged(state: DesignState, theta: Array, step: float) -> Array:
     """θ moved by a share of the gap between two particles, so along the posterior's own shape."""
     scale = state.problem.prior.scale
     a, b = scale.to_unit(state.draws[state.rng.integers(len(state.draws), size=(2, len(theta)))])
-    return _inside(state, scale.to_unit(theta) + step * (a - b))
+    moved = _inside(state, scale.to_unit(theta) + step * (a - b))
+    return np.where(state.failures.at(moved)[:, None], theta, moved)
 
 
 def _inside(state: DesignState, u: Array) -> Array:

@@ -9,6 +9,7 @@ from botorch.models.model import Model
 
 from seqdesign.emulator.field import FieldEmulator
 from seqdesign.numerics.arrays import Array
+from seqdesign.problem.failures import Failures
 from seqdesign.problem.problem import Problem
 
 
@@ -22,6 +23,7 @@ class DesignState:
         made: Every point asked for or given, pending ones too.
         chosen: Those of them that the criterion chose, in order.
         rng: The only source of randomness a criterion should use, so that a seed fixes the campaign.
+        failures: Where the simulator fails. No particle is there, and the search does not go there.
         doubtful: Parameter values that the runs have not ruled out, though the posterior passes them by; None if
             this run is better spent on the posterior itself.
     """
@@ -31,6 +33,7 @@ class DesignState:
     made: Array
     chosen: Array
     rng: np.random.Generator
+    failures: Failures
     doubtful: Array | None = None
 
     @property

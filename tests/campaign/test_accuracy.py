@@ -118,3 +118,14 @@ def test_a_simulator_that_ignores_its_parameters_is_said_to():
     result = sd.Campaign(ball.problem, lambda height, g: 0.5, seed=0).run(12)
     assert not result.converged
     assert "every run has given the same values" in result.summary()
+
+
+def test_a_region_where_the_simulator_fails_does_not_swallow_the_budget(exact_flu):
+    def simulator(**given):
+        if given["contact"] > 2.6:
+            raise RuntimeError("diverged")
+        return flu.simulator(**given)
+
+    result = sd.Campaign(flu.problem, simulator, seed=0).run(60)
+    assert (result.runs.run_status[8:] == "failed").mean() < 0.4  # the share of the prior that fails
+    assert gaussian_kl(result.posterior._draws, exact_flu.posterior._draws) < 0.1
