@@ -47,7 +47,7 @@ class Result(Calibration):
         if failed := [entry for entry in self._entries if entry.status == "failed"]:
             share = self._failures.at(self.posterior._draws).mean()
             yield (
-                f"{counted(len(failed), 'run')} failed. Parameter values nearest to one of them are taken to be impossible, "
-                f"unless the emulator is sure there, as it is for {share:.0%} of the posterior. "
+                f"{counted(len(failed), 'run')} failed. Parameter values nearest to one of them are taken to be "
+                f"impossible, unless the emulator is sure there, as it is for {share:.0%} of the posterior. "
                 f"The last was run {failed[-1].id}: {failed[-1].reason.rstrip('.')}."
             )
