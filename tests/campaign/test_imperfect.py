@@ -42,7 +42,7 @@ def test_a_campaign_chooses_the_condition_too_and_reaches_the_exact_posterior(me
     assert set(result.runs.metal[9:]) == {"steel", "brass", "tin"}
     assert distance(result, exact) < 0.1
     assert result.history["noise_kelvin_median"].iloc[-1] == pytest.approx(exact.noise["kelvin"], rel=0.2)
-    x = {"minute": [2.0, 9.0], "metal": "tin"}
+    x = {"minute": [4.0, 9.0], "metal": "tin"}
     np.testing.assert_allclose(*(c.predict(x, output="kelvin") for c in (result, exact)), atol=0.15)
     emulated = result.emulator.predict({"metal": ["tin"], "rate": [0.15], "shine": [2.0]}, output="kelvin")
     np.testing.assert_allclose(emulated.mean[0], cooling(np.array([1, 4, 9]), "tin", 0.15, 2)["kelvin"], atol=0.2)
