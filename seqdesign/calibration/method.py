@@ -39,11 +39,12 @@ class Method:
         if self.name != "map":
             return Posterior(source, seed, guess, self.sampling), None
         # A rough sample is the global search, and the optimiser takes it from there.
-        rough = Posterior(source.certain(), seed, guess, Sampling(draws=600))
+        certain = source.certain()
+        rough = Posterior(certain, seed, guess, Sampling(draws=600))
         population = rough._population
         starts = population.points[np.argsort(-population.log_prior - population.log_likelihood)[[0, 5, 25, 100]]]
         width = np.maximum(np.subtract(*np.quantile(population.points, [0.75, 0.25], axis=0)), 1e-12)
         with one_thread():
-            best = Optimum(source.certain(), optimum(source.certain(), starts, width), width)
+            best = Optimum(certain, optimum(certain, starts, width), width)
         pinned = source.posed(source.problem.pinned(rough._target.natural(best.point)))
         return Posterior(pinned, seed, population.points[:, : len(source.problem.parameters)], self.sampling), best

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import spatial, stats
 
+from seqdesign.calibration.checks import VAGUE
 from seqdesign.calibration.likelihood import fit_of
 from seqdesign.calibration.sigma import noise_ratio
 from seqdesign.calibration.source import Source
@@ -38,7 +39,7 @@ def misfit(source: Source, best: Array) -> Iterator[str]:
                 f"{missed} {between**0.5:.3g} times what their replicates scatter by, so part of the inferred noise "
                 f"is the simulator's own error; {remedy}."
             )
-        elif not biased and fit.hidden[0] < 0.25 and squares > n / 4 and _patterned(problem, name, residual):
+        elif not biased and fit.hidden[0] < VAGUE and squares > n / 4 and _patterned(problem, name, residual):
             yield (
                 f'The residuals of "{name}" follow a pattern along the inputs, as noise would not. The simulator '
                 f"seems biased, and the intervals too narrow; {remedy}."

@@ -34,7 +34,7 @@ class Stage:
     field: FieldEmulator
     failures: Failures
     population: Population
-    hiddens: Array  # for each particle, ½ log det(I + Σ⁻¹V)
+    hidden: float  # what the emulator still hides, in nats: ½ log det(I + Σ⁻¹V) over the posterior
     doubt: Doubt | None = None
 
     @classmethod
@@ -47,7 +47,7 @@ class Stage:
         target, size = UnitPosterior(Emulated(field, failures=failures)), max(400, 50 * len(problem.unknowns.names))
         population = temper(target, size, rng, QUICK, previous._guess(target, runs, rng) if previous else None)
         hiddens = fit_of(target.source, target.natural(population.points)).hidden
-        stage = cls(seed, field, failures, population, hiddens)
+        stage = cls(seed, field, failures, population, float(hiddens.mean()))
         if np.median(hiddens) > SETTLED:
             return stage
         if previous and previous.doubt and previous.doubt.weight < 1e-3 and len(runs) % 4:
@@ -58,11 +58,6 @@ class Stage:
             vague = unexplored(Emulated(field), population, failures, rng)
             found = vague if vague.weight > max(found.weight, 0.05) else found
         return replace(stage, doubt=found)
-
-    @property
-    def hidden(self) -> float:
-        """What the emulator still hides, in nats, over the posterior."""
-        return float(self.hiddens.mean())
 
     def doubtful(self, turn: int, failures: Failures) -> Array | None:
         """What is in doubt, if it is its turn: every other run, or every one once the bulk needs no more."""
@@ -77,7 +72,7 @@ class Stage:
         if not failures.at(self.particles).any():
             return self.particles
         target, guess = Reachable(Emulated(self.field), failures), proposal(self.population.points, rng)
-        return target.natural(temper(target, len(self.hiddens), rng, QUICK, guess, fresh_share=0.6).points)
+        return target.natural(temper(target, len(self.particles), rng, QUICK, guess, fresh_share=0.6).points)
 
     @property
     def target(self) -> UnitPosterior:

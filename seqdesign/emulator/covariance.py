@@ -56,7 +56,8 @@ class LowRank:
         return (self.loadings.square() @ self.variance[..., None])[..., 0]
 
     def matrix(self) -> Tensor:
-        return self.root() @ self.root().mT
+        factor = self.root()
+        return factor @ factor.mT
 
     def root(self) -> Tensor:
         return self.loadings * self.variance.sqrt()[:, None]
