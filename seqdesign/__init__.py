@@ -6,12 +6,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from seqdesign import plots
+    from seqdesign.analysis.sensitivity import sensitivity
+    from seqdesign.analysis.uncertainty import uncertainty
+    from seqdesign.analysis.validation import validate
+    from seqdesign.analysis.validation_design import validation_design
     from seqdesign.calibration.calibrate import calibrate
     from seqdesign.calibration.calibration import Calibration
     from seqdesign.campaign.campaign import Campaign
     from seqdesign.campaign.result import Result
     from seqdesign.emulator.emulator import Emulator
-    from seqdesign.errors import ExtrapolationWarning, InputError, SimulatorError
+    from seqdesign.errors import ExtrapolationWarning, InputError, JournalError, SimulatorError
+    from seqdesign.execution.command import Command
     from seqdesign.problem.error_model import Discrepancy
     from seqdesign.problem.problem import Problem
     from seqdesign.problem.tables import read_table
@@ -19,15 +25,22 @@ if TYPE_CHECKING:
 __all__ = [
     "Calibration",
     "Campaign",
+    "Command",
     "Discrepancy",
     "Emulator",
     "ExtrapolationWarning",
     "InputError",
+    "JournalError",
     "Problem",
     "Result",
     "SimulatorError",
     "calibrate",
+    "plots",
     "read_table",
+    "sensitivity",
+    "uncertainty",
+    "validate",
+    "validation_design",
 ]
 
 # Each name is imported when first used, so stating a problem or reading a table does not wait for torch.
@@ -43,12 +56,20 @@ _HOMES = {
     "SimulatorError": "errors",
     "calibrate": "calibration.calibrate",
     "read_table": "problem.tables",
+    "sensitivity": "analysis.sensitivity",
+    "uncertainty": "analysis.uncertainty",
+    "validate": "analysis.validation",
+    "validation_design": "analysis.validation_design",
+    "Command": "execution.command",
+    "JournalError": "errors",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version(__name__)
+    if name == "plots":
+        return importlib.import_module(f"{__name__}.plots")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -16,6 +16,16 @@ class SimulatorError(RuntimeError):
     """The simulator fails too often to go on. Its own exception, if it raised one, is the ``__cause__``."""
 
 
+class JournalError(OSError):
+    """The journal cannot be written or read, as on a full disk. What it holds is intact."""
+
+    def __str__(self) -> str:
+        return str(self.strerror)
+
+    def noting(self, sentence: str) -> JournalError:
+        return JournalError(self.errno, f"{self}{sentence}")
+
+
 class ExtrapolationWarning(UserWarning):
     """A prediction is far from any measurement, or between the points of a coarse grid."""
 
@@ -47,3 +57,12 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     wanted = str(name).casefold()
     near = difflib.get_close_matches(wanted, folded, n=1) or [key for key in folded if key.startswith(wanted)]
     return f' Did you mean "{folded[near[0]]}"?' if near else ""
+
+
+def check_level(level: Any) -> None:
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise InputError(f"level is {level!r}; give a probability between 0 and 1, such as 0.9.")
+
+
+def counted(n: int, noun: str) -> str:
+    return f"{n} {noun}{'' if n == 1 else 's'}"

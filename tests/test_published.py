@@ -30,8 +30,8 @@ def test_misra1a_with_unknown_noise_matches_nist():
 
 
 def test_the_spot_weld():
-    if not (folder := os.environ.get("SEQDESIGN_SPOT_WELD")):
-        pytest.skip("the spot weld's tables are under the GPL; set SEQDESIGN_SPOT_WELD to a folder that holds them")
+    if not (folder := os.environ.get("SEQDESIGN_DATA")):
+        pytest.skip("the spot weld's tables are under the GPL; set SEQDESIGN_DATA to a folder that holds them")
     found = spot_weld.figures(*spot_weld.calibrated(Path(folder)))
     assert found["noise"] == pytest.approx(0.448, abs=0.05)
     assert 0.85 <= found["coverage"] <= 0.96

@@ -1,1 +1,1 @@
-"""Questions put to an emulator or to draws: validation and divergence."""
+"""Questions put to an emulator or to draws: validation, uncertainty, sensitivity and divergence."""

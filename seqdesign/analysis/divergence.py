@@ -7,9 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from seqdesign.numerics.arrays import Array
-from seqdesign.numerics.mixture import Mixture, fit_mixture, spread, whiten
-
-SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24)
+from seqdesign.numerics.mixture import Mixture, best_mixtures, spread, whiten
 
 
 @dataclass(frozen=True)
@@ -28,17 +26,7 @@ class Density:
         _, which = np.unique(draws, axis=0, return_inverse=True)
         side = (rng.permutation(which.max() + 1) % 2 == 0)[which.ravel()]
         a, b = draws[side], draws[~side]
-        best, best_score, setbacks = None, -np.inf, 0
-        for size in SIZES:
-            pair = fit_mixture(a, size, rng, iterations=30), fit_mixture(b, size, rng, iterations=30)
-            score = pair[0].log_density(b).mean() + pair[1].log_density(a).mean()
-            setbacks = 0 if best is None or score > best_score + 0.002 else setbacks + 1
-            if setbacks == 0:
-                best, best_score = pair, score
-            if setbacks == 2:
-                break
-        assert best is not None
-        return cls((a, b), best)
+        return cls((a, b), best_mixtures(a, b, rng))
 
     def kl(self, other: Density) -> float:
         """KL(this ‖ other), as the mean of log(p̂ / q̂) over these draws.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 import warnings
 from collections.abc import Mapping
 from os import PathLike
@@ -57,11 +56,6 @@ def warn_if_coarse(source: Source, asked: Question, particle: Array, sd: Array) 
         )
 
 
-def check_level(level: Any) -> None:
-    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-        raise InputError(f"level is {level!r}; give a probability between 0 and 1, such as 0.9.")
-
-
 def _table(problem: Problem, x: Any) -> Table:
     if not problem.inputs and (x is None or (isinstance(x, Mapping) and not x)):
         x = pd.DataFrame(index=[0])
@@ -77,7 +71,7 @@ def _table(problem: Problem, x: Any) -> Table:
             columns=list(problem.inputs),
             index=x.index if isinstance(x, pd.Series) and len(x) == len(values) else None,
         )
-    return problem.table(x, "x")
+    return problem.table(x, "x", broadcast=True)
 
 
 def _warn_if_far(problem: Problem, output: str, points: Array) -> None:

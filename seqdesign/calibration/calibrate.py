@@ -5,9 +5,8 @@ from __future__ import annotations
 from seqdesign.calibration.calibration import Calibration
 from seqdesign.calibration.method import Method
 from seqdesign.calibration.source import Direct, Emulated, Source
-from seqdesign.calibration.summary import counted
 from seqdesign.emulator.field import FieldEmulator
-from seqdesign.errors import InputError
+from seqdesign.errors import InputError, counted
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.threads import one_thread
 from seqdesign.problem.columns import TableLike
@@ -39,6 +38,10 @@ def calibrate(
         draws: The size of the sample. The work is about proportional to it.
     """
     check_problem(problem)
+    if not problem.calibrates:
+        raise InputError("The problem has no field, so there is nothing to calibrate to; give it the measurements.")
+    if problem.stochastic and runs is None:
+        raise InputError("A stochastic simulator cannot be called directly, as its mean is unknown; use a Campaign.")
     how, seed = Method.checked(method, sampler, draws), settle_seed(seed)
     source: Source
     if simulator is not None and runs is None:

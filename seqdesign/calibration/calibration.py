@@ -20,13 +20,14 @@ from seqdesign.calibration.posterior import Posterior
 from seqdesign.calibration.prediction import Predictive, Question, joint_draws, predictive
 from seqdesign.calibration.sigma import noise_ratio
 from seqdesign.calibration.source import Emulated, Source
-from seqdesign.calibration.summary import Summary, counted, summarise
+from seqdesign.calibration.summary import estimate_rows
 from seqdesign.emulator.emulator import Emulator
-from seqdesign.errors import InputError, check_choice, count
+from seqdesign.errors import InputError, check_choice, check_level, count, counted
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.threads import one_thread
 from seqdesign.problem.columns import Table, TableLike
+from seqdesign.wording import Summary, summarise
 
 PREDICTING = 1000  # particles behind a prediction
 
@@ -62,7 +63,7 @@ class Calibration:
     def emulator(self) -> Emulator | None:
         """The emulator of the runs, if there is one. A campaign's is most accurate where the posterior lies."""
         with one_thread():
-            return self._modular.emulator.on_grid if isinstance(self._modular, Emulated) else None
+            return self._modular.emulator.integrated if isinstance(self._modular, Emulated) else None
 
     def predict(
         self, x: Any = None, *, of: str = "reality", level: float = 0.9, output: str | None = None
@@ -71,7 +72,7 @@ class Calibration:
 
         `of` is ``"reality"``, a new ``"measurement"`` of it, the ``"model"`` alone, or the ``"discrepancy"``.
         """
-        asking.check_level(level)
+        check_level(level)
         question, index = asking.question(self.problem, x, of, output)
         found = self._predictive(question)
         asking.warn_if_coarse(self._source, question, self._typical, found.sd)
@@ -98,7 +99,7 @@ class Calibration:
 
         The prediction is the bias-``"corrected"`` one, or the pure ``"model"``'s.
         """
-        asking.check_level(level)
+        check_level(level)
         check_choice("around", around, ("corrected", "model"))
         question, index = asking.question(self.problem, x, "reality", output)
         reality = self._predictive(question)
@@ -112,7 +113,7 @@ class Calibration:
         `folds` is ``"row"`` (leave one out), ``"setting"`` (replicates go together), ``"condition"`` (whole curves go
         together), or a number of random folds.
         """
-        asking.check_level(level)
+        check_level(level)
         rng = stream(settle_seed(seed), "folds")
         with one_thread():
             return cross_validate(self.posterior, self._optimum, folds_of(self.problem, folds, rng), level, rng)
@@ -164,7 +165,7 @@ class Calibration:
             labels |= {errors.noise or "": f"noise of {output}", errors.sd or "": f"discrepancy sd of {output}"}
         estimates = zip(problem.unknowns.names, self._typical, strict=False)
         rows = [(labels[name], value, sampled.get(name)) for name, value in estimates if name in labels]
-        return summarise(self._opening(), rows, self.warnings)
+        return summarise(self._opening(), estimate_rows(rows), self.warnings)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {', '.join(self.problem.parameters)}; see .summary()>"

@@ -90,7 +90,7 @@ class Emulated:
     def run_near(self, theta: Array) -> Array:
         runs, scale = self.emulator.runs, self.problem.prior.scale
         gaps = scale.to_unit(self.problem.theta(runs.points)) - scale.to_unit(theta)
-        return runs.values[np.argmin((gaps**2).sum(1))]
+        return runs.values[np.argmin((gaps**2).sum(1)), : len(self.problem.outputs)]
 
 
 @dataclass(frozen=True)
@@ -154,4 +154,4 @@ class Direct:
         return self._run(self.problem.at_every_condition(theta[None])[0])
 
     def _run(self, point: Array) -> Array:
-        return read_value(self.problem, self.simulator(**arguments_at(self.problem, point)))
+        return read_value(self.problem, self.simulator(**arguments_at(self.problem, point)), derivatives=False)

@@ -2,48 +2,67 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
+from seqdesign.campaign.goals import Goal
 from seqdesign.campaign.record import Record
 from seqdesign.campaign.stage import Stage
-from seqdesign.campaign.stopping import Verdict, judge
+from seqdesign.campaign.stopping import Verdict
+from seqdesign.campaign.survey import Survey
 from seqdesign.campaign.trackers import Batch, Tracker
 from seqdesign.errors import InputError, listed
+
+REPLAYED = 5  # batches that a campaign without its warm starts goes over again, enough for the stopping rule
 
 
 @dataclass(frozen=True)
 class History:
     rows: tuple[dict[str, Any], ...]
-    stage: Stage
+    stage: Stage | Survey
     verdict: Verdict
     seen: frozenset[int]  # the ids of the runs in the stage
+    failed: frozenset[int]  # and of those that had failed by then
 
-    def finalised(self) -> History:
+    def finalised(self, goal: Goal) -> History:
         """With a verdict that rests on this very stage."""
-        verdict = judge(self.rows, self.stage, self.verdict, final=True)
+        verdict = goal.judge(self.rows, self.stage, self.verdict, final=True)
         return replace(self, rows=(*self.rows[:-1], self.rows[-1] | {"converged": verdict.converged}), verdict=verdict)
+
+    def covers(self, record: Record) -> bool:
+        return len(self.seen) == len(record.having("ok"))
 
     def frame(self) -> pd.DataFrame:
         return pd.DataFrame(self.rows).rename_axis("batch")
 
 
-def extended(history: History | None, record: Record, trackers: Sequence[Tracker], seed: int) -> History:
+def extended(history: History | None, record: Record, goal: Goal, seed: int) -> History:
     """The history with one more batch: the runs that have succeeded since."""
     done, previous = record.having("ok"), history.stage if history else None
     new = [entry for entry in done if history is None or entry.id not in history.seen]
-    stage = Stage.of(record.problem, record.runs(done), record.failures, seed, previous)
+    stage = goal.stage(record.problem, record.runs(done), record.failures, seed, previous)
     batch = Batch(record.frame(new), record.runs(new), stage, previous)
-    row: dict[str, Any] = {"runs": sum(entry.status != "pending" for entry in record.own), "converged": False}
-    for tracker in trackers:
+    row: dict[str, Any] = {"runs": record.spent, "converged": False}
+    for tracker in goal.trackers:
         row |= _columns(tracker, batch, row)
     rows = (*(history.rows if history else ()), row)
-    verdict = judge(rows, stage, history.verdict if history else Verdict())
+    verdict = goal.judge(rows, stage, history.verdict if history else Verdict())
     row["converged"] = verdict.converged
-    return History(rows, stage, verdict, frozenset(entry.id for entry in done))
+    seen, failed = (frozenset(entry.id for entry in record.having(status)) for status in ("ok", "failed"))
+    return History(rows, stage, verdict, seen, failed)
+
+
+def replayed(record: Record, goal: Goal, seed: int, least: int) -> History | None:
+    """The history up to the last chosen run, over the few before it, in none of which fewer than `least` succeeded."""
+    history, chosen = None, [entry.id for entry in record.having("ok") if entry.origin == "chosen"]
+    for end in chosen[-REPLAYED:]:
+        earlier = replace(record, entries=record.entries[:end])
+        if len(earlier.having("ok")) >= least:
+            history = extended(history, earlier, goal, seed)
+    return history
 
 
 def _columns(tracker: Tracker, batch: Batch, row: Mapping[str, Any]) -> Mapping[str, Any]:

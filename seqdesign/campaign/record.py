@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -15,7 +16,7 @@ from seqdesign.numerics.arrays import Array
 from seqdesign.problem.failures import Failures
 from seqdesign.problem.problem import Problem
 from seqdesign.problem.runs import Runs
-from seqdesign.problem.simulator import arguments_at
+from seqdesign.problem.simulator import keywords
 
 Origin = Literal["given", "first", "chosen"]
 
@@ -32,49 +33,41 @@ class Run:
 class Entry:
     id: int
     origin: Origin
-    point: Array  # (d + p,)
+    arguments: Mapping[str, Any]  # those that take one value a run
+    point: Array | None  # (d + p,); None if today's problem has no place for it, as for a category that it lacks
     status: Literal["pending", "ok", "failed"] = "pending"
-    values: Array | None = None  # (outputs, G)
+    values: Array | None = None  # (returned, G)
     seconds: float = np.nan
     reason: str = ""
+    restarts: int = 0  # how often it was started again because a driver had died or been stopped
 
 
+@dataclass(frozen=True)
 class Record:
-    """Every run, in the order it was asked for. Those that the user gave come first."""
+    """Every run at one moment, in the order it was asked for. A run's id is its place."""
 
-    def __init__(self, problem: Problem, given: Runs | None = None) -> None:
-        self.problem = problem
-        pairs = zip(given.points, given.values, strict=True) if given is not None else ()
-        self.entries = [Entry(i, "given", point, "ok", values) for i, (point, values) in enumerate(pairs)]
+    problem: Problem
+    entries: tuple[Entry, ...] = ()
 
     def having(self, *statuses: str) -> list[Entry]:
-        return [entry for entry in self.entries if entry.status in statuses]
+        return [entry for entry in self.entries if entry.status in statuses and entry.point is not None]
 
     @property
     def own(self) -> list[Entry]:
         """The runs that count against the budget."""
         return [entry for entry in self.entries if entry.origin != "given"]
 
-    def add(self, point: Array, origin: Origin) -> Run:
-        self.entries.append(Entry(len(self.entries), origin, point.copy()))
-        return self.run(self.entries[-1])
+    @property
+    def spent(self) -> int:
+        return sum(entry.status != "pending" for entry in self.own)
+
+    @property
+    def proven(self) -> bool:
+        """Whether the simulator has worked in this campaign."""
+        return any(entry.status == "ok" for entry in self.own)
 
     def run(self, entry: Entry) -> Run:
-        return Run(entry.id, arguments_at(self.problem, entry.point))
-
-    def succeed(self, id: int, values: Array, seconds: float) -> None:
-        """Telling the same values twice is harmless. A run that failed may be made again and told."""
-        entry = self.entry(id)
-        if entry.values is None:
-            self.entries[id] = replace(entry, status="ok", values=values, seconds=seconds, reason="")
-        elif not np.array_equal(entry.values, values):
-            raise InputError(f"Run {id} already has a different value, which is kept.")
-
-    def fail(self, id: int, reason: str, seconds: float) -> None:
-        entry = self.entry(id)
-        if entry.status == "ok":
-            raise InputError(f"Run {id} already has a value, which is kept; it cannot also have failed.")
-        self.entries[id] = replace(entry, status="failed", seconds=seconds, reason=reason)
+        return Run(entry.id, keywords(self.problem, entry.arguments))
 
     def entry(self, id: int) -> Entry:
         if isinstance(id, bool) or not isinstance(id, numbers.Integral) or not 0 <= id < len(self.entries):
@@ -84,24 +77,24 @@ class Record:
         return self.entries[id]
 
     def points(self, entries: Iterable[Entry]) -> Array:
-        return np.array([entry.point for entry in entries]).reshape(-1, len(self.problem.arguments))
+        points = [entry.point for entry in entries if entry.point is not None]
+        return np.array(points).reshape(-1, len(self.problem.arguments))
 
-    @property
+    @cached_property
     def failures(self) -> Failures:
         return Failures(self.problem, self.points(self.having("failed")), self.points(self.having("ok")))
 
     def runs(self, entries: list[Entry]) -> Runs:
         return Runs(self.points(entries), np.array([entry.values for entry in entries]))
 
-    def frame(self, entries: list[Entry] | None = None) -> pd.DataFrame:
+    def frame(self, entries: Iterable[Entry] | None = None) -> pd.DataFrame:
         """A row a run. A curve is an array in its cell."""
         problem, rows = self.problem, []
+        blank = np.full((len(problem.returned), len(problem.grid)), np.nan)
         for entry in self.entries if entries is None else entries:
-            values = (
-                np.full((len(problem.outputs), len(problem.grid)), np.nan) if entry.values is None else entry.values
-            )
+            values = blank if entry.values is None else entry.values
             outputs = [curve.copy() if problem.curve else curve[0] for curve in values]
-            arguments = arguments_at(problem, entry.point).values()
+            arguments = self.run(entry).arguments.values()
             rows.append([entry.id, entry.status, entry.seconds, *arguments, *outputs, entry.reason])
-        names = [*problem.inputs, *problem.parameters, *problem.outputs]
+        names = [*problem.inputs, *problem.parameters, *problem.returned]
         return pd.DataFrame(rows, columns=["run_id", "run_status", "run_seconds", *names, "run_reason"])

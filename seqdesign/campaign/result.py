@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
 
 from seqdesign.calibration.calibration import Calibration
 from seqdesign.calibration.method import Method
 from seqdesign.calibration.posterior import Sampling
-from seqdesign.calibration.summary import counted
 from seqdesign.campaign.history import History
 from seqdesign.campaign.record import Record
+from seqdesign.campaign.stage import Stage
+from seqdesign.campaign.survey import Survey, checked_error
+from seqdesign.emulator.emulator import Emulator
+from seqdesign.errors import InputError, counted
+from seqdesign.numerics.threads import one_thread
+from seqdesign.wording import Summary, summarise
 
 
 class Result(Calibration):
@@ -22,32 +29,88 @@ class Result(Calibration):
     """
 
     def __init__(self, history: History, record: Record, criterion: str, method: Method) -> None:
-        stage, source = history.stage, history.stage.target.source
-        if method == Method("bayes", Sampling()):
-            super().__init__(source, stage.posterior, None)  # the sample that the stopping rule has seen
-        else:
-            super().__init__(source, *method.solve(source, stage.seed, stage.population.points))
+        self.problem, stage = record.problem, history.stage
+        if isinstance(stage, Stage):
+            source = stage.target.source
+            if method == Method("bayes", Sampling()):
+                super().__init__(source, stage.posterior, None)  # the sample that the stopping rule has seen
+            else:
+                super().__init__(source, *method.solve(source, stage.seed, stage.population.points))
         self.runs, self.history, self.converged = record.frame(), history.frame(), history.verdict.converged
-        self._stage, self._obstacle, self._criterion = history.stage, history.verdict.obstacle, criterion
-        self._entries, self._failures = tuple(record.entries), record.failures
+        self._history, self._record, self._criterion, self._method = history, record, criterion, method
+
+    @cached_property
+    def near_failures(self) -> float:
+        """The share of the posterior that borders on where the simulator fails."""
+        return float(self._record.failures.near(self.posterior._draws).mean())
 
     def _opening(self) -> list[str]:
-        given = sum(entry.origin == "given" for entry in self._entries)
-        pending = sum(entry.status == "pending" for entry in self._entries)
-        used = counted(len(self._entries) - given - pending, "run")
+        given, pending = len(self._record.entries) - len(self._record.own), len(self._record.own) - self._record.spent
         asides = [f"{given} more given"] * (given > 0) + [f"{pending} pending"] * (pending > 0)
-        if self.converged:
-            verdict = "Converged: more runs are unlikely to change these estimates."
-        else:
-            verdict = f"Not converged: {self._obstacle}. Run again with a larger budget to go on."
-        how = ", ".join([f"criterion {self._criterion}", f"seed {self._stage.seed}", *asides])
-        return [f"{self._subject()} in {used} ({how}).", verdict]
+        how = ", ".join([f"criterion {self._criterion}", f"seed {self._history.stage.seed}", *asides])
+        return [f"{self._subject()} in {counted(self._record.spent, 'run')} ({how}).", self._verdict()]
+
+    def _verdict(self) -> str:
+        if not self.converged:
+            return f"Not converged: {self._history.verdict.obstacle}. Run again with a larger budget to go on."
+        if self.problem.calibrates:
+            return "Converged: more runs are unlikely to change these estimates."
+        return "Converged: the emulator is as accurate as was asked."
 
     def _cautions(self) -> Iterator[str]:
-        if failed := [entry for entry in self._entries if entry.status == "failed"]:
-            share = self._failures.at(self.posterior._draws).mean()
-            yield (
-                f"{counted(len(failed), 'run')} failed. Parameter values nearest to one of them are taken to be "
-                f"impossible, unless the emulator is sure there, as it is for {share:.0%} of the posterior. "
-                f"The last was run {failed[-1].id}: {failed[-1].reason.rstrip('.')}."
-            )
+        record = self._record
+        if aside := [entry.id for entry in record.entries if entry.point is None]:
+            yield f"{counted(len(aside), 'run')} in the journal went unused, as this problem rules out their arguments."
+        if failed := record.having("failed"):
+            last = f"The last was run {failed[-1].id}: {failed[-1].reason.rstrip('.')}."
+            yield f"{counted(len(failed), 'run')} failed{self._where_runs_fail()}. {last}"
+
+    def _where_runs_fail(self) -> str:
+        failures = self._record.failures
+        if not len(failures.regional):
+            return ", apparently by chance: they lie among runs that worked"
+        return (
+            f"{failures.described}. That region is taken to be impossible, unless the emulator is sure there, and "
+            f"{self.near_failures:.0%} of the posterior borders on it"
+            + (", so the estimates may be cut short by it" if self.near_failures > 0.1 else "")
+        )
+
+
+class SurveyResult(Result):
+    """The result of a campaign without field data. It has an emulator, and no posterior."""
+
+    @cached_property
+    def emulator(self) -> Emulator:
+        with one_thread():
+            return self._history.stage.field.integrated
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        return list(self._cautions())
+
+    def summary(self) -> Summary:
+        """The emulator's accuracy as text, with the warnings at its end."""
+        stage, rows = self._history.stage, self._history.rows
+        assert isinstance(stage, Survey)
+        raised = max(1.0, checked_error(rows) / rows[-1]["predicted_error"])
+        figures = [(name, f"{error * raised:.2g}") for name, error in stage.errors.items()]
+        return summarise(self._opening(), [("output", "error, as a share of its sd"), *figures], self.warnings)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("posterior", "_source", "_modular", "_optimum"):
+            raise InputError("The problem has no field, so there is no calibration. Ask result.emulator instead.")
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def _subject(self) -> str:
+        return (
+            f"Emulated {counted(len(self.problem.outputs), 'output')} of "
+            f"{counted(len(self.problem.arguments), 'argument')}"
+        )
+
+    def _where_runs_fail(self) -> str:
+        failures = self._record.failures
+        return (
+            f"{failures.described}, which the accuracy leaves out"
+            if len(failures.regional)
+            else ", apparently by chance"
+        )

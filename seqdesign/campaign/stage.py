@@ -26,6 +26,7 @@ from seqdesign.problem.runs import Runs
 SETTLED = 0.1
 # A rough simulator cannot be explored everywhere, so what is unexplored counts only up to these runs a dimension.
 EXPLORING = 10
+DOUBT = 0.05  # the mass that could lie where the emulator is unsure, relative to the posterior's, and not matter
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Stage:
         found = doubt(Emulated(field), population, failures, rng, earlier)
         if len(runs) < EXPLORING * (len(problem.arguments) + 2):
             vague = unexplored(Emulated(field), population, failures, rng)
-            found = vague if vague.weight > max(found.weight, 0.05) else found
+            found = vague if vague.weight > max(found.weight, DOUBT) else found
         return replace(stage, doubt=found)
 
     def doubtful(self, turn: int, failures: Failures) -> Array | None:
@@ -73,6 +74,10 @@ class Stage:
             return self.particles
         target, guess = Reachable(Emulated(self.field), failures), proposal(self.population.points, rng)
         return target.natural(temper(target, len(self.particles), rng, QUICK, guess, fresh_share=0.6).points)
+
+    @property
+    def remark(self) -> str:
+        return f"emulator hides {self.hidden:.2g} nats"
 
     @property
     def target(self) -> UnitPosterior:

@@ -10,12 +10,11 @@ import numpy as np
 
 from seqdesign.analysis.divergence import gaussian_kl, sampling_floor
 from seqdesign.calibration.posterior import Posterior
-from seqdesign.campaign.stage import Stage
+from seqdesign.campaign.stage import DOUBT, Stage
 
 BATCHES = 3  # for which each condition must have held
 HIDDEN = 0.02  # nats that the emulator may still hide
 CHANGE = 0.05  # KL divergence between one batch's posterior and the next
-DOUBT = 0.05  # mass that could lie where the emulator is unsure, relative to the posterior's
 AGREEMENT = 0.05  # gsKL between the posteriors with and without the emulator's uncertainty
 
 FLAT = "every run has given the same values, so nothing is known yet of where the parameters matter"

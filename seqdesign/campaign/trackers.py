@@ -11,10 +11,9 @@ import pandas as pd
 from scipy import special, stats
 
 from seqdesign.analysis.divergence import Density
-from seqdesign.analysis.validation import surprise
+from seqdesign.analysis.surprise import surprise
 from seqdesign.calibration.calibration import Calibration
 from seqdesign.calibration.smc import renew
-from seqdesign.campaign.stage import Stage
 from seqdesign.emulator.emulator import Emulator
 from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array
@@ -37,8 +36,8 @@ class Batch:
 
     runs: pd.DataFrame
     _new: Runs
-    _stage: Stage
-    _previous: Stage | None
+    _stage: Any  # a Stage, or without field data a Survey
+    _previous: Any  # the same, or None
 
     @property
     def problem(self) -> Problem:
@@ -51,7 +50,7 @@ class Batch:
 
     @property
     def draws(self) -> pd.DataFrame:
-        """A few hundred draws from the posterior under that emulator."""
+        """A few hundred draws from the posterior under that emulator; without field data, from the prior."""
         return pd.DataFrame(self._stage.draws, columns=list(self.problem.parameters))
 
 
@@ -109,6 +108,15 @@ def change(batch: Batch) -> dict[str, Any]:
 def emulator_doubt(batch: Batch) -> dict[str, Any]:
     stage = batch._stage
     return {"hidden": stage.hidden, "doubt": np.nan if stage.doubt is None else stage.doubt.weight}
+
+
+def accuracy(batch: Batch) -> dict[str, Any]:
+    """Without field data: the worst output's error as the emulator predicts it, and how the batch bore that out."""
+    return {
+        "predicted_error": max(batch._stage.errors.values()),
+        "error_ratio": np.nan if batch._previous is None else batch._previous.error_ratio(batch._new),
+        "batch_runs": len(batch._new),
+    }
 
 
 class Divergence:

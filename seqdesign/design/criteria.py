@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-from seqdesign.design import improvement, information
+from seqdesign.design import improvement, information, variance
 from seqdesign.design.first import first_size, in_box, on_field
 from seqdesign.design.search import best_point
 from seqdesign.design.state import DesignState
-from seqdesign.errors import InputError, listed, suggestion
+from seqdesign.errors import InputError, check_choice, listed
 from seqdesign.numerics.arrays import Array
 from seqdesign.problem.problem import Problem
 
@@ -54,19 +54,20 @@ STRATEGIES = {
         Strategy("ei-grid", improvement.choose_grid, improvement.grid_size, improvement.first_grid, whole_grids=True),
         Strategy("ei-variance", partial(improvement.choose_one, improvement.by_variance)),
         Strategy("ei-tradeoff", partial(improvement.choose_one, improvement.by_tradeoff)),
+        Strategy("variance", variance.choose, first=in_box),
         Strategy("space-filling", None, first=in_box),
     )
 }
 
 
-def strategy_for(criterion: str | Criterion | None) -> Strategy:
+def strategy_for(criterion: str | Criterion | None, problem: Problem) -> Strategy:
     if criterion is None:
-        return STRATEGIES["information"]
+        return STRATEGIES["information" if problem.calibrates else "variance"]
     if isinstance(criterion, str):
-        if criterion not in STRATEGIES:
+        check_choice("criterion", criterion, tuple(STRATEGIES))
+        if not problem.calibrates and STRATEGIES[criterion].first is not in_box:
             raise InputError(
-                f'There is no criterion "{criterion}"; there are {listed(STRATEGIES)}.'
-                f"{suggestion(criterion, STRATEGIES)}"
+                f'The criterion "{criterion}" needs field data; without, use "variance" or "space-filling".'
             )
         return STRATEGIES[criterion]
     if not callable(criterion):
@@ -74,7 +75,8 @@ def strategy_for(criterion: str | Criterion | None) -> Strategy:
             f"criterion is a {type(criterion).__name__}; give one of {listed(STRATEGIES)}, or a function from the "
             "campaign's state to an acquisition function or a run."
         )
-    return Strategy(getattr(criterion, "__name__", type(criterion).__name__), criterion)
+    own = Strategy(getattr(criterion, "__name__", type(criterion).__name__), criterion)
+    return own if problem.calibrates else replace(own, first=in_box)
 
 
 def _points(problem: Problem, choice: Any) -> Array:

@@ -14,7 +14,11 @@ from seqdesign.problem.problem import Problem
 def first_size(problem: Problem) -> int:
     """About three runs a dimension; fewer where one run gives the whole field vector."""
     d, p = len(problem.conditions), len(problem.parameters)
-    return 2 * p + 2 if problem.curve and len(problem.field.conditions) == 1 else max(6, 3 * (d + p))
+    return (
+        2 * p + 2
+        if problem.curve and problem.calibrates and len(problem.field.conditions) == 1
+        else max(6, 3 * (d + p))
+    )
 
 
 def on_field(problem: Problem, n: int, taken: Array, rng: np.random.Generator) -> Array:
@@ -32,8 +36,12 @@ def on_field(problem: Problem, n: int, taken: Array, rng: np.random.Generator) -
 
 def in_box(problem: Problem, n: int, taken: Array, rng: np.random.Generator) -> Array:
     """n points spread over the inputs' ranges and the prior, away from those `taken`."""
+    return from_cube(problem, _spread(problem, n, taken, rng))
+
+
+def from_cube(problem: Problem, cube: Array) -> Array:
+    """Points from uniform numbers (N, d + p): even over the inputs' ranges, and following the prior."""
     (low, high), d = problem.box.T, len(problem.conditions)
-    cube = _spread(problem, n, taken, rng)
     levels = problem.scale.levels[:d]
     x = np.where(levels > 0, np.floor(cube[:, :d] * levels), low + cube[:, :d] * (high - low))
     return np.hstack([x, problem.prior.quantile(cube[:, d:])])

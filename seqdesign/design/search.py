@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from seqdesign.design.first import from_cube
 from seqdesign.design.state import DesignState
 from seqdesign.errors import InputError
-from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.arrays import Array, Index
 from seqdesign.numerics.tensors import tensor
 
 Score = Callable[[Tensor], Tensor]  # as a BoTorch acquisition function: (C, 1, columns) → (C,)
@@ -33,6 +34,9 @@ def candidate_theta(state: DesignState, n: int) -> Array:
 def best_point(score: Score, state: DesignState, extra: Array | None = None, size: int = 800) -> Array:
     """The best point (d + p,) among candidate θ, and the `extra` ones, paired with the field's conditions."""
     problem, rng = state.problem, state.rng
+    if not problem.calibrates:
+        points = from_cube(problem, rng.random((size, len(problem.arguments))))
+        return points[best_of(score, state, points)[0]]
     conditions = problem.field.conditions
     size = min(size, 400 * len(conditions))
     theta = candidate_theta(state, size)
@@ -41,13 +45,25 @@ def best_point(score: Score, state: DesignState, extra: Array | None = None, siz
     points = np.hstack([conditions[np.resize(rng.permutation(len(conditions)), len(theta))], theta])
     values = _scored(score, points)
     # The best few θ are tried again at every condition, and the best few points with θ nudged.
-    top = points[np.argsort(-values)[:4]]
+    top = points[_ranked(values, state, points)[:4]]
     nudged = np.repeat(top, 32, axis=0)
     nudged[:, conditions.shape[1] :] = _nudged(state, problem.theta(nudged), 0.3)
     more = np.vstack([problem.at_every_condition(problem.theta(top)), nudged])
     points, values = np.vstack([points, more]), np.append(values, _scored(score, more))
+    return points[_ranked(values, state, points)[0]]
+
+
+def best_of(score: Score, state: DesignState, points: Array) -> Index:
+    """The places of the candidates (C, d + p), from the best."""
+    return _ranked(_scored(score, points), state, points)
+
+
+def _ranked(values: Array, state: DesignState, points: Array) -> Index:
+    """Last come those where the simulator fails, and after them those that have been run."""
     made = {point.tobytes() for point in state.made}
-    return next(point for point in points[np.argsort(-values, kind="stable")] if point.tobytes() not in made)
+    return np.lexsort(
+        (-values, state.failures.at_points(points), np.array([point.tobytes() in made for point in points]))
+    )
 
 
 def best_theta(score: Score, state: DesignState) -> Array:

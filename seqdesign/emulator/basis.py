@@ -13,6 +13,8 @@ from seqdesign.numerics.tensors import tensor
 
 # A component is dropped if, over the whole curve, its typical size is below this share of the resolution.
 NEGLIGIBLE = 3e-3
+# A derivative counts for the change that it makes over this share of the unit interval.
+STRIDE = 0.1
 
 
 @dataclass(frozen=True)
@@ -30,14 +32,23 @@ class Basis:
     directions: Tensor  # (G, K), orthonormal
 
     @classmethod
-    def of(cls, values: Tensor, resolution: Tensor, shift: float | None) -> Basis:
-        """The principal components of curves (M, G), whitened by `resolution` (G,)."""
+    def of(
+        cls, values: Tensor, resolution: Tensor, shift: float | None, sloped: tuple[Tensor, Tensor] | None = None
+    ) -> Basis:
+        """The principal components of curves (M, G), whitened by `resolution` (G,).
+
+        `sloped` holds derivatives (S, G) and the curves that they are of. They may show shapes that the curves do not.
+        """
         unit = resolution
         if shift is not None:
             values = values + shift * resolution
             unit, values = resolution / values.median(0).values.maximum(0.1 * resolution), values.log()
         centre = values.mean(0)
-        _, sizes, directions = torch.linalg.svd((values - centre) / unit, full_matrices=False)
+        shapes = values - centre
+        if sloped is not None:
+            slopes = sloped[0] if shift is None else sloped[0] / (sloped[1] + shift * resolution)
+            shapes = torch.cat([shapes, STRIDE * slopes])
+        _, sizes, directions = torch.linalg.svd(shapes / unit, full_matrices=False)
         kept = (sizes > NEGLIGIBLE * len(values) ** 0.5) & (sizes > 1e-13 * sizes[0])
         directions = directions[: max(1, int(kept.sum()))].T
         # A singular vector's sign is arbitrary; this one makes a run above its prediction a positive error.
@@ -69,6 +80,16 @@ class Basis:
             values = (values + self.shift * self.resolution).log()
         return (values - self.centre) / self.unit @ self.directions
 
+    def slope_scores(self, slopes: Tensor, values: Tensor) -> Tensor:
+        """The derivatives of the scores (N, K), from those of the curves `values` (N, G)."""
+        if self.shift is not None:
+            slopes = slopes / (values + self.shift * self.resolution)
+        return slopes / self.unit @ self.directions
+
+    def values(self, scores: Tensor) -> Tensor:
+        """Curves (..., G) from scores (..., K)."""
+        return self.linearised(scores @ self.loadings.T)[0]
+
     def linearised(self, offset: Tensor) -> tuple[Tensor, Tensor | None]:
         """The values at `offset` = loadings · scores, and their derivative in it (None for one).
 
@@ -84,3 +105,13 @@ class Basis:
         values, slope = self.linearised(mean @ self.loadings.T)
         spread = variance @ self.loadings.square().T
         return values, spread if slope is None else spread * slope.square()
+
+    def slope_moments(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance (N, G) of a derivative, from those (N, K, 2) and (N, K, 2, 2) of the scores and
+        theirs."""
+        rate, squares = mean[..., 1] @ self.loadings.T, self.loadings.square().T
+        slope, variance = self.linearised(mean[..., 0] @ self.loadings.T)[1], covariance[..., 1, 1] @ squares
+        if slope is None:
+            return rate, variance
+        variance = variance + rate * (2 * covariance[..., 0, 1] @ squares + rate * (covariance[..., 0, 0] @ squares))
+        return slope * rate, slope.square() * variance.clamp_min(0)

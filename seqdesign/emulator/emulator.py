@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,20 +11,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
-from seqdesign.emulator.kernel import FAMILIES
+from seqdesign.emulator import building
+from seqdesign.emulator.fitting import fit_response
+from seqdesign.emulator.intake import TABLES, Intake, table_of
+from seqdesign.emulator.kernel import POWER
 from seqdesign.emulator.model import EmulatorModel
-from seqdesign.emulator.response import Response, Training, fit_response
-from seqdesign.errors import InputError, listed, suggestion
+from seqdesign.emulator.response import Response
+from seqdesign.emulator.training import Recipe, Training
+from seqdesign.emulator.trend import Trend
+from seqdesign.errors import InputError, count, listed, suggestion
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.tensors import chunks, tensor
 from seqdesign.numerics.threads import one_thread
-from seqdesign.problem.columns import Table
 from seqdesign.problem.scale import Scale
 
-# With no noise to say what matters, errors below this share of an output's spread are taken not to.
-RESOLUTION = 1e-4
+LARGEST_JOINT = 10_000  # rows of a covariance matrix
 
 
 @dataclass(frozen=True)
@@ -37,9 +42,14 @@ class Prediction:
 class Emulator:
     """A Gaussian-process stand-in for a simulator. Get one from `Emulator.fit`, or from a result.
 
+    Wherever a method takes `x`, it is a DataFrame, a dict or a path with a column for each of `inputs`, or an array
+    with columns in that order.
+
     Attributes:
-        inputs: The names of its arguments, in the order of an array's columns.
+        inputs: The names of its arguments.
         outputs: The names of its outputs.
+        grid: A curve's positions, as a DataFrame; None if a run gives one value an output.
+        warnings: What was left out of the runs, or was odd about them, a sentence each.
     """
 
     def __init__(
@@ -47,69 +57,124 @@ class Emulator:
         inputs: tuple[str, ...],
         scale: Scale,
         responses: Mapping[str, Response],
-        curve: bool,
-        levels: Mapping[str, tuple[Any, ...]] | None = None,
+        grid: pd.DataFrame | None,
+        levels: Mapping[str, tuple[Any, ...]],
     ) -> None:
-        self.inputs, self.outputs = inputs, tuple(responses)
-        self.scale, self.responses, self._curve = scale, responses, curve
-        self._levels = levels or {}
+        self.inputs, self.outputs, self.grid = inputs, tuple(responses), grid
+        self.scale, self.responses, self.levels = scale, responses, levels
+        self.warnings: list[str] = []
 
     @classmethod
-    def fit(cls, x: Any, y: Any, *, kernel: str = "auto", mean: str = "constant", seed: int | None = None) -> Emulator:
+    def fit(
+        cls,
+        x: Any,
+        y: Any,
+        *,
+        kernel: str = "auto",
+        mean: str | Callable[[Any], Any] = "constant",
+        seed: int | None = None,
+        method: str = "map",
+        stochastic: bool = False,
+        derivatives: Any = None,
+        warp: bool | None = None,
+        log: bool | None = None,
+    ) -> Emulator:
         """The emulator of runs at `x` that returned `y`.
 
         Args:
-            x: A DataFrame, or an array with a row a run.
-            y: A value a run; a 2-D array with a curve a run; or a DataFrame with a column an output.
-            kernel: ``"rbf"``, ``"matern52"``, ``"matern32"``, or ``"auto"`` to choose by evidence.
-            mean: ``"constant"``.
-            seed: Fixes the optimiser's starting points.
+            x: A DataFrame, a dict or a path; or an array with a row a run.
+            y: A value a run; a 2-D array with a curve a run; a DataFrame or dict with either for each output; or the
+                names of the columns of `x` that are outputs.
+            kernel: ``"rbf"``, ``"matern52"``, ``"matern32"``, ``"power-exponential"``, ``"anova"``, or ``"auto"`` to
+                choose.
+            mean: ``"constant"``, ``"linear"``, or a function from `x` to a row of regressors for each of its rows.
+            seed: Fixes every random choice.
+            method: How the kernel's lengths are found: ``"map"``, the mode under weak priors; ``"mle"``, maximum
+                marginal likelihood; ``"reference"``, the mode under the reference prior; or ``"bayes"``, sampled.
+            stochastic: Whether a run is the simulator's mean response plus noise.
+            derivatives: Input → the derivative of `y` in it, with NaN where there is none. With several outputs, the
+                keys are like ``"dy/dx"``.
+            warp: Whether to fit a warp of each input. By default, only with ``kernel="auto"``.
+            log: Whether to emulate the output's log. By default, with ``kernel="auto"`` if that predicts better.
         """
-        if kernel not in ("auto", *FAMILIES):
-            raise InputError(f'There is no kernel "{kernel}"; choose from {listed(["auto", *FAMILIES])}.')
-        if mean != "constant":
-            raise InputError(f'mean is {mean!r}; this version offers only "constant".')
-        table = _table(x, "x")
-        points = table.matrix(tuple(table.frame.columns))
-        curve = not isinstance(y, pd.DataFrame | Mapping) and np.ndim(y) == 2 and np.shape(y)[1] > 1
-        measured = _table(y, "y")
-        values = measured.matrix(tuple(measured.frame.columns))
-        if len(values) != len(points):
-            raise InputError(f"x has {len(points)} rows and y has {len(values)}; give one of each for every run.")
-        if len(points) < 2:
-            raise InputError("An emulator needs at least two runs; there is one.")
-        if isinstance(y, pd.DataFrame | Mapping):
-            columns = {name: values[:, [i]] for i, name in enumerate(measured.frame.columns)}
-        else:
-            columns = {getattr(y, "name", None) or "y": values}
+        intake = Intake.of(x, y, derivatives)
+        scale = building.scale_for(intake)
+        trend = building.trend_for(mean, intake, scale, named=isinstance(x, TABLES))
+        recipe = building.recipe_for(kernel, trend, method, stochastic, warp, log)
+        return _fitted(intake, scale, dict.fromkeys(intake.values, (recipe, None)), seed)
 
-        scale, rng = Scale.between(points.min(0), points.max(0)), stream(settle_seed(seed), "fit")
-        u, families, responses = tensor(scale.embed(points)), FAMILIES if kernel == "auto" else (kernel,), {}
-        with one_thread():
-            for name, column in columns.items():
-                size = column.std(0).max() or np.abs(column).max() or 1.0
-                resolution = tensor(np.full(column.shape[1], RESOLUTION * size))
-                responses[name] = fit_response(Training(u, tensor(column), resolution, 0, scale, families), rng)
-        return cls(tuple(table.frame.columns), scale, responses, curve)
+    def refit(self, x: Any, y: Any = None, *, derivatives: Any = None, seed: int | None = None) -> Emulator:
+        """A new emulator, with the same choices, of this one's runs and these. Without `y`, `x` holds the outputs
+        too."""
+        intake = replace(self._intake(x, y, derivatives), grid=self.grid)
+        earlier = {
+            name: (replace(r.training.recipe, trend=r.training.recipe.trend or Trend()), r.training)
+            for name, r in self.responses.items()
+        }
+        return _fitted(intake, self.scale, earlier, seed)
 
-    def predict(self, x: Any, *, output: str | None = None) -> Prediction:
+    def predict(
+        self, x: Any, *, output: str | None = None, derivative: str | None = None, noise: bool = True
+    ) -> Prediction:
         """The mean and variance of what runs at `x` would return: of one `output`, or of all.
 
-        `x` is a DataFrame or dict with a column for each of `inputs`, or an array with columns in that order.
+        Args:
+            derivative: The name of an input, to predict the derivative in it instead.
+            noise: False leaves out the scatter of a stochastic simulator's runs about their mean.
         """
-        if output is not None and output not in self.outputs:
-            raise InputError(
-                f'There is no output "{output}" in {listed(self.outputs)}.{suggestion(output, self.outputs)}'
-            )
-        u = tensor(self.scale.embed(self._points(x)))
-        parts = []
+        responses, points = self._chosen(output), self._points(x)
+        axis = None if derivative is None else self._axis(derivative, responses)
+        moments = torch.empty(2, len(points), len(responses), len(self.grid) if self.grid is not None else 1).double()
         with one_thread():
-            for response in self.responses.values() if output is None else [self.responses[output]]:
-                size = response.process.cholesky[..., 0].numel() + len(response.basis.centre)
-                parts.append(torch.cat([torch.stack(response.marginal(piece)) for piece in chunks(u, size)], 1))
-        moments = torch.stack(parts, 2).numpy()  # (2, N, outputs, G)
-        moments = moments if self._curve else moments[..., 0]
-        return Prediction(*(moments if len(parts) > 1 else moments[:, :, 0]))
+            for i, response in enumerate(responses.values()):
+                for rows in chunks(torch.arange(len(points)), response.footprint):
+                    u = tensor(self.scale.embed(points[rows.numpy()]))
+                    found = response.marginal(u, noise) if axis is None else response.slope(u, axis)
+                    moments[:, rows, i] = torch.stack(found)
+        mean, variance = moments.numpy()
+        if derivative is not None:
+            stretch = self.scale.stretch(points)[:, self.inputs.index(derivative), None, None]
+            mean, variance = mean / stretch, variance / stretch**2
+        return Prediction(self._shaped(mean), self._shaped(variance))
+
+    def covariance(self, x: Any, *, output: str | None = None, noise: bool = True) -> Array:
+        """The covariance (N, N) of one output between runs at `x`; for a curve, (N, G, N, G). Outputs are
+        independent."""
+        response, u = self._one(output), tensor(self.scale.embed(self._points(x)))
+        _check_joint(len(u) * len(response.basis.centre))
+        with one_thread():
+            factor = response.factorised(u[None], noise)[1][0]
+            matrix = torch.einsum("igr,jhr->igjh", factor, factor).numpy()
+        return matrix[:, 0, :, 0] if self.grid is None else matrix
+
+    def sample(
+        self, x: Any, n: int = 1, *, output: str | None = None, noise: bool = True, seed: int | None = None
+    ) -> Array:
+        """`n` joint draws of runs at `x`, each shaped as a prediction's mean is."""
+        u, n, rng = tensor(self.scale.embed(self._points(x))), count("n", n), stream(settle_seed(seed), "draws")
+        _check_joint(len(u))
+        with one_thread():
+            draws = [response.draws(u, n, rng, noise) for response in self._chosen(output).values()]
+        return self._shaped(torch.stack(draws, 2).numpy())
+
+    def hyperparameters(self, output: str | None = None) -> dict[str, Any]:
+        """One output's ``kernel``, ``log`` scale or not, ``lengths``, ``exponents`` and ``noise`` sd, as estimated.
+
+        Lengths are in the inputs' units (in logs, for one with a log-scale prior), before any warp. For a curve they
+        are those of its first principal component, and the noise is the root mean square along it.
+        """
+        response = self._one(output)
+        process, columns = response.estimated.process, [self.scale.axis(j) for j in range(len(self.inputs))]
+        kernel, u = process.kernel, response.training.u
+        noise = response.basis.moments(process.y[: len(u)] * 0, kernel.nugget[process.group] * process.variance)[1]
+        exponents = kernel.exponents[0, columns].numpy() if POWER in kernel.families else None
+        return {
+            "kernel": " × ".join(dict.fromkeys(kernel.families)),
+            "log": response.basis.shift is not None,
+            "lengths": pd.Series(kernel.settings[0, columns].exp().numpy() * self.scale.width, list(self.inputs)),
+            "exponents": None if exponents is None else pd.Series(exponents, list(self.inputs)),
+            "noise": float(noise.mean().sqrt()),
+        }
 
     @cached_property
     def model(self) -> EmulatorModel:
@@ -117,40 +182,105 @@ class Emulator:
         return EmulatorModel(self.scale, tuple(self.responses.values()))
 
     def __repr__(self) -> str:
-        runs = len(next(iter(self.responses.values())).process.u)
-        return f"Emulator(inputs={list(self.inputs)}, outputs={list(self.outputs)}, runs={runs})"
+        return f"Emulator(inputs={list(self.inputs)}, outputs={list(self.outputs)}, runs={len(self._runs)})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "model"}
+
+    @property
+    def _runs(self) -> Tensor:
+        """The unit coordinates of the runs, for the output that has most."""
+        return max((response.training.u for response in self.responses.values()), key=len)
 
     def _expecting(self, points: Array) -> Emulator:
         u = tensor(self.scale.embed(points))
         return self._with({name: response.expecting(u) for name, response in self.responses.items()})
 
-    def _with(self, responses: Mapping[str, Response]) -> Emulator:
-        return Emulator(self.inputs, self.scale, responses, self._curve, self._levels)
+    def _with(self, responses: Mapping[str, Response], grid: pd.DataFrame | None = None) -> Emulator:
+        return Emulator(self.inputs, self.scale, responses, self.grid if grid is None else grid, self.levels)
+
+    def _chosen(self, output: str | None) -> Mapping[str, Response]:
+        if output is not None and output not in self.outputs:
+            raise InputError(
+                f'There is no output "{output}" in {listed(self.outputs)}.{suggestion(output, self.outputs)}'
+            )
+        return self.responses if output is None else {output: self.responses[output]}
+
+    def _one(self, output: str | None) -> Response:
+        first, *others = self._chosen(output).values()
+        if others:
+            raise InputError(f"The emulator has the outputs {listed(self.outputs)}; say which, with output=.")
+        return first
+
+    def _shaped(self, values: Array) -> Array:
+        """(..., outputs, G) without the axes that have nothing to tell apart."""
+        values = values[..., 0, :] if values.shape[-2] == 1 else values
+        return values[..., 0] if self.grid is None else values
+
+    def _axis(self, name: str, responses: Mapping[str, Response]) -> int:
+        numeric = [one for one in self.inputs if one not in self.levels]
+        if name not in numeric:
+            raise InputError(f"derivative is {name!r}; give one of {listed(numeric)}.{suggestion(name, numeric)}")
+        axis = self.scale.axis(self.inputs.index(name))
+        for kernel in (response.process.kernel for response in responses.values()):
+            if POWER in kernel.families and (least := float(kernel.exponents[:, axis].min())) < 2:
+                raise InputError(
+                    f'The kernel\'s exponent in "{name}" is {least:.6g}, and under 2 it has no derivative. Fit with '
+                    'another kernel, such as "matern52".'
+                )
+        return axis
+
+    def _intake(self, x: Any, y: Any, derivatives: Any = None) -> Intake:
+        values = {name: response.training.values.numpy() for name, response in self.responses.items()}
+        intake = Intake.of(x, y, derivatives, Intake(self.inputs, self.levels, np.empty(0), values, {}, self.grid, {}))
+        self._check_domain(intake.points)
+        return intake
 
     def _points(self, x: Any) -> Array:
-        if not isinstance(x, pd.DataFrame | Mapping):
-            if np.ndim(x) == 1 and len(self.inputs) > 1:
-                x = [x]
-            frame = _table(x, "x").frame
-            if frame.shape[1] != len(self.inputs):
-                raise InputError(
-                    f"x has {frame.shape[1]} columns; the emulator takes {listed(self.inputs)}, in that order."
-                )
-            x = frame.set_axis(list(self.inputs), axis=1)
-        points = replace(Table.of(x, "x"), levels=self._levels).matrix(self.inputs)
-        for j in np.flatnonzero(self.scale.logged & (points <= 0).any(0)):
-            raise InputError(f'"{self.inputs[j]}" is emulated on a log scale, like its prior, so it must be positive.')
+        points = replace(table_of(x, "x", self.inputs), levels=self.levels).matrix(self.inputs)
+        self._check_domain(points)
         return points
 
+    def _check_domain(self, points: Array) -> None:
+        for j in np.flatnonzero(self.scale.logged & (points <= 0).any(0)):
+            raise InputError(f'"{self.inputs[j]}" is emulated on a log scale, like its prior, so it must be positive.')
 
-def _table(values: Any, argument: str) -> Table:
-    """An array's columns are named by the argument and their position: x0, x1, ..."""
-    if isinstance(values, pd.Series) and values.name is not None:
-        values = values.to_frame()
-    if not isinstance(values, pd.DataFrame | Mapping):
-        try:
-            array = np.atleast_1d(np.asarray(values))
-            values = pd.DataFrame(array).add_prefix(argument)
-        except ValueError:
-            raise InputError(f"{argument} must be a DataFrame, or an array with a row a run.") from None
-    return Table.of(values, argument)
+
+def check_emulator(emulator: Any) -> None:
+    if not isinstance(emulator, Emulator):
+        hint = "pass its .emulator" if hasattr(type(emulator), "emulator") else "make one with Emulator.fit(x, y)"
+        raise InputError(f"The first argument is a {type(emulator).__name__}, not an Emulator; {hint}.")
+
+
+def _check_joint(size: int) -> None:
+    if size > LARGEST_JOINT:
+        raise InputError(f"That takes a covariance between {size:,} values; the most is {LARGEST_JOINT:,}. Use fewer.")
+
+
+def _fitted(
+    intake: Intake, scale: Scale, plans: Mapping[str, tuple[Recipe, Training | None]], seed: int | None
+) -> Emulator:
+    """An output that cannot be fitted is left out, unless it is the last."""
+    rng, responses, failed = stream(settle_seed(seed), "fit"), dict[str, Response](), dict(intake.unreadable)
+    notes: list[str] = []
+    with one_thread():
+        for name, (recipe, earlier) in plans.items():
+            try:
+                training = building.training_for(intake, name, scale, recipe, earlier, notes)
+            except InputError as error:
+                if not responses and name == list(plans)[-1]:
+                    raise
+                failed[name] = str(error)
+            else:
+                responses[name] = fit_response(training, rng)
+    emulator = Emulator(intake.inputs, scale, responses, intake.grid, intake.levels)
+    notes += [f'The output "{name}" is left out: {why}' for name, why in failed.items()]
+    for note in notes:
+        if "counted once" not in note:
+            warnings.warn(note, stacklevel=3)
+    notes += [f'"{name}" is the same in every run.' for name, response in responses.items() if response.constant]
+    for name, column in zip(intake.inputs, scale.unembed(emulator._runs.numpy()).T, strict=True):
+        if np.ptp(column) == 0:
+            notes.append(f'The input "{name}" is the same in every run, so the emulator knows nothing of its effect.')
+    emulator.warnings = notes
+    return emulator

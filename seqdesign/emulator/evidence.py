@@ -1,27 +1,35 @@
-"""Hyperparameters that maximise the evidence, with each process's mean and variance profiled out."""
+"""The evidence for a kernel, with each process's mean and variance integrated out."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
-from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
 from torch import Tensor
 
 from seqdesign.emulator.kernel import Kernel
-from seqdesign.numerics.arrays import Array
-from seqdesign.numerics.tensors import add_diagonal, half_log_det, tensor
-from seqdesign.problem.scale import Scale
+from seqdesign.numerics.tensors import add_diagonal, half_log_det
 
-LENGTHS = (1e-3, 1e3)
-LARGEST_BEND = 20.0
-LARGEST_NUGGET = 0.1
-# Each e-fold of nugget costs this much log evidence, so it rises only where the runs insist.
-NUGGET_PRICE = 0.2
 # The least variance of a process, in units of its resolution: a constant output must not give log 0.
 LEAST_VARIANCE = 1e-12
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Where n observations were made."""
+
+    u: Tensor  # (n, D)
+    along: Tensor | None  # (n, D), as the kernel takes it; None if all are values
+    h: Tensor  # (n, q): the regressors of the prior mean
+
+    @classmethod
+    def of_values(cls, u: Tensor, along: Tensor | None = None) -> Sites:
+        """With a constant for a mean."""
+        return cls(u, along, torch.ones_like(u[:, :1]) if along is None else 1 - along.sum(1, keepdim=True))
+
+    @property
+    def freedom(self) -> int:
+        return len(self.h) - self.h.shape[1]
 
 
 def least_nugget(runs: int) -> float:
@@ -29,81 +37,71 @@ def least_nugget(runs: int) -> float:
     return 1e-13 * max(runs, 10)
 
 
-@dataclass(frozen=True)
-class Hyperprior:
-    """Independent normal priors on the log lengths and the bends."""
-
-    centre: Array  # (2D,)
-    sd: Array
-
-    @classmethod
-    def vague(cls, scale: Scale) -> Hyperprior:
-        """Lengths about the cube's own, which grows as √D. Bends between none and a log, where there can be one."""
-        scale = scale.embedded
-        dimension, positive = len(scale.width), (scale.origin > 0) & ~scale.logged
-        log = np.minimum(np.log1p(scale.width / np.where(positive, scale.origin, np.inf)), LARGEST_BEND)
-        bend_sd = np.where(scale.origin == 0, 1.0, np.maximum(0.5, log / 2))
-        lengths = np.full(dimension, math.log(0.5 * math.sqrt(dimension)))
-        return cls(np.append(lengths, log / 2), np.append(np.full(dimension, 1.5), bend_sd))
+def with_nugget(correlation: Tensor, nugget: Tensor) -> Tensor:
+    """(J, n, n) with a nugget (J,) that is relative to each site's own variance, which for a derivative is not one."""
+    return add_diagonal(correlation, nugget[:, None] * correlation.diagonal(dim1=-2, dim2=-1))
 
 
-def log_evidence(kernel: Kernel, u: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """The restricted log likelihood (J,), up to a constant, and its gradient (J, 2D + 1) in the kernel's settings.
+def log_evidence(kernel: Kernel, sites: Sites, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The restricted log likelihood (J,), up to a constant, and its gradient in the kernel's settings.
 
-    u is (M, D), and y (J, M, k) holds the k independent columns that each of the J kernels serves. With
-    P = R⁻¹ − R⁻¹11ᵀR⁻¹ / 1ᵀR⁻¹1 and s² = yᵀPy / (M − 1), a column adds −½((M − 1) log s² + log|R| + log 1ᵀR⁻¹1).
+    y (J, n, k) holds the k independent columns that each of the J kernels serves. With
+    P = R⁻¹ − R⁻¹H(HᵀR⁻¹H)⁻¹HᵀR⁻¹ and s² = yᵀPy / (n − q), a column adds −½((n − q) log s² + log|R| + log|HᵀR⁻¹H|).
     The derivative in R is written out, so autograd has only the kernel to go through.
     """
-    freedom, k = max(len(u) - 1, 1), y.shape[-1]
+    freedom, k, q = max(sites.freedom, 1), y.shape[-1], sites.h.shape[1]
     with torch.inference_mode(False), torch.enable_grad():
         settings = kernel.settings.clone().requires_grad_()
         live = replace(kernel, settings=settings)
-        features = live.features(u.clone())
-        correlation = live.between(features, features)
-    cholesky, failed = torch.linalg.cholesky_ex(add_diagonal(correlation.detach(), kernel.nugget[:, None]))
+        along = None if sites.along is None else sites.along.clone()
+        correlation = live.among(sites.u.clone(), along)
+    cholesky, failed = torch.linalg.cholesky_ex(with_nugget(correlation.detach(), kernel.nugget))
     if failed.any():
-        cholesky[failed > 0] = torch.eye(len(u), dtype=u.dtype)
-    white = torch.linalg.solve_triangular(cholesky, torch.cat([torch.ones_like(y[..., :1]), y], -1), upper=False)
-    ones, columns = white[..., :1], white[..., 1:]
-    mass = ones.square().sum(-2, keepdim=True)
-    residual = columns - ones * (ones.mT @ columns) / mass
+        cholesky[failed > 0] = torch.eye(len(sites.u), dtype=y.dtype)
+    white = torch.linalg.solve_triangular(cholesky, torch.cat([sites.h.expand(len(y), -1, -1), y], -1), upper=False)
+    span, sizes = orthonormal(white[..., :q])
+    residual = white[..., q:] - span @ (span.mT @ white[..., q:])
     variance = residual.square().sum(-2, keepdim=True) / freedom + LEAST_VARIANCE
-    value = -freedom / 2 * variance.log().sum((-2, -1)) - k * (half_log_det(cholesky) + mass.log()[:, 0, 0] / 2)
+    value = -freedom / 2 * variance.log().sum((-2, -1)) - k * (half_log_det(cholesky) + half_log_det(sizes.abs()))
 
-    pulls = torch.cat([ones * (k / mass).sqrt(), residual / variance.sqrt()], -1)
+    pulls = torch.cat([span * k**0.5, residual / variance.sqrt()], -1)
     pulls = torch.linalg.solve_triangular(cholesky.mT, pulls, upper=True)
     slope = (pulls @ pulls.mT - k * torch.cholesky_inverse(cholesky)) / 2
+    on_nugget = slope.diagonal(dim1=-2, dim2=-1) * kernel.nugget[:, None]
+    slope.diagonal(dim1=-2, dim2=-1).add_(on_nugget)
     (gradient,) = torch.autograd.grad(correlation, settings, slope)
-    gradient[:, -1] = slope.diagonal(dim1=-2, dim2=-1).sum(-1) * kernel.nugget
+    gradient[:, -1] = (on_nugget * correlation.detach().diagonal(dim1=-2, dim2=-1)).sum(-1)
     return torch.where(failed > 0, -torch.inf, value), torch.where(failed[:, None] > 0, 0.0, gradient)
 
 
-def tune(start: Kernel, u: Tensor, y: Tensor, prior: Hyperprior, steps: int) -> tuple[Kernel, Array]:
-    """The J kernels of `start`, each climbed to a mode for its columns of y (J, M, k), and their log posteriors."""
-    dimension, floor = start.dimension, math.log(least_nugget(len(u)))
-    box = [np.log(LENGTHS)] * dimension + [(-LARGEST_BEND, LARGEST_BEND)] * dimension
-    low, high = np.array([*box, (floor, math.log(LARGEST_NUGGET))]).T
-    # L-BFGS-B's first step is the raw gradient and its test for progress is relative. So it is shown a loss of order
-    # one, in which the nugget, whose log has far to travel, takes longer strides.
-    size, stride = y.shape[-2] * y.shape[-1], np.append(np.ones(2 * dimension), 4.0)
+def orthonormal(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """The QR factors of (..., n, q). One column, the case inside a campaign's loop, needs only its length."""
+    if columns.shape[-1] > 1:
+        return tuple(torch.linalg.qr(columns))
+    size = columns.square().sum(-2, keepdim=True).sqrt()
+    return columns / size, size
 
-    def loss(scaled: Array, batch_indices: list[int]) -> tuple[Array, Array]:
-        settings = scaled * stride
-        value, gradient = log_evidence(replace(start, settings=tensor(settings)), u, y[batch_indices])
-        z = (settings[:, :-1] - prior.centre) / prior.sd
-        penalty = (z**2).sum(1) / 2 + NUGGET_PRICE * (settings[:, -1] - floor)
-        pull = np.column_stack([z / prior.sd, np.full(len(z), NUGGET_PRICE)])
-        return np.minimum((penalty - value.numpy()) / size, 1e3), (pull - gradient.numpy()) * stride / size
 
-    best, losses, _ = fmin_l_bfgs_b_batched(
-        loss,
-        np.clip(start.settings.numpy(), low, high) / stride,
-        bounds=list(zip(low / stride, high / stride, strict=True)),
-        factr=None,
-        ftol=1e-4,
-        pgtol=2e-3,
-        maxiter=steps,
-        maxls=6,
-        pass_batch_indices=True,
-    )
-    return replace(start, settings=tensor(best * stride)), -size * np.asarray(losses)
+def log_reference_prior(kernel: Kernel, sites: Sites, free: list[int]) -> tuple[Tensor, Tensor]:
+    """The log density (J,) of the reference prior on the `free` settings, and its gradient in all of them.
+
+    It is ½ log det of the matrix of tr(WᵢWⱼ), with Wᵢ = (∂R/∂ξᵢ)P and W₀ = RP for the variance (Berger, De Oliveira and
+    Sansó 2001; for several lengths, Paulo 2005).
+    """
+    with torch.inference_mode(False), torch.enable_grad():
+        settings = kernel.settings.clone().requires_grad_()
+        live = replace(kernel, settings=settings)
+        along = None if sites.along is None else sites.along.clone()
+        matrix = with_nugget(live.among(sites.u.clone(), along), live.nugget)
+        # Differentiating a gradient in its seed gives ∂R/∂ξᵢ whole, and differentiable in turn.
+        seed = torch.zeros_like(matrix, requires_grad=True)
+        (pulled,) = torch.autograd.grad(matrix, settings, seed, create_graph=True)
+        changes = [torch.autograd.grad(pulled[:, i].sum(), seed, create_graph=True)[0] for i in free]
+        contrasts = torch.linalg.qr(sites.h.clone(), mode="complete")[0][:, sites.h.shape[1] :]
+        cholesky, failed = torch.linalg.cholesky_ex(contrasts.T @ matrix @ contrasts)
+        whitener = torch.linalg.solve_triangular(cholesky, contrasts.T, upper=False)[:, None]
+        w = (whitener @ torch.stack([matrix, *changes], 1) @ whitener.mT).flatten(2)
+        value = torch.linalg.slogdet(add_diagonal(w @ w.mT, 1e-12))[1] / 2
+        (gradient,) = torch.autograd.grad(value.sum(), settings)
+    lost = (failed > 0) | ~value.isfinite() | ~gradient.isfinite().all(1)
+    return torch.where(lost, -torch.inf, value.detach()), torch.where(lost[:, None], 0.0, gradient)

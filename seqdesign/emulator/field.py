@@ -11,13 +11,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from seqdesign.emulator.covariance import Covariance, Dense, LowRank
 from seqdesign.emulator.emulator import Emulator
+from seqdesign.emulator.fitting import fit_response
+from seqdesign.emulator.kernel import ANOVA, FAMILIES
 from seqdesign.emulator.noise import Noise
-from seqdesign.emulator.response import Response, Training, fit_response
+from seqdesign.emulator.response import Response
+from seqdesign.emulator.training import Recipe, Training, resolution_of
+from seqdesign.emulator.trend import Trend
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
 from seqdesign.numerics.tensors import chunks, tensor
@@ -42,7 +47,9 @@ class FieldView:
         self.process, self.scale, self.measured = response.process, scale, measured
         self.conditions, kernel, d = conditions, self.process.kernel, self.process.kernel.split
         self._x = kernel.features(tensor(scale[: conditions.shape[1]].embed(conditions)))
-        self._x_with_runs = kernel.over_x(self._x, self.process.features[..., :d])  # (J, m, M)
+        self._x_with_runs = kernel.over_x(self._x, self.process.features[..., :d], None, self.process.directions)
+        # What is calibrated of a stochastic simulator is its mean response.
+        self.noise = not response.stochastic
         self._x_with_x = kernel.over_x(self._x, self._x)
         self._condition = torch.tensor(measured.condition)
         self._basis = response.basis.at(torch.tensor(measured.position))
@@ -65,7 +72,7 @@ class FieldView:
 
     def belief(self, theta: Tensor) -> Belief:
         correlation = self._with_runs(self._features(theta))
-        latent = self.process.covariance_from(self._x_with_x[:, None], self._explained(correlation))
+        latent = self.process.covariance_from(self._x_with_x[:, None], self._explained(correlation), self.noise)
         return self.belief_from(self._scores(correlation), latent)
 
     def belief_from(self, scores: Tensor, latent: Tensor) -> Belief:
@@ -90,7 +97,7 @@ class FieldView:
 
         def shares(points: Tensor) -> Tensor:
             at = kernel.features(self.scale.embed(points, torch))
-            theirs = process.explained(kernel.between(at, process.features))  # (J, C, M)
+            theirs = process.explained(kernel.between(at, process.features, None, process.directions))  # (J, C, M)
             prior = kernel.over_theta(features, at[..., d:])[:, :, None] * kernel.over_x(self._x, at[..., :d])[:, None]
             k = prior - (explained.flatten(1, 2) @ theirs.mT).unflatten(1, explained.shape[1:3])
             k = k * process.unexplained(theirs).rsqrt()[:, None, None]  # (J, P, m, C)
@@ -107,8 +114,9 @@ class FieldView:
 
     def _with_runs(self, features: Tensor) -> Tensor:
         """The correlation (J, P, m, M) of each (condition, θ) with the runs: the kernel's two factors multiplied."""
-        over_theta = self.process.kernel.over_theta(features, self.process.features[..., self._x.shape[-1] :])
-        return over_theta[:, :, None] * self._x_with_runs[:, None] if self._x.shape[-1] else over_theta[:, :, None]
+        process, d = self.process, self._x.shape[-1]
+        over_theta = process.kernel.over_theta(features, process.features[..., d:], None, process.directions)
+        return over_theta[:, :, None] * self._x_with_runs[:, None] if d else over_theta[:, :, None]
 
     def _explained(self, correlation: Tensor) -> Tensor:
         return self.process.explained(correlation.flatten(1, 2)).unflatten(1, correlation.shape[1:3])
@@ -125,8 +133,10 @@ class FieldView:
 class FieldEmulator:
     """The emulator of a problem's runs at the field's own positions, with a view for each measured output."""
 
-    def __init__(self, problem: Problem, emulator: Emulator, runs: Runs) -> None:
-        self.problem, self.emulator, self.runs = problem, emulator, runs
+    def __init__(
+        self, problem: Problem, emulator: Emulator, runs: Runs, finer: Mapping[str, float] | None = None
+    ) -> None:
+        self.problem, self.emulator, self.runs, self.finer = problem, emulator, runs, finer or {}
         self.views = {
             name: FieldView(emulator.responses[name], problem.scale, problem.field.conditions, measured)
             for name, measured in problem.field.outputs.items()
@@ -145,18 +155,27 @@ class FieldEmulator:
 
         `finer` has, for an output whose noise is proving less than its nominal level, the ratio of the two.
         """
-        size, responses = len(problem.field.positions), {}
-        for i, (name, measured) in enumerate(problem.field.outputs.items()):
-            resolution = _resolution(measured, size) * (finer or {}).get(name, 1.0)
-            training = _training(problem, runs, problem.grid.at_field(runs.values[:, i]), resolution)
-            responses[name] = fit_response(training, rng, previous.emulator.responses[name] if previous else None)
-        emulator = Emulator(problem.arguments, problem.scale, responses, bool(problem.curve), problem.levels)
-        return cls(problem, emulator, runs)
+        responses = {
+            name: fit_response(
+                training_at_field(problem, runs, name, (finer or {}).get(name, 1.0)),
+                rng,
+                previous.emulator.responses[name] if previous else None,
+            )
+            for name in problem.outputs
+        }
+        return cls.of(problem, responses, runs, finer)
+
+    @classmethod
+    def of(
+        cls, problem: Problem, responses: Mapping[str, Response], runs: Runs, finer: Mapping[str, float] | None
+    ) -> FieldEmulator:
+        grid = pd.DataFrame(problem.field.positions, columns=list(problem.curve)) if problem.curve else None
+        return cls(problem, Emulator(problem.arguments, problem.scale, responses, grid, problem.levels), runs, finer)
 
     @property
     def contrast(self) -> float:
         """How far any run's values are from the runs' mean, in units of the noise."""
-        return max(float(view.process.y.abs().max()) for view in self.views.values())
+        return max(float(response.process.y.abs().max()) for response in self.emulator.responses.values())
 
     @property
     def flat(self) -> bool:
@@ -169,13 +188,23 @@ class FieldEmulator:
         problem, runs, responses = self.problem, self.runs, {}
         if problem.grid.weights is None:
             return self.emulator
-        for i, (name, response) in enumerate(self.emulator.responses.items()):
+        for name, response in self.emulator.responses.items():
             resolution = np.full(len(problem.grid), float(response.basis.resolution.median()))
-            responses[name] = fit_response(_training(problem, runs, runs.values[:, i], resolution), stream(0, "grid"))
-        return self.emulator._with(responses)
+            training = _training(problem, runs.points, runs.values[:, problem.returned_for(name)], resolution)
+            responses[name] = fit_response(training, stream(0, "grid"))
+        return self.emulator._with(responses, pd.DataFrame(problem.grid.rows, columns=list(problem.curve)))
+
+    @cached_property
+    def integrated(self) -> Emulator:
+        """That emulator in the Student-t form, given the four runs that it needs."""
+        if len(self.runs) < 4:
+            return self.on_grid
+        recipe = Recipe((*FAMILIES, ANOVA), Trend(), stochastic=self.problem.stochastic)
+        responses = self.on_grid.responses.items()
+        return self.on_grid._with({y: replace(r, training=replace(r.training, recipe=recipe)) for y, r in responses})
 
     def at_field(self, values: Array) -> Array:
-        """Runs' values (M, outputs, G) at the positions that this emulates."""
+        """Runs' values (M, returned, G) at the positions that this emulates."""
         return np.stack([self.problem.grid.at_field(curves) for curves in values.swapaxes(0, 1)], 1)
 
     def expecting(self, points: Array) -> FieldEmulator:
@@ -196,11 +225,31 @@ class FieldEmulator:
         return chunks(theta, max(view.footprint for view in self.views.values()) + extra)
 
 
-def _training(problem: Problem, runs: Runs, values: Array, resolution: Array) -> Training:
-    u = problem.scale.embed(runs.points)
+def training_at_field(problem: Problem, runs: Runs, output: str, finer: float) -> Training:
+    """What an output's emulator is fitted to: its values and derivatives, where it was measured."""
+    curves = runs.values[:, problem.returned_for(output)]
+    curves = problem.grid.at_field(curves.reshape(-1, curves.shape[-1])).reshape(*curves.shape[:2], -1)
+    if output not in problem.field.outputs:
+        return _training(problem, runs.points, curves, resolution_of(tensor(curves[:, 0])).numpy())
+    resolution = _resolution(problem.field.outputs[output], len(problem.field.positions)) * finer
+    return _training(problem, runs.points, curves, resolution)
+
+
+def _training(problem: Problem, points: Array, curves: Array, resolution: Array) -> Training:
+    """`curves` (M, 1 + derivatives, G) holds the values, and then their derivatives."""
+    scale, columns = problem.scale, [problem.arguments.index(name) for name in problem.derivatives]
     # A sentinel such as 1e300 means only "far off", and its square would overflow.
-    values = np.clip(values, -1e30 * resolution, 1e30 * resolution)
-    return Training(tensor(u), tensor(values), tensor(resolution), u.shape[1] - len(problem.parameters), problem.scale)
+    u, values = scale.embed(points), np.clip(curves[:, 0], -1e30 * resolution, 1e30 * resolution)
+    return Training(
+        tensor(u),
+        tensor(values),
+        tensor(resolution),
+        u.shape[1] - len(problem.parameters),
+        scale,
+        Recipe(FAMILIES if problem.calibrates else (*FAMILIES, ANOVA), stochastic=problem.stochastic),
+        tuple(scale.axis(column) for column in columns),
+        tensor(curves[:, 1:] * scale.stretch(points)[:, columns, None]) if columns else None,
+    )
 
 
 def _resolution(measured: Measurements, positions: int) -> Array:

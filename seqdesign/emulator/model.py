@@ -17,7 +17,6 @@ from torch import Tensor
 
 from seqdesign.emulator.response import Response
 from seqdesign.errors import InputError
-from seqdesign.numerics.tensors import root
 from seqdesign.problem.scale import Scale
 
 
@@ -45,12 +44,13 @@ class EmulatorModel(Model):
     ) -> GPyTorchPosterior:
         """The joint distribution of runs at X (..., q, D).
 
-        The simulator is deterministic, so ``observation_noise=True`` adds nothing; a tensor adds those variances.
+        Any noise of the simulator's own is in it, so ``observation_noise=True`` adds nothing; a tensor adds those
+        variances.
         """
         if X.ndim < 2 or X.shape[-1] != len(self._scale.width):
             raise InputError(f"X has shape {tuple(X.shape)}; the model takes (..., points, {len(self._scale.width)}).")
         u = self._scale.embed(X.to(torch.float64), torch).reshape(-1, *X.shape[-2:])
-        means, factors = zip(*(_factorised(response, u) for response in self._responses), strict=True)
+        means, factors = zip(*(response.factorised(u) for response in self._responses), strict=True)
         # Outputs are independent, so each has standard normals of its own.
         ends = torch.tensor([factor.shape[-1] for factor in factors]).cumsum(0).tolist()
         padded = [
@@ -97,12 +97,3 @@ class FactorPosterior(GPyTorchPosterior):
     def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
         shape = torch.Size([1] if sample_shape is None else sample_shape)
         return self.rsample_from_base_samples(shape, torch.randn(shape + self.base_sample_shape, dtype=torch.float64))
-
-
-def _factorised(response: Response, u: Tensor) -> tuple[Tensor, Tensor]:
-    """One output's mean (B, q, G) at u (B, q, D), and the factor (B, q, G, K · q) of its covariance."""
-    basis = response.basis
-    scores, covariance = response.process.joint(u)
-    mean, slope = basis.linearised(scores @ basis.loadings.T)
-    factor = torch.einsum("gk,bkij->bigkj", basis.loadings, root(covariance)).flatten(-2)
-    return mean, factor if slope is None else factor * slope[..., None]

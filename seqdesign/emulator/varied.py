@@ -13,9 +13,11 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from seqdesign.emulator.evidence import LEAST_VARIANCE, Hyperprior
+from seqdesign.emulator.evidence import LEAST_VARIANCE, Sites, with_nugget
 from seqdesign.emulator.field import Belief, FieldView
-from seqdesign.emulator.response import Response, leading
+from seqdesign.emulator.fitting import leading
+from seqdesign.emulator.response import Response
+from seqdesign.emulator.tuning import Hyperprior
 from seqdesign.numerics.tensors import add_diagonal, half_log_det, tensor
 from seqdesign.problem.scale import Scale
 
@@ -23,7 +25,7 @@ from seqdesign.problem.scale import Scale
 def factor_priors(response: Response, scale: Scale) -> list[Any]:
     """Priors on the D + 1 factors. They put the lengths back under the prior that they were fitted with."""
     kernel, vague = response.process.kernel, Hyperprior.vague(scale)
-    shifts = (vague.centre - kernel.settings[-1, :-1].numpy())[: kernel.dimension]
+    shifts = vague.centre[: kernel.dimension] - kernel.settings[-1, : kernel.dimension].numpy()
     return [
         *(stats.lognorm(sd, scale=np.exp(shift)) for shift, sd in zip(shifts, vague.sd, strict=False)),
         stats.lognorm(1.5),
@@ -43,16 +45,14 @@ def varied_belief(view: FieldView, theta: Tensor, factors: Tensor) -> tuple[Beli
     points = torch.cat(
         [tensor(view.conditions).expand(size, -1, -1), theta[:, None].expand(-1, len(view.conditions), -1)], -1
     )
-    there, at = (
-        kernel.features(process.u),
-        kernel.features(view.scale.embed(points, torch).repeat_interleave(groups, 0)),
-    )
+    at = kernel.features(view.scale.embed(points, torch).repeat_interleave(groups, 0))
+    link = kernel.between(kernel.features(process.u), at, kernel.directions(process.u, process.along))
 
-    nugget = kernel.nugget[:, None]
-    cholesky, failed = torch.linalg.cholesky_ex(add_diagonal(kernel.between(there, there), nugget))
+    nugget = kernel.nugget[:, None] if view.noise else 0.0
+    cholesky, failed = torch.linalg.cholesky_ex(with_nugget(kernel.among(process.u, process.along), kernel.nugget))
     cholesky[failed > 0] = torch.eye(runs, dtype=cholesky.dtype)
-    columns = torch.cat([torch.ones_like(process.y[:, :1]), process.y], 1).expand(len(cholesky), -1, -1)
-    white = torch.linalg.solve_triangular(cholesky, torch.cat([columns, kernel.between(there, at)], -1), upper=False)
+    columns = torch.cat([Sites.of_values(process.u, process.along).h, process.y], 1).expand(len(cholesky), -1, -1)
+    white = torch.linalg.solve_triangular(cholesky, torch.cat([columns, link], -1), upper=False)
     ones, y, explained = white.split([1, len(group), at.shape[1]], -1)
     mass = ones.square().sum(1, keepdim=True)
     level = ones.mT @ y / mass
@@ -69,5 +69,5 @@ def varied_belief(view: FieldView, theta: Tensor, factors: Tensor) -> tuple[Beli
 
     spread = (half_log_det(cholesky) + mass.log()[:, 0, 0] / 2).unflatten(0, (size, groups))[:, group]
     terms = -(runs - 1) / 2 * ((best * factor).log() + 1 / factor) - spread
-    evidence = terms[:, : leading(process.y).shape[1]].sum(1)
+    evidence = terms[:, : leading(process.y, not view.noise).shape[1]].sum(1)
     return belief, torch.where(failed.unflatten(0, (size, groups)).any(1), -torch.inf, evidence)

@@ -99,6 +99,21 @@ def fit_mixture(points: Array, components: int, rng: np.random.Generator, iterat
     return Mixture(mixture.weights, centre + mixture.means @ scale.T, scale @ mixture.roots)
 
 
+def best_mixtures(a: Array, b: Array, rng: np.random.Generator) -> tuple[Mixture, Mixture]:
+    """A mixture for each half of a sample, with as many components as best predict the other half."""
+    best, best_score, setbacks = None, -np.inf, 0
+    for size in 1, 2, 3, 4, 6, 8, 12, 16, 24:
+        pair = fit_mixture(a, size, rng, iterations=30), fit_mixture(b, size, rng, iterations=30)
+        score = pair[0].log_density(b).mean() + pair[1].log_density(a).mean()
+        setbacks = 0 if best is None or score > best_score + 0.002 else setbacks + 1
+        if setbacks == 0:
+            best, best_score = pair, score
+        if setbacks == 2:
+            break
+    assert best is not None
+    return best
+
+
 def _partition(points: Array, cells: int, rng: np.random.Generator) -> Array:
     """Membership (cells, N) of the nearest of some well-separated seeds."""
     squares = [((points - points[rng.integers(len(points))]) ** 2).sum(1)]

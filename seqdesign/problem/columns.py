@@ -27,11 +27,12 @@ class Table:
     levels: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)  # the categories of each column that has them
 
     @classmethod
-    def of(cls, source: TableLike, argument: str) -> Table:
+    def of(cls, source: TableLike, argument: str, broadcast: bool = False) -> Table:
+        """With `broadcast`, a single value in a dict holds for every row."""
         if isinstance(source, str | os.PathLike):
             return cls(read_table(Path(source)), Path(source).name)
         if isinstance(source, Mapping):
-            source = _frame(source, argument)
+            source = _frame(source, argument, broadcast)
         if not isinstance(source, pd.DataFrame):
             raise InputError(f"{argument} is a {type(source).__name__}; give a path, a DataFrame or a dict of columns.")
         if len(source) == 0:
@@ -113,6 +114,11 @@ class Table:
             ) from None
 
 
+def derivative_name(output: str, argument: str) -> str:
+    """The column, or the key in what a simulator returns, that holds a derivative."""
+    return f"d{output}/d{argument}"
+
+
 def _is_number(text: str) -> bool:
     try:
         float(text)
@@ -121,12 +127,12 @@ def _is_number(text: str) -> bool:
     return True
 
 
-def _frame(columns: Mapping[str, Any], argument: str) -> pd.DataFrame:
+def _frame(columns: Mapping[str, Any], argument: str, broadcast: bool) -> pd.DataFrame:
     """Columns are matched by position, so Series with different indexes do not misalign."""
     cells = {name: list(column) if np.iterable(column) and not isinstance(column, str) else [column]
              for name, column in columns.items()}  # fmt: skip
     longest = max((len(column) for column in cells.values()), default=0)
-    if argument == "x":  # where to predict: a single value holds for every row
+    if broadcast:
         cells = {name: column * longest if np.ndim(columns[name]) == 0 else column for name, column in cells.items()}
     if len({len(column) for column in cells.values()}) > 1:
         lengths = ", ".join(f'"{name}" has {len(column)}' for name, column in cells.items())

@@ -1,15 +1,29 @@
-"""Where the simulator is taken to fail: at the parameter values whose nearest run did."""
+"""Where the simulator fails, learnt from the runs that did.
+
+Failures either fall by chance, or fill a region. A region is where the nearest run is one that failed, in whichever of
+several metrics best predicts each run's fate from its neighbours'.
+"""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 from scipy.spatial.distance import cdist
 
 from seqdesign.numerics.arrays import Array
 from seqdesign.problem.problem import Problem
+
+Mask = NDArray[np.bool_]
+
+ASIDE = 0.03  # the weight of the other directions, in a metric that follows one
+NEIGHBOURS = 4
+# A direction is believed when chance would separate the failures as well along any of those tried less often than this.
+COINCIDENCE = 0.02
 
 
 @dataclass(frozen=True)
@@ -18,16 +32,124 @@ class Failures:
     failed: Array  # the points (F, d + p) of the runs that failed
     succeeded: Array
 
-    def at(self, particles: Array) -> NDArray[np.bool_]:
-        """For each row, which begins with θ in the user's units."""
-        if not len(self.failed):
-            return np.zeros(len(particles), bool)
-        problem, unit = self.problem, self.problem.prior.scale.to_unit
-        u = unit(particles[:, : len(problem.parameters)])
-        bad, good = (cdist(u, unit(problem.theta(points))).min(1) for points in (self.failed, self.succeeded))
+    def at(self, particles: Array) -> Mask:
+        """For each row, which begins with θ in the user's units: whether the simulator fails there."""
+        bad, good = self._distances(particles)
         return bad < good
+
+    def near(self, particles: Array) -> Mask:
+        """Whether each is in that region, or borders on it: under three times as far from a failure as from a
+        success."""
+        bad, good = self._distances(particles)
+        return bad < 3 * good
+
+    def at_points(self, points: Array) -> Mask:
+        """The same as `at` for whole points (N, d + p), which may also fail for their inputs."""
+        return self.at(self.problem.theta(points)) | self._beyond_inputs(points)
 
     def avoided(self, particles: Array) -> Array:
         """The rows where it does not fail, unless hardly any are left."""
         kept = particles[~self.at(particles)]
         return kept if len(kept) >= 8 else particles
+
+    @cached_property
+    def regional(self) -> Array:
+        """The failed points that are not put down to chance."""
+        return np.vstack([self._in_theta[0], self.failed[self._beyond_inputs(self.failed)]])
+
+    @property
+    def described(self) -> str:
+        """A clause for after "runs failed"."""
+        limits = [limit for limit in (self._input_limit, self._theta_limit) if limit is not None]
+        clauses = [
+            f'"{self.problem.arguments[j]}" is {"above" if side > 0 else "below"} about {at:.3g}'
+            for j, side, at in limits
+        ]
+        return f", mostly where {' or '.join(clauses)}" if clauses else ", and mark out a region of the parameters"
+
+    def _distances(self, particles: Array) -> tuple[Array, Array]:
+        """To the nearest regional failure, and to the nearest success."""
+        failed, metric = self._in_theta
+        if not len(failed):
+            return np.full(len(particles), np.inf), np.zeros(len(particles))
+        problem, unit = self.problem, self.problem.prior.scale.to_unit
+        u = unit(particles[:, : len(problem.parameters)]) @ metric
+        bad, good = (
+            cdist(u, unit(problem.theta(runs)) @ metric).min(1, initial=np.inf) for runs in (failed, self.succeeded)
+        )
+        return bad, good
+
+    def _beyond_inputs(self, points: Array) -> Mask:
+        if self._input_limit is None:
+            return np.zeros(len(points), bool)
+        j, side, at = self._input_limit
+        return side * (points[:, j] - at) > 0
+
+    @cached_property
+    def _input_limit(self) -> tuple[int, int, float] | None:
+        return self._limit(self.failed, range(len(self.problem.conditions)))
+
+    @cached_property
+    def _theta_limit(self) -> tuple[int, int, float] | None:
+        return self._limit(self._not_for_inputs, range(len(self.problem.conditions), len(self.problem.arguments)))
+
+    @property
+    def _not_for_inputs(self) -> Array:
+        return self.failed[~self._beyond_inputs(self.failed)]
+
+    def _limit(self, failed: Array, columns: range) -> tuple[int, int, float] | None:
+        """The argument, the side and the value beyond which every run failed, if chance would hardly have done that."""
+        best, found, successes = COINCIDENCE / (2 * len(self.problem.arguments)), None, len(self.succeeded)
+        for j, side in ((j, side) for j in columns for side in (1, -1) if len(failed) and successes):
+            edge = (side * self.succeeded[:, j]).max()
+            beyond = side * failed[:, j][side * failed[:, j] > edge]
+            chance = math.comb(len(failed), len(beyond)) / math.comb(len(failed) + successes, len(beyond))
+            if chance < best:
+                best, found = chance, (j, side, side * (edge + beyond.min()) / 2)
+        return found
+
+    @cached_property
+    def _in_theta(self) -> tuple[Array, Array]:
+        """The failed points that make a region in θ, and the matrix that takes unit θ to where distances are
+        measured."""
+        problem, failed, metric = self.problem, self._not_for_inputs, np.eye(len(self.problem.parameters))
+        if not len(failed) or len(self.succeeded) < 2:
+            return failed, metric
+        bad, good = (problem.prior.scale.to_unit(problem.theta(points)) for points in (failed, self.succeeded))
+        direction = None
+        if self._theta_limit is not None:
+            direction = self._theta_limit[1] * metric[self._theta_limit[0] - len(problem.conditions)]
+        slanted = _separating(bad, good)
+        if slanted is not None and (direction is None or (bad @ direction).min() <= (good @ direction).max()):
+            direction = slanted
+        beyond = np.zeros(len(bad), bool) if direction is None else bad @ direction > (good @ direction).max()
+        if direction is not None and beyond.all():
+            return failed, ASIDE * metric + np.outer(direction, direction)
+        return failed[beyond | _clustered(bad, good)], metric
+
+
+def _separating(bad: Array, good: Array) -> Array | None:
+    """The normal of a plane with every failure on its far side, if there is one and chance would hardly give one."""
+    (size, p), n = bad.shape, len(bad) + len(good)
+    # Cover (1965) counts the ways in which a plane can divide n points.
+    if 2 * sum(math.comb(n - 1, k) for k in range(p + 1)) > COINCIDENCE * n * math.comb(n, size):
+        return None
+    x = np.column_stack([np.vstack([bad, good]) - good.mean(0), np.ones(n)])
+    y, w = np.arange(n) < size, np.zeros(p + 1)
+    for _ in range(30):  # logistic regression, all but unpenalised, by Newton's method
+        chance = special.expit(x @ w)
+        w += np.linalg.solve(x.T * (chance * (1 - chance)) @ x + 1e-6 * np.eye(p + 1), x.T @ (y - chance) - 1e-6 * w)
+    return w[:p] / np.linalg.norm(w[:p]) if (x[y] @ w).min() > (x[~y] @ w).max() else None
+
+
+def _clustered(bad: Array, good: Array) -> Mask:
+    """Which failures may mark a region. If as a whole they are no more bunched than chance makes them, none does."""
+    every, size = np.vstack([bad, good]), len(bad)
+    distances = cdist(bad, every)
+    distances[np.arange(size), np.arange(size)] = np.inf
+    neighbours = np.argsort(distances, axis=1)[:, : min(NEIGHBOURS, len(every) - 1)] < size
+    if size < 4 or len(every) < 12:
+        return np.ones(size, bool)
+    share = (size - 1) / (len(every) - 1)
+    excess = (neighbours.mean() - share) / math.sqrt(2 * share * (1 - share) / neighbours.size)
+    return neighbours.any(1) & (excess > 1)

@@ -91,8 +91,7 @@ class Field:
         distinct_conditions, condition = distinct_rows(table.matrix(conditions))
         positions, position = distinct_rows(table.matrix(curve))
         values = {name: table.numbers(name, gaps=len(outputs) > 1) for name in outputs}
-        blank = np.flatnonzero(np.isnan(list(values.values())).all(0))
-        if len(blank):
+        if outputs and len(blank := np.flatnonzero(np.isnan(list(values.values())).all(0))):
             raise InputError(f"{table.title} has no measurement in {table.place(blank[0])}; fill or remove the row.")
         merged = {}
         for name, stated in by_name("noise", noise, outputs).items():

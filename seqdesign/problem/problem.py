@@ -8,10 +8,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from seqdesign.errors import InputError, listed, suggestion
 from seqdesign.numerics.arrays import Array, Index
-from seqdesign.problem.columns import Table, TableLike
+from seqdesign.problem.columns import Table, TableLike, derivative_name
 from seqdesign.problem.error_model import Discrepancy, ErrorModel
 from seqdesign.problem.field import Field, by_name
 from seqdesign.problem.grid import Grid, interpolation
@@ -28,6 +29,7 @@ class Problem:
         parameters: Name → ``(low, high)`` for a uniform prior, or a frozen continuous ``scipy.stats`` distribution.
         outputs: The measured columns. With several, the simulator returns a mapping by these names.
         field: The measurements: a path, a DataFrame or a dict of columns. Rows may be unsorted or repeated.
+            Without them there is nothing to calibrate, and a campaign improves the emulator.
         inputs: The columns that say where each measurement was made, or name → ``(low, high)`` for a range wider
             than the field's. May be empty.
         noise: The standard deviation of one measurement: a number, a column's name, None to infer it, a frozen
@@ -36,6 +38,8 @@ class Problem:
         curve: The inputs along which one run returns many values. A list of names, for the field's own distinct
             rows of them, sorted; or name → values, for a grid of your own that covers the field's.
         categories: Inputs whose numbers are only labels. A column of words is a category without being named here.
+        stochastic: Whether a run is the simulator's mean response plus noise. It is the mean that is calibrated.
+        derivatives: The parameters or inputs in which a run also returns derivatives, by names such as ``"dy/da"``.
 
     Raises:
         InputError: If any of these is wrong; the message says how.
@@ -52,25 +56,34 @@ class Problem:
         discrepancy: bool | Discrepancy | Mapping[str, bool | Discrepancy] = False,
         curve: Iterable[str] | Mapping[str, Any] = (),
         categories: Iterable[str] = (),
+        stochastic: bool = False,
+        derivatives: Iterable[str] = (),
     ) -> None:
         self.prior = Prior(parameters)
         self.parameters, self.outputs = _names("parameters", parameters), _names("outputs", outputs)
         self.inputs, self.curve = _names("inputs", inputs), _names("curve", curve)
         self._check_names(categories := _names("categories", categories))
-        if field is None:
-            raise InputError("field is not given; pass the measurements as a path, a DataFrame or a dict of columns.")
-
         # A run is a point: the inputs that take one value a run, then the parameters. A category's value is its code.
         self.conditions = tuple(name for name in self.inputs if name not in self.curve)
         self.arguments = self.conditions + self.parameters
-        table = Table.of(field, "field")
+        self.calibrates, self.stochastic = field is not None, bool(stochastic)
+        if field is None and (noise is not None or discrepancy):
+            raise InputError(
+                "noise and discrepancy describe measurements, but there is no field; give it, or omit them."
+            )
+        table = _without_field(inputs, curve, categories) if field is None else Table.of(field, "field")
         self.levels = {name: found for name in self.conditions if (found := table.labels(name, name in categories))}
         table = replace(table, levels=self.levels)
-        self.field = Field.read(table, self.conditions, self.curve, self.outputs, noise)
+        self.field = Field.read(table, self.conditions, self.curve, self.outputs if self.calibrates else (), noise)
+        self.derivatives = self._differentiable(_names("derivatives", derivatives))
+        # What a run returns: the outputs, and then each one's derivatives.
+        self.returned = self.outputs + tuple(derivative_name(y, x) for y in self.outputs for x in self.derivatives)
         self.noise_columns = {y: c for y, c in by_name("noise", noise, self.outputs).items() if isinstance(c, str)}
         self.grid = Grid(self.curve, self.field.positions)
         if isinstance(curve, Mapping) and curve:
             self.grid = Grid.covering(curve, self.field.positions)
+        if not self.calibrates:  # the curve is wanted on its own grid, in the user's order
+            self.grid, self.field = replace(self.grid, weights=None), replace(self.field, positions=self.grid.rows)
 
         stated = inputs if isinstance(inputs, Mapping) else {}
         ranges = {x: _range(x, table.numbers(x), None if x in self.levels else stated.get(x)) for x in self.inputs}
@@ -97,9 +110,13 @@ class Problem:
         """The parameters' columns of points (..., d + p)."""
         return points[..., len(self.conditions) :]
 
-    def table(self, source: TableLike, argument: str) -> Table:
+    def returned_for(self, output: str) -> list[int]:
+        """Where an output and its derivatives are among what a run returns."""
+        return [self.returned.index(name) for name in (output, *(derivative_name(output, x) for x in self.derivatives))]
+
+    def table(self, source: TableLike, argument: str, broadcast: bool = False) -> Table:
         """A table whose categories are read as this problem's."""
-        return replace(Table.of(source, argument), levels=self.levels)
+        return replace(Table.of(source, argument, broadcast), levels=self.levels)
 
     def setting(self, name: str, particles: Array) -> Array:
         """A setting of the error model under each particle: (P,), or (1,) if it is fixed."""
@@ -135,6 +152,13 @@ class Problem:
         for name in set(errors.settings) & set(self.parameters):
             raise InputError(f'The name "{name}" is used twice, as a parameter and in the error model; rename it.')
         self.errors, self.unknowns = errors, self.prior.joined(errors.priors)
+
+    def _differentiable(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        known = [name for name in self.arguments if name not in self.levels]
+        for name in names:
+            if name not in known:
+                raise InputError(f'derivatives names "{name}"; it may name {listed(known)}.{suggestion(name, known)}')
+        return names
 
     def _check_names(self, categories: tuple[str, ...]) -> None:
         if not self.outputs:
@@ -173,6 +197,22 @@ def _names(argument: str, stated: Any) -> tuple[str, ...]:
         if names.count(name) > 1:
             raise InputError(f'The name "{name}" is used twice in {argument}; list it once.')
     return names
+
+
+def _without_field(inputs: Any, curve: Any, categories: tuple[str, ...]) -> Table:
+    """A table that spans what is stated of the inputs, to stand where the measurements' own would."""
+    stated = (dict(inputs) if isinstance(inputs, Mapping) else {}) | (dict(curve) if isinstance(curve, Mapping) else {})
+    columns, along = {}, _names("curve", curve)
+    for name in _names("inputs", inputs):
+        if stated.get(name) is None or (name in along and not isinstance(curve, Mapping)):
+            how = f'curve={{"{name}": values}}' if name in along else f'inputs={{"{name}": (low, high)}}'
+            raise InputError(f'Without a field, nothing says what values "{name}" takes; give {how}.')
+        values = list(stated[name]) if np.iterable(stated[name]) and not isinstance(stated[name], str) else []
+        listing = name in along or name in categories or any(isinstance(value, str) for value in values)
+        columns[name] = values if listing and values else list(bounds(f'The input "{name}"', stated[name]))
+    rows = max(map(len, columns.values()), default=1)
+    frame = pd.DataFrame({name: (values * rows)[:rows] for name, values in columns.items()}, index=range(rows))
+    return Table(frame, "inputs")
 
 
 def _range(name: str, values: Array, stated: Any) -> tuple[float, float]:

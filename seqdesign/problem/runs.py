@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy import spatial
 
 from seqdesign.errors import InputError, listed
@@ -19,7 +20,7 @@ class Runs:
     """M runs that succeeded."""
 
     points: Array  # (M, d + p)
-    values: Array  # (M, outputs, G)
+    values: Array  # (M, returned, G)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -38,12 +39,16 @@ def read_runs(problem: Problem, source: TableLike) -> Runs:
     if problem.curve and str(cell := table.cells(problem.outputs[0]).iloc[0]).startswith("[") and np.ndim(cell) == 0:
         raise InputError(
             f"{table.title} holds curves as text, which has lost digits. Save a row for each point of the grid: "
-            f"runs.explode({[*problem.curve, *problem.outputs]}).to_csv(...)."
+            f"runs.explode({[*problem.curve, *problem.returned]}).to_csv(...)."
         )
     if problem.curve and np.ndim(table.cells(problem.outputs[0]).iloc[0]) > 0:
         table = _a_row_a_grid_point(problem, table)
     points, positions = table.matrix(problem.arguments), table.matrix(problem.curve)
-    values = table.matrix(problem.outputs)
+    slopes = [
+        table.numbers(name, gaps=True) if name in table.frame else np.full(len(points), np.nan)
+        for name in problem.returned[len(problem.outputs) :]
+    ]
+    values = np.column_stack([table.matrix(problem.outputs), *slopes])
     _check_no_argument_is_lost(problem, table)
     for j in np.flatnonzero(problem.scale.logged & (points <= 0).any(0)):
         raise InputError(
@@ -52,19 +57,22 @@ def read_runs(problem: Problem, source: TableLike) -> Runs:
         )
 
     _, setting = distinct_rows(np.hstack([points, positions]))
+    # Of a stochastic simulator, a second value at one setting is a second run.
+    repeat = pd.Series(setting).groupby(setting).cumcount().to_numpy() * problem.stochastic
+    _, setting = distinct_rows(np.column_stack([setting, repeat]))
     first = np.unique(setting, return_index=True)[1]
-    clash = ~np.isclose(values, values[first[setting]], rtol=1e-9, atol=0).all(1)
+    clash = ~np.isclose(values, values[first[setting]], rtol=1e-9, atol=0)[:, : len(problem.outputs)].all(1)
     if clash.any():
         row = int(np.argmax(clash))
         raise InputError(
             f"{table.title} gives different outputs for the same arguments, in {table.place(first[setting[row]])} and "
-            f"{table.place(row)}. The simulator is taken to be deterministic; keep one of them."
+            f"{table.place(row)}. Keep one of them, or give the problem stochastic=True."
         )
     first.sort()
     if not problem.curve:
         return Runs(points[first], values[first, :, None])
 
-    _, run = distinct_rows(points[first])
+    _, run = distinct_rows(np.column_stack([points, repeat])[first])
     members = sorted((first[run == r] for r in range(run.max() + 1)), key=lambda rows: rows[0])
     curves = [values[rows[_on_grid(problem, table, positions[rows], rows[0])]].T for rows in members]
     return Runs(points[[rows[0] for rows in members]], np.array(curves))
@@ -102,7 +110,7 @@ def _a_row_a_grid_point(problem: Problem, table: Table) -> Table:
     for name, column in zip(problem.curve, problem.grid.rows.T, strict=True):
         if name not in frame:
             frame[name] = [column] * len(frame)
-    along = [*problem.curve, *problem.outputs]
+    along = [*problem.curve, *(name for name in problem.returned if name in frame)]
     for name in problem.outputs:
         table.cells(name)
     try:

@@ -62,6 +62,21 @@ class Scale:
         ]
         return xp.concatenate(columns, -1)
 
+    def axis(self, column: int) -> int:
+        """Where `embed` puts a column."""
+        return len(self[:column].embedded.width)
+
+    def stretch(self, x: Array) -> Array:
+        """dx/du at `x` (..., D)."""
+        return self.width * np.where(self.logged, x, 1.0)
+
+    def unembed(self, u: Array) -> Array:
+        """The way back from `embed`."""
+        parts = np.split(u, [self.axis(j) for j in range(1, len(self.levels))], axis=-1)
+        columns = [part[..., 0] if part.shape[-1] == 1 else part.argmax(-1) / (part.shape[-1] - 1) for part in parts]
+        x = self.from_unit(np.stack(columns, -1))
+        return np.where(self.levels > 0, x.round(), x)
+
     def from_unit(self, u: Array) -> Array:
         x = self.origin + u * self.width
         return np.where(self.logged, np.exp(np.clip(x, -700, 700)), x) if self.logged.any() else x

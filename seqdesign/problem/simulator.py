@@ -31,18 +31,18 @@ def check_signature(problem: Problem, simulator: Simulator) -> None:
     except (TypeError, ValueError):
         return  # compiled functions may have no signature to read
     slots = list(signature.parameters.values())
-    named = [p.name for p in slots if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    taken = [p.name for p in slots if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
     title = f"The simulator {getattr(simulator, '__name__', type(simulator).__name__)}"
     call = f"It is called with the keyword arguments {listed(given)}."
     if positional := [p.name for p in slots if p.kind == p.POSITIONAL_ONLY and p.default is p.empty]:
         raise InputError(f"{title} takes {listed(positional)} by position only. {call}")
-    if not any(p.kind == p.VAR_KEYWORD for p in slots) and (unknown := [name for name in given if name not in named]):
-        spare = [name for name in named if name not in given]
+    if not any(p.kind == p.VAR_KEYWORD for p in slots) and (unknown := [name for name in given if name not in taken]):
+        spare = [name for name in taken if name not in given]
         raise InputError(
-            f"{title} has no argument {listed(unknown)}; it takes {listed(named)}. {call}"
+            f"{title} has no argument {listed(unknown)}; it takes {listed(taken)}. {call}"
             f"{suggestion(unknown[0], spare)}"
         )
-    if needed := [p.name for p in slots if p.name in named and p.default is p.empty and p.name not in given]:
+    if needed := [p.name for p in slots if p.name in taken and p.default is p.empty and p.name not in given]:
         raise InputError(
             f"{title} needs {listed(needed)}, which the problem does not state. {call} "
             "Add it to the parameters or inputs, or give it a default."
@@ -50,24 +50,45 @@ def check_signature(problem: Problem, simulator: Simulator) -> None:
 
 
 def arguments_at(problem: Problem, point: Array) -> dict[str, Any]:
-    """The keywords of the run at `point` (d + p,). The arrays are copies, so a simulator may write to them."""
+    """The keywords of the run at `point` (d + p,)."""
+    return keywords(problem, named(problem, point))
+
+
+def named(problem: Problem, point: Array) -> dict[str, Any]:
+    """A point's values by name, with a category as its label."""
     values: dict[str, Any] = dict(zip(problem.arguments, point.tolist(), strict=True))
-    for name, levels in problem.levels.items():
-        values[name] = levels[int(values[name])]
-    values.update((name, column.copy()) for name, column in zip(problem.curve, problem.grid.rows.T, strict=True))
-    return {name: values[name] for name in problem.inputs + problem.parameters}
+    return values | {name: levels[int(values[name])] for name, levels in problem.levels.items()}
 
 
-def read_value(problem: Problem, value: Any) -> Array:
-    """What a run returned, as a new array (outputs, G). Its shape is checked, but it may hold NaN."""
-    outputs = problem.outputs
+def point_of(problem: Problem, values: Mapping[str, Any]) -> Array | None:
+    """The way back from `named`; None for a category that the problem lacks, or what its log scale rules out."""
+    point = []
+    for name in problem.arguments:
+        value, labels = values[name], [str(label) for label in problem.levels.get(name, ())]
+        if (labels or isinstance(value, str)) and str(value) not in labels:
+            return None
+        point.append(float(labels.index(str(value)) if labels else value))
+    if not np.isfinite(point).all():
+        raise ValueError("an argument is not a finite number")
+    return None if (problem.scale.logged & (np.array(point) <= 0)).any() else np.array(point)
+
+
+def keywords(problem: Problem, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Those values with the curve's grid. The arrays are copies, so a simulator may write to them."""
+    grid = dict(zip(problem.curve, problem.grid.rows.T.copy(), strict=True))
+    return {name: grid[name] if name in grid else values[name] for name in problem.inputs + problem.parameters}
+
+
+def read_value(problem: Problem, value: Any, derivatives: bool = True) -> Array:
+    """What a run returned, as a new array (returned, G). Its shape is checked, but it may hold NaN."""
+    outputs = problem.returned if derivatives else problem.outputs
     if hasattr(value, "_asdict"):
         value = value._asdict()
     labelled = isinstance(value, pd.Series) and (len(outputs) > 1 or outputs[0] in value.index)
     if not (labelled or isinstance(value, Mapping | pd.DataFrame)):
         if len(outputs) > 1:
             raise InputError(
-                f"The simulator returned {_described(value)}, but the problem has the outputs {listed(outputs)}; "
+                f"The simulator returned {_described(value)}, but the problem asks for {listed(outputs)}; "
                 "return a dict by those names."
             )
         return _values(problem, outputs[0], value)[None]

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import seqdesign as sd
-from seqdesign.calibration.summary import summarise
+from seqdesign.calibration.summary import estimate_rows
 
 
 def direct(prior, z, noise, simulator=lambda a: a):
@@ -94,7 +94,7 @@ def test_warnings_come_when_they_should_and_only_then(prior, z, simulator, expec
 )
 def test_the_table_shows_as_many_digits_as_are_known(centre, sd_, row):
     draws = stats.norm(centre, sd_).ppf(np.linspace(0, 1, 20_001)[1:-1])
-    assert " ".join(summarise([""], [("g", centre, draws)], []).split()).endswith(f"g {row}")
+    assert " ".join(estimate_rows([("g", centre, draws)])[1]) == f"g {row}"
 
 
 def test_a_coarse_grid_is_warned_of():

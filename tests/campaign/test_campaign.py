@@ -156,7 +156,7 @@ def test_a_wrong_shape_is_reported_at_the_first_run():
     campaign = toy(simulator=lambda x, t: [x, t])
     with pytest.raises(sd.InputError, match=r"shape \(2,\)"):
         campaign.run(10)
-    assert len(campaign.runs.query("run_status != 'pending'")) == 1
+    assert (campaign.runs.run_status == "pending").all()  # nothing is held against those arguments
 
 
 def misbehaving(faults):

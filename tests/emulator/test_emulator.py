@@ -133,7 +133,7 @@ def test_repeated_runs_and_constants_are_no_trouble():
     [
         (lambda e: sd.Emulator.fit(X, f(X)[:5]), "40 rows and y has 5"),
         (lambda e: sd.Emulator.fit(X, f(X) * np.nan), "empty"),
-        (lambda e: sd.Emulator.fit(X, f(X), kernel="cubic"), 'no kernel "cubic"'),
+        (lambda e: sd.Emulator.fit(X, f(X), kernel="cubic"), "kernel is 'cubic'"),
         (lambda e: e.predict(np.ones((2, 3))), "3 columns"),
         (lambda e: e.predict(NEW, output="z"), 'no output "z"'),
     ],

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 import torch
 
-from seqdesign.emulator.evidence import log_evidence
+from seqdesign.emulator.evidence import Sites, log_evidence
 from seqdesign.emulator.kernel import Kernel, warp
+from seqdesign.emulator.kriging import Kriging
 from seqdesign.emulator.process import Process
 from seqdesign.numerics.tensors import tensor
 
@@ -49,7 +50,7 @@ def test_predictions_are_those_of_an_exact_gp_in_gpytorch(size, families, nugget
     u, y = runs(size)
     process = Process.through(Kernel(families, 1, tensor([[*np.log(LENGTHS), 0, 0, 0, math.log(nugget)]])), u, y)
     at = tensor(np.random.default_rng(1).random((6, 3)))
-    mean, covariance = process.joint(at[None])
+    mean, covariance = Kriging.plain(process).joint(at[None])
     with ExitStack() as settings, torch.no_grad():
         settings.enter_context(gpytorch.settings.fast_computations(False, False, False))
         settings.enter_context(gpytorch.settings.max_cholesky_size(10**6))
@@ -57,7 +58,7 @@ def test_predictions_are_those_of_an_exact_gp_in_gpytorch(size, families, nugget
         expected = (theirs.covariance_matrix + nugget * torch.eye(6)) * process.variance
     np.testing.assert_allclose(mean[0, :, 0], theirs.mean + process.level, atol=1e-5)
     np.testing.assert_allclose(covariance[0, 0], expected, atol=1e-4 * expected.max())
-    np.testing.assert_allclose(process.marginal(at)[1][:, 0], expected.diagonal(), rtol=1e-3)
+    np.testing.assert_allclose(Kriging.plain(process).marginal(at)[1][:, 0], expected.diagonal(), rtol=1e-3)
 
 
 def bent(groups):
@@ -77,7 +78,7 @@ def test_evidence_is_the_density_of_the_contrasts():
         covariance, e = contrasts.T @ correlation @ contrasts, contrasts.T @ y.numpy()
         squares = np.diag(e.T @ np.linalg.solve(covariance, e))
         expected.append(-13 / 2 * np.log(squares / 13).sum() - np.linalg.slogdet(covariance)[1])
-    value, _ = log_evidence(kernel, u, y.expand(3, -1, -1))
+    value, _ = log_evidence(kernel, Sites.of_values(u), y.expand(3, -1, -1))
     np.testing.assert_allclose(value, np.array(expected) - math.log(14), rtol=1e-7)
 
 
@@ -85,17 +86,22 @@ def test_the_gradient_of_the_evidence_matches_finite_differences():
     (u, y), kernel = runs(14, columns=2), bent(1)
     steps = 1e-5 * torch.eye(7, dtype=torch.float64)
     up, down = (
-        log_evidence(replace(kernel, settings=kernel.settings + s), u, y.expand(7, -1, -1))[0] for s in (steps, -steps)
+        log_evidence(replace(kernel, settings=kernel.settings + s), Sites.of_values(u), y.expand(7, -1, -1))[0]
+        for s in (steps, -steps)
     )
-    np.testing.assert_allclose(log_evidence(kernel, u, y[None])[1][0], (up - down) / 2e-5, rtol=1e-5, atol=1e-6)
+    np.testing.assert_allclose(
+        log_evidence(kernel, Sites.of_values(u), y[None])[1][0], (up - down) / 2e-5, rtol=1e-5, atol=1e-6
+    )
 
 
 def test_own_and_shared_kernels_act_as_separate_processes():
     (u, y), kernel = runs(14, columns=4), bent(3)
     at = u[:5] * 0.9
-    together = Process.through(kernel, u, y).marginal(at)
+    together = Kriging.plain(Process.through(kernel, u, y)).marginal(at)
     for k, j in enumerate([0, 1, 2, 2]):
-        alone = Process.through(replace(kernel, settings=kernel.settings[[j]]), u, y[:, [k]]).marginal(at)
+        alone = Kriging.plain(Process.through(replace(kernel, settings=kernel.settings[[j]]), u, y[:, [k]])).marginal(
+            at
+        )
         np.testing.assert_allclose(torch.stack(together)[..., k], torch.stack(alone)[..., 0], rtol=1e-8)
 
 
@@ -103,15 +109,18 @@ def test_leaving_one_out_matches_conditioning_on_the_rest():
     (u, y), kernel = runs(14), bent(1)
     whole = Process.through(kernel, u, y)
     rest = replace(Process.through(kernel, u[1:], y[1:]), level=whole.level, variance=whole.variance)
-    np.testing.assert_allclose(torch.stack(whole.left_out())[:, 0], torch.stack(rest.marginal(u[:1]))[:, 0], rtol=1e-8)
+    error, variance = Kriging.plain(whole).left_out(torch.arange(14))
+    np.testing.assert_allclose(
+        [y[0] - error[0], variance[0]], torch.cat(Kriging.plain(rest).marginal(u[:1])), rtol=1e-8
+    )
 
 
 def test_a_pending_run_keeps_the_mean_and_conditions_the_variance():
     (u, y), kernel = runs(14), bent(1)
     process, at = Process.through(kernel, u, y), tensor([[0.2, 0.9, 0.4], [0.25, 0.85, 0.5]])
-    mean, covariance = process.joint(at[None])
+    mean, covariance = Kriging.plain(process).joint(at[None])
     c = covariance[0, 0]
-    after = process.expecting(at[:1]).marginal(at[1:])
+    after = Kriging.plain(process.expecting(at[:1])).marginal(at[1:])
     np.testing.assert_allclose([after[0].item(), after[1].item()], [mean[0, 1, 0], c[1, 1] - c[0, 1] ** 2 / c[0, 0]])
 
 

@@ -1,0 +1,43 @@
+"""The two locks on a campaign's directory. The system holds them for a process, so they end with it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import filelock
+
+from seqdesign.errors import InputError
+
+PATIENCE = 600  # seconds to wait for another process to finish choosing or writing
+
+
+class Locks:
+    def __init__(self, directory: Path) -> None:
+        self._directory = directory
+        self._journal = filelock.FileLock(directory / "journal.lock", PATIENCE, thread_local=False, poll_interval=0.01)
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Held for a moment by whoever appends. Others wait their turn."""
+        try:
+            self._journal.acquire()
+        except filelock.Timeout:
+            raise InputError(f"Another process has been writing to {self._directory} for {PATIENCE} s.") from None
+        try:
+            yield
+        finally:
+            self._journal.release()
+
+    def drive(self) -> filelock.BaseFileLock:
+        """Held by a running campaign, until it is released. Call it while `writing`, so that two never try at once."""
+        lock = filelock.FileLock(self._directory / "driver.lock", blocking=False, thread_local=False)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise InputError(
+                f"A campaign is already running in {self._directory}, and holds its lock. Wait for it, or stop it; "
+                "meanwhile its runs and results can be read."
+            ) from None
+        return lock

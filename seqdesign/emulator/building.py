@@ -1,0 +1,142 @@
+"""From a user's runs and choices to what each output's emulator is fitted to."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.spatial import KDTree
+
+from seqdesign.emulator.intake import Intake
+from seqdesign.emulator.kernel import ANOVA, FAMILIES, SHAPED
+from seqdesign.emulator.training import METHODS, Recipe, Training, resolution_of
+from seqdesign.emulator.trend import Trend
+from seqdesign.errors import InputError, check_choice, counted
+from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.tensors import tensor
+from seqdesign.problem.scale import Scale
+
+SAME = 1e-8  # runs nearer than this, in unit coordinates, are repeats
+
+
+def recipe_for(kernel: str, trend: Trend, method: str, stochastic: bool, warp: bool | None, log: bool | None) -> Recipe:
+    """A kernel that is named is taken as it is, with no warp and no log scale unless they are asked for."""
+    check_choice("kernel", kernel, ("auto", *FAMILIES, *SHAPED))
+    check_choice("method", method, METHODS)
+    for name, flag in ("stochastic", stochastic), ("warp", warp), ("log", log):
+        if flag not in (None, True, False):
+            raise InputError(f"{name} is {flag!r}; give True or False.")
+    free = kernel == "auto"
+    if log is None and not (free and trend.own is None):
+        log = False
+    return Recipe(
+        (*FAMILIES, ANOVA) if free else (kernel,), trend, method, bool(stochastic), free if warp is None else warp, log
+    )
+
+
+def trend_for(mean: Any, intake: Intake, scale: Scale, named: bool) -> Trend:
+    """A user's function is shown its points as x was given: as a DataFrame if `named`, and else as an array."""
+    if not callable(mean):
+        if not isinstance(mean, str) or mean not in ("constant", "linear"):
+            raise InputError(f'mean is {mean!r}; give "constant", "linear", or a function from x to its regressors.')
+        return Trend(linear=mean == "linear")
+    return Trend(own=_Regressors(mean, intake, scale, named))
+
+
+class _Regressors:
+    def __init__(self, function: Callable[[Any], Any], intake: Intake, scale: Scale, named: bool) -> None:
+        self._function, self._scale, self._named = function, scale, named
+        self._inputs, self._levels = intake.inputs, intake.levels
+
+    def __call__(self, u: Array) -> Array:
+        x = self._scale.unembed(u)
+        given = self._function(labelled(x, self._inputs, self._levels) if self._named else x)
+        try:
+            columns = isinstance(given, list | tuple) and any(np.ndim(one) and len(one) == len(x) for one in given)
+            h: Any = np.column_stack(np.broadcast_arrays(*given)) if columns else np.asarray(given)
+            h = h.astype(float).reshape(len(x), -1) if h.shape[:1] == (len(x),) else None
+        except (TypeError, ValueError):
+            h = None
+        if h is None:
+            raise InputError(f"The mean should return a row of regressors for each of the {len(x)} rows of x.")
+        if not np.isfinite(h).all():
+            raise InputError(f"The mean is not finite at x = {x[np.argmin(np.isfinite(h).all(1))].tolist()}.")
+        return h
+
+
+def labelled(points: Array, inputs: tuple[str, ...], levels: Any) -> pd.DataFrame:
+    """Points as a table, with categories by their names."""
+    frame = pd.DataFrame(points, columns=list(inputs))
+    for name, labels in levels.items():
+        frame[name] = [labels[round(code)] for code in frame[name]]
+    return frame
+
+
+def scale_for(intake: Intake) -> Scale:
+    points = intake.points[np.isfinite(intake.points).all(1)]
+    if not len(points):
+        raise InputError("Every row of x has an empty cell, so there is no run to fit.")
+    counts = np.array([len(intake.levels.get(name, ())) for name in intake.inputs], np.intp)
+    low, high = np.where(counts > 0, 0, points.min(0)), np.where(counts > 0, counts - 1, points.max(0))
+    return replace(Scale.between(low, high), levels=counts)
+
+
+def training_for(
+    intake: Intake, output: str, scale: Scale, recipe: Recipe, earlier: Training | None, notes: list[str]
+) -> Training:
+    """One output's usable runs, after any `earlier` ones. What was left out is added to `notes`."""
+    kept, of = intake.complete(output), f' of "{output}"' if len(intake.values) + len(intake.unreadable) > 1 else ""
+    if not kept.all():
+        notes.append(f"{counted(int((~kept).sum()), 'row')}{of} with missing values dropped, of {len(kept)}.")
+    points, values = intake.points[kept], tensor(intake.values[output][kept])
+    slopes = {}
+    for name, curves in intake.slopes[output].items():
+        column = intake.inputs.index(name)
+        slopes[scale.axis(column)] = tensor(curves[kept] * scale.stretch(points)[:, column, None])
+    u = tensor(scale.embed(points))
+    if earlier is not None:
+        before = {} if earlier.slopes is None else dict(zip(earlier.axes, earlier.slopes.unbind(1), strict=True))
+        slopes = {
+            axis: torch.cat([before.get(axis, earlier.values * np.nan), slopes.get(axis, values * np.nan)])
+            for axis in before | slopes
+        }
+        u, values = torch.cat([earlier.u, u]), torch.cat([earlier.values, values])
+    if not len(u):
+        raise InputError(f'"{output}" is empty in every run.')
+    resolution, stacked = resolution_of(values), torch.stack(list(slopes.values()), 1) if slopes else None
+    training = Training(u, values, resolution, earlier.split if earlier else 0, scale, recipe, tuple(slopes), stacked)
+    training = training if recipe.stochastic else _without_repeats(training, of, notes)
+    if (least := least_runs(training)) > len(training.u):
+        raise InputError(
+            f'"{output}" has {counted(len(training.u), "distinct run")}, and this mean needs at least {least}: three '
+            "more than it has coefficients. Add runs" + ("." if least == 4 else ', or use mean="constant".')
+        )
+    if not training.shifts:
+        raise InputError(f'"{output}" goes down to {float(values.min()):g}, so it has no log; leave out log=True.')
+    return training
+
+
+def least_runs(training: Training) -> int:
+    """With fewer, the Student-t distribution has no variance. A derivative counts as a run."""
+    sites, trend = training.sites, training.recipe.trend or Trend()
+    coefficients = sites.h.shape[1]
+    if coefficients == len(sites.u):  # too few runs to show how many are distinct
+        coefficients = trend.at(training.u).shape[1]
+    return max(2, coefficients + 3 - (len(sites.u) - len(training.u)))
+
+
+def _without_repeats(training: Training, of: str, notes: list[str]) -> Training:
+    """A repeat says nothing new, unless it disagrees: then the simulator is stochastic."""
+    first, second = torch.tensor(KDTree(training.u.numpy()).query_pairs(SAME, output_type="ndarray")).T
+    if not len(first):
+        return training
+    if ((training.values[first] - training.values[second]).abs() > 0.01 * training.resolution).any():
+        notes.append(f"Runs{of} at the same inputs gave different values, so the simulator is taken to be stochastic.")
+        return replace(training, recipe=replace(training.recipe, stochastic=True))
+    kept = ~torch.isin(torch.arange(len(training.u)), second)
+    notes.append(f"{counted(int((~kept).sum()), 'repeated run')}{of} counted once.")
+    return training.of_runs(kept)

@@ -1,0 +1,1 @@
+"""Calling a function or a program: here, in worker processes, or through an executor. None of it imports torch."""

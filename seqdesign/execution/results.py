@@ -1,0 +1,106 @@
+"""What a program printed or wrote, as the value of a run."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from seqdesign.errors import InputError, listed
+from seqdesign.numerics.arrays import Array
+from seqdesign.problem.columns import Table
+from seqdesign.problem.grid import interpolation
+from seqdesign.problem.tables import read_table
+from seqdesign.problem.tables.text import read_lines
+
+NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)"
+
+
+def parsed(path: Path, names: Sequence[str], columns: Sequence[str] | None) -> Any:
+    """JSON; or lines of ``name = number`` for all the `names`; or bare numbers; or a table; or a last line of a
+    number."""
+    if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
+        return read_table(path)
+    text = "\n".join(read_lines(path, None)).strip()
+    if not text:
+        raise InputError(f"{path.name} is empty.")
+    lines = [line for line in text.splitlines() if line.strip() and not line.lstrip().startswith("#")] or [""]
+    for candidate in text, lines[-1]:
+        if candidate.lstrip()[:1] in ("{", "["):
+            try:
+                return json.loads(candidate)
+            except ValueError:
+                pass
+    stated = {
+        name: re.findall(rf"(?im)(?<![\w/]){re.escape(name)}[ \t]*[=:][ \t]*({NUMBER})(?![\w.]|,\d)", text)
+        for name in names
+    }
+    if names and all(stated.values()):
+        return {name: _number(found[-1]) for name, found in stated.items()}
+    rows = [
+        re.split(
+            r"[\s;]+|,\s+" if re.search(r"[\s;]", line.strip()) and "." not in line else r"[\s,;]+", line.strip(" \t,;")
+        )
+        for line in lines
+    ]
+    numeric = [all(re.fullmatch(NUMBER, cell, re.IGNORECASE) for cell in row) for row in rows]
+    if all(numeric) or (columns and any(numeric)):
+        return _bare([row for row, fits in zip(rows, numeric, strict=True) if fits], columns, path.name)
+    try:
+        table = read_table(path)
+        if not names or set(names) & set(table.columns):
+            return table
+        trouble = f"{path.name} has the columns {listed(table.columns)}, and not {listed(names)}."
+    except InputError as error:
+        trouble = str(error)
+    if numeric[-1] and len(rows[-1]) == 1 and not any(numeric[-2:-1]):
+        return _number(rows[-1][0])
+    raise InputError(f"{trouble} It should hold a number, lines of name = number, a table or JSON; or give read=.")
+
+
+def _number(text: str) -> float:
+    return float(text.lower().replace("d", "e"))
+
+
+def _bare(rows: list[list[str]], columns: Sequence[str] | None, title: str) -> Any:
+    widths = {len(row) for row in rows}
+    if columns and widths != {len(columns)}:
+        raise InputError(
+            f"{title} has rows of {' or '.join(map(str, sorted(widths)))} numbers, and columns names {len(columns)}."
+        )
+    if not columns and len(rows) > 1 and widths != {1}:
+        raise InputError(f"{title} has several columns of numbers and no header; name them with columns=[...].")
+    values = np.array([[_number(cell) for cell in row] for row in rows])
+    if columns:
+        return pd.DataFrame(values, columns=list(columns))
+    return values.item() if values.size == 1 else values.ravel()
+
+
+def on_grid(value: Any, grid: Mapping[str, Array], names: Sequence[str], interpolate: bool) -> Any:
+    """A table that says where along the curve its rows are, brought to the rows that the run was asked for."""
+    if not grid or not isinstance(value, pd.DataFrame | Mapping) or not all(name in value for name in grid):
+        return value
+    wanted = [name for name in names if name in value] or [str(name) for name in value if name not in grid]
+    table = Table.of({name: value[name] for name in [*grid, *wanted]}, "program's")
+    positions, rows = np.unique(table.matrix(tuple(grid)), axis=0, return_index=True)
+    asked = np.column_stack(list(grid.values()))
+    # A program prints its positions to a few digits.
+    span, curves = np.abs(asked).max(0) + 1e-300, {name: table.numbers(name, gaps=True)[rows] for name in wanted}
+    nearest = KDTree(positions / span).query(asked / span)[1]
+    close = np.isclose(positions[nearest], asked, rtol=1e-5, atol=1e-9 * span).all(1)
+    if close.all():
+        return {name: curve[nearest] for name, curve in curves.items()}
+    if not interpolate:
+        point = ", ".join(f"{name} = {at:g}" for name, at in zip(grid, asked[close.argmin()], strict=True))
+        raise InputError(f"The program's table has no row at {point}. If its own grid is fine, give interpolate=True.")
+    inside = np.where(close[:, None], positions[nearest], asked)
+    if ((inside < positions.min(0)) | (inside > positions.max(0))).any():
+        raise InputError(f"The program's table does not reach over the whole of {listed(grid)}.")
+    weights = interpolation(tuple(grid), positions, inside)
+    return {name: weights @ curve for name, curve in curves.items()}

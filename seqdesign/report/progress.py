@@ -1,0 +1,101 @@
+"""Plots of how a campaign went."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from seqdesign.campaign import stopping
+from seqdesign.campaign.result import Result
+from seqdesign.campaign.survey import checked_error
+from seqdesign.problem.problem import Problem
+from seqdesign.report.style import BLUE, GREEN, GREY, ORANGE, RED, Figure, band, expect, legend, panels, plain
+
+
+def convergence(result: Result) -> Figure:
+    """The figures that the stopping rule watches, against the runs spent; and the KL divergence to any reference."""
+    expect("convergence", result, Result, "Campaign.run")
+    history, rows = result.history, result._history.rows
+    if not result.problem.calibrates:
+        figure, (axes,) = panels(1, size=(5.5, 3.0))
+        axes.semilogy(history["runs"], history["predicted_error"], ".-", color=BLUE, label="as the emulator predicts")
+        checked = [checked_error(rows[: i + 1]) for i in range(len(rows))]
+        axes.plot(history["runs"], checked, color=ORANGE, label="checked against new runs")
+        _by_runs(axes).set(ylabel="error, as a share of the sd")
+        legend(figure)
+        return figure
+    watched = [
+        ("hidden", "Hidden by the emulator", stopping.HIDDEN),
+        ("change", "KL from the batch before", stopping.CHANGE),
+    ]
+    if history["kl_to_reference"].notna().any():
+        watched.append(("kl_to_reference", "KL to the reference", np.nan))
+    figure, all_axes = panels(len(watched), size=(3.4, 2.6))
+    for axes, (column, title, limit) in zip(all_axes, watched, strict=True):
+        axes.plot(history["runs"], history[column].clip(1e-5, 1e6), ".-", color=BLUE, label="after each batch")
+        axes.axhline(
+            limit if np.isfinite(limit) else 0.1, color=GREEN, linestyle="--", linewidth=1, label="small enough"
+        )
+        _by_runs(axes).set(yscale="log", ylabel="nats", title=title)
+    legend(figure)
+    return figure
+
+
+def estimates(result: Result) -> Figure:
+    """Each parameter's median and 90% interval, against the runs spent."""
+    expect("estimates", result, Result, "Campaign.run")
+    history, names = result.history, list(result.estimate)
+    figure, all_axes = panels(len(names), size=(3.0, 2.1))
+    for axes, name in zip(all_axes, names, strict=True):
+        median, lower, upper = (history[f"{name}_{part}"] for part in ("median", "lower", "upper"))
+        band(axes, history["runs"], median, lower, upper).set_marker(".")
+        _by_runs(axes).set(ylabel=plain(name, 20), yscale=_scale(result.problem, name))
+    return figure
+
+
+def design(result: Result) -> Figure:
+    """Where the runs went, coloured by their order: each pair of arguments, or with many, each against the order."""
+    expect("design", result, Result, "Campaign.run")
+    problem, record = result.problem, result._record
+    entries = record.having("ok", "failed")
+    points, order, names = record.points(entries), np.array([entry.id for entry in entries]), problem.arguments
+    failed = np.array([entry.status == "failed" for entry in entries])
+    columns = dict(zip(names, points.T, strict=True)) | {"run_id": order}
+    pairs = list(itertools.combinations(names, 2)) if 1 < len(names) <= 4 else [("run_id", name) for name in names]
+    figure, all_axes = panels(len(pairs), size=(3.0, 2.6 if len(pairs) <= 6 else 2.0))
+    for axes, (a, b) in zip(all_axes, pairs, strict=True):
+        dots = axes.scatter(
+            columns[a][~failed],
+            columns[b][~failed],
+            22,
+            order[~failed],
+            cmap="viridis_r",
+            edgecolors=GREY,
+            linewidths=0.3,
+            vmin=0,
+        )
+        if failed.any():
+            axes.plot(columns[a][failed], columns[b][failed], "x", color=RED, label="failed")
+        axes.set(xlabel="run" if a == "run_id" else plain(a), ylabel=plain(b, 20))
+        axes.set(xscale=_scale(problem, a), yscale=_scale(problem, b))
+        for axis, name in (axes.xaxis, a), (axes.yaxis, b):
+            if name in problem.levels:
+                axis.set_ticks(range(len(problem.levels[name])), [plain(label, 12) for label in problem.levels[name]])
+    if pairs[0][0] != "run_id":
+        figure.colorbar(dots, ax=all_axes, label="run", ticks=MaxNLocator(5, integer=True), aspect=30)
+    if failed.any():
+        legend(figure)
+    return figure
+
+
+def _by_runs(axes: Axes) -> Axes:
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    axes.set_xlabel("runs")
+    return axes
+
+
+def _scale(problem: Problem, name: str) -> str:
+    return "log" if name in problem.arguments and problem.scale.logged[problem.arguments.index(name)] else "linear"

@@ -1,0 +1,83 @@
+"""What every plot shares. Figures are made without pyplot, so they need no display and change no global setting."""
+
+from __future__ import annotations
+
+import io
+import math
+import textwrap
+from typing import Any
+
+import matplotlib.figure
+import numpy as np
+from matplotlib.axes import Axes
+
+from seqdesign.errors import InputError
+
+# From the palette of Okabe and Ito, which holds up under colour blindness and in grey.
+BLUE, ORANGE, GREEN, RED, GREY, INK = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#8c8c8c", "#222222"
+SERIES = (BLUE, ORANGE, GREEN, RED, "#cc79a7", "#56b4e9", INK, GREY)
+
+
+class Figure(matplotlib.figure.Figure):
+    """Shows itself in a notebook, whether or not pyplot has been set up there."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png", dpi=100)
+        return picture.getvalue()
+
+
+def panels(n: int, most: int = 3, size: tuple[float, float] = (3.2, 2.5), **shared: Any) -> tuple[Figure, list[Axes]]:
+    """A figure of n panels, with at most so many in a row."""
+    rows = math.ceil(n / most)
+    columns = math.ceil(n / rows)
+    figure = Figure((max(size[0] * columns, 4.8), size[1] * rows + 0.5), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
+    for spare in axes[n:]:
+        spare.remove()
+    return figure, [tidied(one) for one in axes[:n]]
+
+
+def tidied(axes: Axes) -> Axes:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=9)
+    axes.locator_params(nbins=5)
+    axes.ticklabel_format(scilimits=(-3, 5))
+    for axis in axes.xaxis, axes.yaxis:
+        axis.get_offset_text().set_fontsize(8)
+    axes.title.set_fontsize(10)
+    return axes
+
+
+def plain(name: object, width: int = 28) -> str:
+    """A user's text as a label: a dollar sign starts no formula, and a long name is folded."""
+    return "\n".join(textwrap.wrap(str(name), width, max_lines=3, placeholder="…")).replace("$", r"\$")
+
+
+def legend(figure: Figure, handles: list[Any] | None = None, names: list[Any] | None = None) -> None:
+    """Below the panels, of each label once. Names are passed apart, since Matplotlib drops one that starts with _."""
+    if handles is None or names is None:
+        found = {
+            name: handle for axes in figure.axes for handle, name in zip(*axes.get_legend_handles_labels(), strict=True)
+        }
+        handles, names = list(found.values()), list(found)
+    columns = max(
+        1, min(len(names), int(figure.get_figwidth() / (0.6 + 0.075 * max(len(str(name)[:28]) for name in names))))
+    )
+    made = figure.legend(
+        handles, ["-"] * len(names), loc="outside lower center", ncols=columns, frameon=False, fontsize=9
+    )
+    for text, name in zip(made.get_texts(), names, strict=True):
+        text.set_text(plain(name))
+
+
+def band(axes: Axes, x: Any, middle: Any, lower: Any, upper: Any, colour: str = BLUE, label: str | None = None) -> Any:
+    """A line in its interval, drawn from left to right. Returns the line."""
+    x, middle, lower, upper = (np.asarray(part)[np.argsort(x, kind="stable")] for part in (x, middle, lower, upper))
+    axes.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
+    return axes.plot(x, middle, color=colour, label=label)[0]
+
+
+def expect(plot: str, given: object, kind: type, source: str) -> None:
+    if not isinstance(given, kind):
+        raise InputError(f"plots.{plot} takes what {source} returns; it was given a {type(given).__name__}.")
