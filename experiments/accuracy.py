@@ -18,6 +18,7 @@ def trial(case: screening.Case, accuracy: float, seed: int) -> dict[str, float]:
 
     problem = sd.Problem(case.inputs, outputs=["y"])
     result = sd.Campaign(problem, simulator, accuracy=accuracy, batch_size=2, seed=seed).run(250)
+    assert result.emulator is not None
     hypercube, (x, y) = sd.Emulator.fit(*case.runs(len(result.runs), seed), seed=seed), case.runs(4000, 10_000)
     errors = [np.sqrt(np.mean((one.predict(x).mean - y) ** 2)) / y.std() for one in (result.emulator, hypercube)]
     return {"runs": len(result.runs), "converged": result.converged, "error": errors[0], "hypercube's": errors[1]}

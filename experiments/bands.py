@@ -1,8 +1,8 @@
 """The look that the experiments' figures share."""
 
 from pathlib import Path
+from typing import Any
 
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ FIGURES = Path(__file__).parent.parent / "docs" / "figures"
 MODEL, CORRECTED = "#d55e00", "#0072b2"
 
 
-def band(axes: Axes, x: ArrayLike, centre: pd.Series, half_width: pd.Series, colour: str, label: str) -> None:
+def band(axes: Axes, x: ArrayLike, centre: Any, half_width: Any, colour: str, label: str) -> None:
     axes.fill_between(x, centre - half_width, centre + half_width, color=colour, alpha=0.2, linewidth=0)
     axes.plot(x, centre, color=colour, label=label)
 

@@ -31,15 +31,20 @@ def errors(seeds: int, kernel: str = "power-exponential") -> pd.DataFrame:
     """The root mean square error over the box, a row a design."""
     new = runs(2000, 2011)
     rows = [
-        {name: np.sqrt(np.mean((one.predict(new).mean - new["y"]) ** 2)) for name, one in emulators(seed, kernel).items()}
+        {
+            name: np.sqrt(np.mean((one.predict(new).mean - new["y"]) ** 2))
+            for name, one in emulators(seed, kernel).items()
+        }
         for seed in range(seeds)
     ]
-    return pd.DataFrame(rows).eval("ratio = `with derivatives` / values")
+    return pd.DataFrame(rows).assign(ratio=lambda table: table["with derivatives"] / table["values"])
 
 
 def draw() -> None:
     figure, u = Figure((10, 3.4), layout="constrained"), np.linspace(0.5, 2, 100)
-    for axes, wrt, exact in zip(figure.subplots(1, 2), (None, "u"), (5 * np.exp(-3 * u), -15 * np.exp(-3 * u)), strict=True):
+    for axes, wrt, exact in zip(
+        figure.subplots(1, 2), (None, "u"), (5 * np.exp(-3 * u), -15 * np.exp(-3 * u)), strict=True
+    ):
         for (name, emulator), colour in zip(emulators(0, "rbf").items(), (MODEL, CORRECTED), strict=True):
             found = emulator.predict({"u": u, "t": 3.0}, derivative=wrt)
             band(axes, u, found.mean, 1.645 * found.variance**0.5, colour, name)

@@ -3,8 +3,6 @@
 The measurements are made up as it prescribes: two replicates at each of 50 places, at u = (0.2, 0.1).
 """
 
-import math
-
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -15,7 +13,7 @@ import seqdesign as sd
 def simulator(x1: float, x2: float, u1: float, u2: float) -> float:
     above = 1000 * u1 * x1**3 + 1900 * x1**2 + 2092 * x1 + 60
     below = 100 * u2 * x1**3 + 500 * x1**2 + 4 * x1 + 20
-    return (1 - math.exp(-1 / (2 * x2))) * above / below
+    return (1 - np.exp(-1 / (2 * x2))) * above / below
 
 
 def reality(x1: float, x2: float) -> float:

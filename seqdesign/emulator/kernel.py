@@ -155,7 +155,9 @@ def _differentiated(family: str, a: Tensor, b: Tensor, da: Tensor, db: Tensor) -
     tau: Tensor | float = 1.0
     if family.startswith("matern"):
         # By differences: the square root would magnify a matrix product's rounding, where two sites share a point.
-        squares = functools.reduce(torch.add, ((a[..., i, None] - b[..., None, :, i]).square() for i in range(a.shape[-1])))
+        squares = functools.reduce(
+            torch.add, ((a[..., i, None] - b[..., None, :, i]).square() for i in range(a.shape[-1]))
+        )
         s = (squares.clamp_min(1e-20) * (5 if family == "matern52" else 3)).sqrt()
         if family == "matern52":
             rho, tau = 5 * (1 + s) / (3 + 3 * s + s**2), 25 / (3 + 3 * s + s**2)

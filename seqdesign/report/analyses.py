@@ -155,10 +155,9 @@ def sensitivity_along(sensitivity: Sensitivity, kind: str = "total") -> Figure:
     figure, axes = panels(len(study.responses), 2, (5.0, 3.0), sharey=True)
     for i, (one, output) in enumerate(zip(axes, study.responses, strict=True)):
         rows = table.iloc[i * len(along) : (i + 1) * len(along)]
-        rows = rows.where(rows["upper"].any(axis=1), axis=0)  # a gap, where the output does not vary
+        rows = rows.where(rows[["upper"]].any(axis=1), axis=0)  # a gap, where the output does not vary
         lines = [
-            band(
-                one, along, rows["estimate"][name], rows["lower"][name], rows["upper"][name], colour)
+            band(one, along, rows["estimate"][name], rows["lower"][name], rows["upper"][name], colour)
             for name, colour in zip(names, SERIES, strict=False)
         ]
         one.set(xlabel=title, ylabel=f"{kind} index", title=plain(output), ylim=(-0.02, 1.02))

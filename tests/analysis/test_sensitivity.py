@@ -66,7 +66,9 @@ def test_intervals_are_those_of_the_emulators_own_draws():
     draws = emulator.sample(np.stack(np.meshgrid(nodes, nodes, indexing="ij"), -1).reshape(-1, 2), 3000, seed=0)
     first = draws.reshape(-1, 30, 30).mean(2).var(1) / draws.var(1)
     row = sd.sensitivity(emulator, {"x0": (0, 1), "x1": (0, 1)}, seed=0).interval("first").loc["x0"]
-    np.testing.assert_allclose(row[["lower", "estimate", "upper"]], np.quantile(first, [0.05, 0.5, 0.95]), atol=0.5 * first.std())
+    np.testing.assert_allclose(
+        row[["lower", "estimate", "upper"]], np.quantile(first, [0.05, 0.5, 0.95]), atol=0.5 * first.std()
+    )
 
 
 @pytest.mark.parametrize("as_draws", [False, True])
@@ -97,7 +99,9 @@ def test_along_a_curve_and_in_aggregate(log):
 def test_categories_several_outputs_and_a_constant_one():
     x = pd.DataFrame({"a": CUBE[:, 0], "metal": np.resize(["tin", "iron", "lead"], 30)})
     y = pd.DataFrame({"y": x.a + (x.metal == "tin") * 0.5, "flat": 2.0})
-    found = sd.sensitivity(sd.Emulator.fit(x, y, kernel="rbf", seed=0), {"a": (0, 1), "metal": {"tin": 1, "lead": 3}}, seed=0)
+    found = sd.sensitivity(
+        sd.Emulator.fit(x, y, kernel="rbf", seed=0), {"a": (0, 1), "metal": {"tin": 1, "lead": 3}}, seed=0
+    )
     assert found.first["metal"] == pytest.approx(3 / 64 / (3 / 64 + 1 / 12), abs=0.01)
     assert found.along("total").loc["flat"].tolist() == [0] * 6
     assert "no variance to share out" in found.warnings[0]

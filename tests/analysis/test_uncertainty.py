@@ -43,7 +43,9 @@ def test_the_closed_forms_match_quadrature(covariance, mean, noise):
     y = rough(X) + noise * np.random.default_rng(0).normal(size=len(X))
     emulator = sd.Emulator.fit(X, y, kernel="rbf", mean=mean, stochastic=bool(noise), seed=0)
     inputs = {"x1": stats.norm(8, 70**0.5), "x0": stats.norm(0.3, 0.6**0.5)}
-    found = sd.uncertainty(emulator, inputs if covariance is COVARIANCE else stats.multivariate_normal(CENTRE, covariance))
+    found = sd.uncertainty(
+        emulator, inputs if covariance is COVARIANCE else stats.multivariate_normal(CENTRE, covariance)
+    )
     assert found.method == "closed form"
     np.testing.assert_allclose(figures(found), by_quadrature(emulator, *hermite(covariance)), rtol=1e-6)
 
@@ -78,7 +80,10 @@ def test_other_kernels_and_distributions_match_quadrature_to_monte_carlo_error(o
 def test_quantiles_and_exceedance_hold_the_exact_ones():
     found = sd.uncertainty(sd.Emulator.fit(SQUARE, SQUARE.sum(1), seed=0), UNIT)
     triangle, levels = stats.triang(0.5, 0, 2), [0.01, 0.3, 0.9]
-    for table, exact in (found.quantile(levels), triangle.ppf(levels)), (found.exceedance([0.5, 1.8]), triangle.sf([0.5, 1.8])):
+    for table, exact in (
+        (found.quantile(levels), triangle.ppf(levels)),
+        (found.exceedance([0.5, 1.8]), triangle.sf([0.5, 1.8])),
+    ):
         assert (np.abs(table["estimate"] - exact) < 4 * table["sd"]).all()
         assert table["sd"].max() < 2e-3
     never = found.exceedance(5).iloc[0]
@@ -90,7 +95,9 @@ def test_a_vague_emulator_widens_the_quantiles_as_its_own_draws_do():
     emulator = sd.Emulator.fit(x, np.sin(9 * x), kernel="matern52", seed=0)
     exact = np.quantile(emulator.sample((np.arange(400) + 0.5) / 400, 4000, seed=0), 0.8, axis=1)
     row = sd.uncertainty(emulator, {"x0": (0, 1)}).quantile(0.8).iloc[0]
-    np.testing.assert_allclose(row[["lower", "estimate", "upper"]], np.quantile(exact, [0.05, 0.5, 0.95]), atol=0.5 * exact.std())
+    np.testing.assert_allclose(
+        row[["lower", "estimate", "upper"]], np.quantile(exact, [0.05, 0.5, 0.95]), atol=0.5 * exact.std()
+    )
 
 
 def test_curves_several_outputs_and_draws():

@@ -15,7 +15,9 @@ NEW = qmc.LatinHypercube(2, rng=1).random(25)
 def process(x, seed, length=0.3):
     """A draw from a Matérn-5/2 process."""
     r = 5**0.5 * cdist(x, x) / length
-    return np.linalg.cholesky((1 + r + r**2 / 3) * np.exp(-r) + 1e-12 * np.eye(len(x))) @ np.random.default_rng(seed).normal(size=len(x))
+    return np.linalg.cholesky((1 + r + r**2 / 3) * np.exp(-r) + 1e-12 * np.eye(len(x))) @ np.random.default_rng(
+        seed
+    ).normal(size=len(x))
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +31,11 @@ def test_the_diagnostics_are_the_dense_formulas(emulator):
     assert found.mahalanobis == pytest.approx(error @ np.linalg.solve(covariance, error), rel=1e-6)
     np.testing.assert_allclose(found.errors["standardised"], error / np.sqrt(covariance.diagonal()), rtol=1e-6)
     factor, order, *_ = linalg.lapack.dpstrf(covariance, lower=1)
-    np.testing.assert_allclose(found.errors.sort_values("pivot")["pivoted"], linalg.solve_triangular(factor, error[order - 1], lower=True), atol=1e-5)
+    np.testing.assert_allclose(
+        found.errors.sort_values("pivot")["pivoted"],
+        linalg.solve_triangular(factor, error[order - 1], lower=True),
+        atol=1e-5,
+    )
     reference = stats.f(25, 27, scale=25 * 25 / 27)
     assert reference.var() == pytest.approx(2 * 25 * (25 + 27 - 2) / (27 - 4))
     assert found.tests[["lower", "upper"]].iloc[0].tolist() == pytest.approx(reference.ppf([0.005, 0.995]))
@@ -49,10 +55,14 @@ def test_on_its_own_draws_it_rejects_at_the_nominal_rate(emulator):
     assert np.mean([not one.valid for one in found]) == pytest.approx(0.1, abs=0.04)
 
 
-@pytest.mark.parametrize(("factor", "words"), [(10, "under-confident.*too large throughout"), (0.1, "over-confident.*too small throughout")])
+@pytest.mark.parametrize(
+    ("factor", "words"), [(10, "under-confident.*too large throughout"), (0.1, "over-confident.*too small throughout")]
+)
 def test_a_scaled_variance_is_caught_and_described(emulator, factor, words):
     mean = emulator.predict(NEW).mean
-    advice = pd.Series([sd.validate(emulator, NEW, mean + (y - mean) / factor**0.5).advice for y in emulator.sample(NEW, 40, seed=1)])
+    advice = pd.Series(
+        [sd.validate(emulator, NEW, mean + (y - mean) / factor**0.5).advice for y in emulator.sample(NEW, 40, seed=1)]
+    )
     assert advice.str.contains(words).mean() > 0.85
 
 
@@ -106,7 +116,9 @@ def test_the_whole_procedure_on_a_curve():
     assert ((design >= X[:12].min(0)) & (design <= X[:12].max(0))).all(axis=None)
     found = sd.validate(emulator, design, curves(design.to_numpy()))
     assert found.errors.query("component == 1")["distance"][10:].median() < found.errors["distance"][:10].median()
-    before, after = (sd.validate(one, NEW, curves(NEW)).accuracy["error"].item() for one in (emulator, found.rebuild(0)))
+    before, after = (
+        sd.validate(one, NEW, curves(NEW)).accuracy["error"].item() for one in (emulator, found.rebuild(0))
+    )
     assert before == pytest.approx(np.sqrt(np.mean((emulator.predict(NEW).mean - curves(NEW)) ** 2)))
     assert after < before / 2
 

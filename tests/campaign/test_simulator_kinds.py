@@ -54,7 +54,9 @@ def test_the_criterion_is_the_fall_in_average_variance(field_emulator):
         before, after = (one.predict(reference, output=name) for one in (emulator, emulator._expecting(candidate)))
         spread = before.mean.var(0, ddof=1).sum() + response.basis.resolution.square().sum().item()
         expected += (before.variance - after.variance).mean(0).sum() / spread
-    assert VarianceReduction(emulator, reference)(torch.tensor(candidate[None])).item() == pytest.approx(expected, rel=1e-4)
+    assert VarianceReduction(emulator, reference)(torch.tensor(candidate[None])).item() == pytest.approx(
+        expected, rel=1e-4
+    )
 
 
 def test_without_a_field_inputs_curves_and_categories_are_stated():
@@ -93,13 +95,17 @@ def test_mistakes_are_named(call, message):
 def test_a_stochastic_simulators_mean_is_calibrated(exact, curve):
     rng = np.random.default_rng(0)
     problem = measured(stochastic=True, curve=curve)
-    result = sd.Campaign(problem, lambda **at: rng.normal(decay(**at), 0.1), batch_size=6, seed=0).run(50 if curve else 130)
+    result = sd.Campaign(problem, lambda **at: rng.normal(decay(**at), 0.1), batch_size=6, seed=0).run(
+        50 if curve else 130
+    )
     draws = result.posterior.sample(2000, seed=0)
     assert (np.abs(draws.mean() - exact.mean()) < 0.7 * exact.std()).all()
     assert (draws.std() / exact.std()).between(0.8, 1.5).all()
     assert result.emulator.hyperparameters()["noise"] == pytest.approx(0.1, rel=0.5)
     table = result.runs.explode(["t", "y"]) if curve else result.runs
-    assert len(sd.Campaign(problem, runs=pd.concat([table, table.assign(y=table.y + 0.1)])).runs) == 2 * len(result.runs)
+    assert len(sd.Campaign(problem, runs=pd.concat([table, table.assign(y=table.y + 0.1)])).runs) == 2 * len(
+        result.runs
+    )
 
 
 @pytest.mark.parametrize("curve", [["t"], []])

@@ -29,7 +29,9 @@ def test_derivatives_are_learnt_and_predicted(options):
     table.loc[3, "dy/du"] = np.nan
     emulator = sd.Emulator.fit(table, "y", seed=0, **options)
     assert emulator.inputs == ("u", "t")
-    np.testing.assert_allclose(emulator.predict(table.dropna(), derivative="u").mean, table["dy/du"].dropna(), atol=2e-3)
+    np.testing.assert_allclose(
+        emulator.predict(table.dropna(), derivative="u").mean, table["dy/du"].dropna(), atol=2e-3
+    )
     found, step = emulator.predict(new, derivative="t"), 1e-2
     both = pd.concat([new.assign(t=new.t + step), new.assign(t=new.t - step)])
     difference = np.c_[np.eye(40), -np.eye(40)] / (2 * step)
@@ -44,7 +46,10 @@ def test_a_curves_derivatives_help_too():
     def curves(x):
         return np.sin(4 * np.outer(x.a, T) + x.b.to_numpy()[:, None])
 
-    few, slopes = X[:7], {"a": 4 * T * curves(X[:7] + np.array([0, np.pi / 2])), "b": curves(X[:7] + np.array([0, np.pi / 2]))}
+    few, slopes = (
+        X[:7],
+        {"a": 4 * T * curves(X[:7] + np.array([0, np.pi / 2])), "b": curves(X[:7] + np.array([0, np.pi / 2]))},
+    )
     plain, helped = (sd.Emulator.fit(few, curves(few), derivatives=d, seed=0).predict(NEW).mean for d in (None, slopes))
     assert np.std(helped - curves(NEW)) < 0.2 * np.std(plain - curves(NEW))
 
@@ -96,7 +101,9 @@ def test_rows_with_missing_values_are_dropped_and_counted(tmp_path):
     np.testing.assert_allclose(emulator.predict(NEW).mean, np.c_[f(NEW), NEW.a + NEW.b], atol=0.02)
 
 
-@pytest.mark.parametrize("options", [{}, {"mean": "linear"}, {"method": "reference"}, {"method": "bayes", "kernel": "power-exponential"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"mean": "linear"}, {"method": "reference"}, {"method": "bayes", "kernel": "power-exponential"}]
+)
 def test_constants_are_explained(options):
     x = X.assign(c=7.0)
     emulator = sd.Emulator.fit(x, pd.DataFrame({"y": f(X), "flat": 0.1}), seed=0, **options)

@@ -74,7 +74,9 @@ def test_the_evidence_has_the_right_gradient_with_a_linear_mean(families, split,
     kernel, u = kernel_of(families, split), tensor(np.random.default_rng(0).random((12, 3)))
     along = torch.zeros_like(u)
     along[8:, 2] = float(sloped)
-    h = torch.where(along.any(1, keepdim=True), torch.cat([0 * u[:, :1], along], 1), torch.cat([1 + 0 * u[:, :1], u], 1))
+    h = torch.where(
+        along.any(1, keepdim=True), torch.cat([0 * u[:, :1], along], 1), torch.cat([1 + 0 * u[:, :1], u], 1)
+    )
     sites, y = Sites(u, along if sloped else None, h), torch.sin(5 * u[:, :1] * u[:, 1:2])
     steps = 1e-5 * torch.eye(kernel.settings.shape[1], dtype=torch.float64)
     up, down = (
@@ -120,7 +122,9 @@ def test_predictions_are_the_dense_formulas(kernel, mean):
     at = torch.tensor(NEW, requires_grad=True)
     (slope,) = torch.autograd.grad(emulator.model.posterior(at).mean.sum(), at)
     step = np.array([0, 1e-4])
-    np.testing.assert_allclose(slope[:, 1], (emulator.predict(NEW + step).mean - emulator.predict(NEW - step).mean) / 2e-4, atol=1e-5)
+    np.testing.assert_allclose(
+        slope[:, 1], (emulator.predict(NEW + step).mean - emulator.predict(NEW - step).mean) / 2e-4, atol=1e-5
+    )
 
 
 def test_draws_and_paths_are_student_t_with_that_covariance():
@@ -128,7 +132,9 @@ def test_draws_and_paths_are_student_t_with_that_covariance():
     centre, covariance = dense(emulator, X, f(X), MEANS["linear"])
     response, u = emulator.responses["y"], tensor(emulator.scale.embed(NEW))
     anchors = tensor(qmc.Sobol(2, rng=0).random(256) * 1.2 - 0.1)
-    paths = response.basis.values(Paths.drawn(response.estimated, anchors, 20_000, np.random.default_rng(0)).at(u))[..., 0]
+    paths = response.basis.values(Paths.drawn(response.estimated, anchors, 20_000, np.random.default_rng(0)).at(u))[
+        ..., 0
+    ]
     np.testing.assert_allclose(paths[:, 0], centre, rtol=1e-6)
     for draws in emulator.sample(NEW, 20_000, seed=0), paths[:, 1:].T.numpy():
         distances = ((draws - centre) @ np.linalg.inv(covariance) * (draws - centre)).sum(1)
@@ -144,7 +150,9 @@ def test_leaving_a_run_out_matches_conditioning_on_the_rest(sloped):
     other = type(member).through(member.process.kernel, rest.sites, rest.trend, rest.scores(response.basis))
     (mean, variance), (error, spread) = other.marginal(training.u[:1]), member.left_out(training.run_of)
     assert (response.process.y[0] - error[0]).item() == pytest.approx(mean.item(), rel=1e-6)
-    assert (spread[0] / member.process.variance).item() == pytest.approx((variance / other.process.variance).item(), rel=1e-5)
+    assert (spread[0] / member.process.variance).item() == pytest.approx(
+        (variance / other.process.variance).item(), rel=1e-5
+    )
 
 
 def test_exponents_are_recovered():
@@ -184,16 +192,22 @@ class TestOneLength:
         kernel = Kernel(("matern32",) * 2, 0, tensor([[-1.0, 0, -40]]), bent=False)
         value, gradient = log_reference_prior(kernel, Sites.of_values(tensor(self.x)), [0])
         assert value.item() == pytest.approx(self.terms(-1)[1])
-        assert gradient[0, 0].item() == pytest.approx((self.terms(-0.9999)[1] - self.terms(-1.0001)[1]) / 2e-4, rel=1e-4)
+        assert gradient[0, 0].item() == pytest.approx(
+            (self.terms(-0.9999)[1] - self.terms(-1.0001)[1]) / 2e-4, rel=1e-4
+        )
 
     def test_full_bayes_draws_from_the_posterior_under_paulos_prior(self):
         response = self.fit("mle").responses["y"]
         kernel, prior = response.process.kernel, Hyperprior.vague(response.training.scale)
-        drawn = sample_settings(kernel, response.training.sites, response.process.y, prior, 1000, np.random.default_rng(0))
+        drawn = sample_settings(
+            kernel, response.training.sites, response.process.y, prior, 1000, np.random.default_rng(0)
+        )
         grid = np.linspace(-5, 2.5, 1501)
         beta = np.exp(-2 * grid) / (10 * math.exp(-2 * kernel.settings[0, 0].item()))
         density = np.exp([self.terms(at)[0] for at in grid]) * beta * np.exp(-beta)
-        assert stats.kstest(drawn[:, 0], lambda at: np.interp(at, grid, density.cumsum() / density.sum())).pvalue > 0.001
+        assert (
+            stats.kstest(drawn[:, 0], lambda at: np.interp(at, grid, density.cumsum() / density.sum())).pvalue > 0.001
+        )
 
     def test_a_mixture_agrees_with_its_own_draws(self):
         emulator, at = self.fit("bayes"), np.array([[0.33], [0.9], [1.2]])
