@@ -60,6 +60,6 @@ def made_up(
 ) -> Case:
     """A case whose measurements are the formula plus noise. `truth` has each parameter's value and its prior."""
     field = pd.DataFrame(at).astype(float)
-    values = formula(**{x: field[x].to_numpy() for x in field}, **{name: pair[0] for name, pair in truth.items()})
+    values = formula(**{str(x): field[x].to_numpy() for x in field}, **{name: pair[0] for name, pair in truth.items()})
     field["y"] = np.random.default_rng(1).normal(values, noise)
     return Case(formula, {name: pair[1] for name, pair in truth.items()}, field, noise, curve, budget)

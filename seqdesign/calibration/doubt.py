@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 
 from seqdesign.calibration.likelihood import UnitPosterior, fit_of
 from seqdesign.calibration.sigma import noise_ratio
-from seqdesign.calibration.smc import QUICK, Population, proposal, temper
+from seqdesign.calibration.smc import ROUGH, Population, proposal, temper
 from seqdesign.calibration.source import Emulated
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.mixture import whiten
@@ -73,7 +73,7 @@ def doubt(
     if earlier is not None:
         guess = np.vstack([guess[: len(earlier) // 2], earlier])
     target = _Doubtful(source, failures, bulk)
-    found = temper(target, PARTICLES, rng, QUICK, proposal(guess, rng), fresh_share=0.5)
+    found = temper(target, PARTICLES, rng, ROUGH, proposal(guess, rng), fresh_share=0.5)
     weight = np.exp(min(found.log_evidence - posterior.log_evidence, 50.0))
     return Doubt(found.points, float(weight * np.exp(-target.log_reach(found.points)).mean()))
 

@@ -52,9 +52,7 @@ def fit_of(source: Source, particles: Array, leniency: float = 1.0) -> Fit:
                 continue
             total = covariance.plus(noise)
             terms[-2, rows] += total.hidden
-            if leniency != 1:
-                total = covariance.plus(noise.times(leniency**-2))
-            terms[i, rows] = total.quadratic(residual / leniency)
+            terms[i, rows] = (total if leniency == 1 else total.widened(leniency)).quadratic(residual)
     finite = terms.nan_to_num(math.inf, posinf=math.inf).numpy()
     if isinstance(source, Emulated) and source.failures is not None:
         # Where runs fail the emulator stays vague, and would keep mass for ever. A chance failure among successes

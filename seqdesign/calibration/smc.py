@@ -6,6 +6,7 @@ at the posterior, which takes few stages when the guess is good and still finds 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -16,7 +17,6 @@ from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array, Index
 from seqdesign.numerics.mixture import Mixture, fit_mixture, spread, whiten
 
-KEPT = 0.4  # the effective share of the particles that survives a stage
 MOST_STAGES = 200
 
 
@@ -35,9 +35,11 @@ class Effort:
     memory: float
     final_memory: float
     most_moves: int
+    kept: float = 0.4  # the effective share of the particles that survives a stage
 
 
-QUICK = Effort(memory=0.55, final_memory=0.4, most_moves=8)
+ROUGH = Effort(memory=0.7, final_memory=0.6, most_moves=3, kept=0.2)
+QUICK = Effort(memory=0.6, final_memory=0.5, most_moves=6, kept=0.3)
 THOROUGH = Effort(memory=0.25, final_memory=0.1, most_moves=60)
 
 
@@ -134,7 +136,7 @@ def temper(
     population, power, log_evidence = _possible(path.start(size, rng)), 0.0, 0.0
     for stage in range(MOST_STAGES):
         climb = path.climb(population)
-        step = _longest_step(climb, 1 - power) if stage < MOST_STAGES - 1 else 1 - power
+        step = _longest_step(climb, 1 - power, effort.kept) if stage < MOST_STAGES - 1 else 1 - power
         power = 1.0 if step == 1 - power else power + step
         log_evidence += special.logsumexp(step * climb) - np.log(size)
         population = population[resample(special.softmax(step * climb), size, rng)]
@@ -157,13 +159,13 @@ def resample(weights: Array, n: int, rng: np.random.Generator) -> Index:
     return rng.permutation(np.searchsorted(edges, (np.arange(n) + 1 - rng.random()) / n * edges[-1]))
 
 
-def _longest_step(climb: Array, most: float) -> float:
+def _longest_step(climb: Array, most: float, kept: float) -> float:
     finite = climb[np.isfinite(climb)]
     finite = finite - finite.max()
 
     def spare(log_step: float) -> float:
         weights = np.exp(np.exp(log_step) * finite)
-        return weights.sum() ** 2 / (weights @ weights) - KEPT * len(finite)
+        return weights.sum() ** 2 / (weights @ weights) - kept * len(finite)
 
     if spare(np.log(most)) >= 0:
         return most
@@ -192,8 +194,8 @@ def _move(
         population.log_likelihood.copy(),
     )
     height, share = path.log_density(population, power), 0.9
-    left = np.inf
-    for _ in range(effort.most_moves):
+    left, memory_of = np.inf, _memory(guide)
+    for move in range(effort.most_moves):
         jump = rng.random(size) < share
         gap = guide[rng.integers(len(guide), size=size)] - guide[rng.integers(len(guide), size=size)]
         walked = points + gap * 10 ** rng.uniform(-1.3, 0, (size, 1))
@@ -205,10 +207,10 @@ def _move(
         points[take], height[take] = trial.points[take], trial_height[take]
         log_prior[take], log_likelihood[take] = trial.log_prior[take], trial.log_likelihood[take]
         share = float(np.clip(4 * (take & jump).sum() / max(jump.sum(), 1), 0.3, 0.9))
-        left = _memory(population.points, points, guide)
+        left = memory_of(points - population.points)
         # Particles that still climb or sink on average have not arrived, however well they have forgotten their start.
-        if abs(rise.sum()) > 2.5 * np.linalg.norm(rise) and not given:
-            guide, mixture = points.copy(), proposal(points, rng)
+        if abs(rise.sum()) > 2.5 * np.linalg.norm(rise) and not given and move + 1 < effort.most_moves:
+            guide, mixture, memory_of = points.copy(), proposal(points, rng), _memory(points)
         elif left <= memory:
             break
     return replace(
@@ -216,11 +218,15 @@ def _move(
     )
 
 
-def _memory(before: Array, after: Array, guide: Array) -> float:
-    """About the correlation between two positions of the same particles, in the coordinate where it is highest.
+def _memory(guide: Array) -> Callable[[Array], float]:
+    """From how far particles have moved, about their correlation with where they were, in the worst coordinate.
 
     Jumps are capped, so that a few far-flung particles cannot pass for the mixing of all, or hold it up.
     """
-    jumps = np.minimum((whiten(after, guide) - whiten(before, guide)) ** 2, 4.0).mean(0)
-    apart = np.minimum((whiten(guide, guide) - whiten(np.roll(guide, 1, 0), guide)) ** 2, 4.0).mean(0)
-    return float((1 - jumps / np.maximum(apart, 1e-300)).max())
+    whitener = np.linalg.inv(spread(guide))
+
+    def size(jumps: Array) -> Array:
+        return np.minimum((whitener @ jumps.T) ** 2, 4.0).mean(1)
+
+    apart = np.maximum(size(guide - np.roll(guide, 1, 0)), 1e-300)
+    return lambda jumps: float((1 - size(jumps) / apart).max())

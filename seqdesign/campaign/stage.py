@@ -51,8 +51,11 @@ class Stage:
         stage = cls(seed, field, failures, population, float(hiddens.mean()))
         if np.median(hiddens) > SETTLED:
             return stage
-        if previous and previous.doubt and previous.doubt.weight < 1e-3 and len(runs) % 4:
-            return replace(stage, doubt=previous.doubt)  # so little doubt is slow to come back, and dear to look for
+        # Doubt is dear to look for. So little is slow to come back, and so much is not cleared by one run.
+        if previous and previous.doubt and len(runs) == len(previous.field.runs) + 1:
+            every = 4 if previous.doubt.weight < 1e-3 else 2 if previous.doubt.weight > 4 * DOUBT else 1
+            if (len(runs) - 1) % every:
+                return replace(stage, doubt=previous.doubt)
         earlier = previous.doubt.points if previous and previous.doubt else None
         found = doubt(Emulated(field), population, failures, rng, earlier)
         if len(runs) < EXPLORING * (len(problem.arguments) + 2):
@@ -107,9 +110,16 @@ class Stage:
     def posterior(self) -> Posterior:
         return Posterior(self.target.source, self.seed, self.population.points)
 
+    @property
+    def _quiet(self) -> bool:
+        """Whether no run is being spent far from the posterior, where it might turn up another mode."""
+        return self.doubt is not None and self.doubt.weight < DOUBT
+
     def _guess(self, target: UnitPosterior, runs: Runs, rng: np.random.Generator) -> Mixture:
         """Where the next posterior, `target`, may be: where this one is, or downhill of a run or of a prior draw."""
         problem = self.field.problem
+        if self.hidden < SETTLED and len(runs) % 3 and len(runs) == len(self.field.runs) + 1 and self._quiet:
+            return proposal(self.population.points, rng)
         tried = problem.prior.scale.to_unit(problem.theta(runs.points))
         starts = np.vstack([tried[-4:], rng.permutation(tried)[:12], target.draw_prior(8, rng)[:, : tried.shape[1]]])
         return proposal(self.population.points, rng, find_modes(target, starts, self.population.points, steps=8))

@@ -27,6 +27,9 @@ class Total(Protocol):
     def quadratic(self, residual: Tensor) -> Tensor:
         """rᵀ(V + Σ)⁻¹r, (P,), for residuals (P, n)."""
 
+    def widened(self, factor: float) -> Total:
+        """With V's standard deviations multiplied by `factor`."""
+
     def precision(self) -> Tensor:
         """Aₖᵀ(V + Σ)⁻¹Aₖ, (P, K, m, m)."""
 
@@ -63,7 +66,8 @@ class LowRank:
         return self.loadings * self.variance.sqrt()[:, None]
 
     def plus(self, noise: Noise) -> Total:
-        return _LowRankTotal(noise.whiten(self.loadings), self.variance.sqrt(), noise)
+        white, sd = noise.whiten(self.loadings), self.variance.sqrt()
+        return _LowRankTotal(white, sd, white.mT @ white * (sd[:, None] * sd[..., None]), noise)
 
 
 @dataclass(frozen=True)
@@ -72,11 +76,12 @@ class _LowRankTotal:
 
     white: Tensor  # (P or 1, n, K): Σ^(−½) A
     sd: Tensor  # (P, K)
+    gram: Tensor  # (P, K, K): FᵀΣ⁻¹F
     noise: Noise
 
     @cached_property
     def _factor(self) -> tuple[Tensor, Tensor]:
-        return _cholesky(add_diagonal(self.white.mT @ self.white * (self.sd[:, None] * self.sd[..., None]), 1.0))
+        return _cholesky(add_diagonal(self.gram, 1.0))
 
     @property
     def hidden(self) -> Tensor:
@@ -84,10 +89,14 @@ class _LowRankTotal:
 
     def quadratic(self, residual: Tensor) -> Tensor:
         r, cholesky = self.noise.whiten(residual[..., None]).mT, self._factor[0]
-        half = torch.linalg.solve_triangular(cholesky, ((r @ self.white) * self.sd[:, None]).mT, upper=False)
+        white = self.white.squeeze(0)  # one matrix for all makes one product, and not P small ones
+        half = torch.linalg.solve_triangular(cholesky, ((r @ white) * self.sd[:, None]).mT, upper=False)
         a = torch.linalg.solve_triangular(cholesky.mT, half, upper=True).mT
         # The least of ‖r − Fa‖² + ‖a‖² has no difference of large numbers in it, as Woodbury's own form has.
-        return (r - (a * self.sd[:, None]) @ self.white.mT).square().sum((1, 2)) + a.square().sum((1, 2))
+        return (r - (a * self.sd[:, None]) @ white.mT).square().sum((1, 2)) + a.square().sum((1, 2))
+
+    def widened(self, factor: float) -> Total:
+        return _LowRankTotal(self.white, self.sd * factor, self.gram * factor**2, self.noise)
 
     def precision(self) -> Tensor:
         kept = torch.cholesky_inverse(self._factor[0]).diagonal(dim1=-2, dim2=-1)
@@ -118,29 +127,39 @@ class Dense:
         return (self.loadings[..., None] * root(self.latent).transpose(1, 2)[:, self.condition]).flatten(2)
 
     def plus(self, noise: Noise) -> Total:
-        cholesky, half = _cholesky(noise.added_to(self.matrix()))
-        return _DenseTotal(self, cholesky, (half - noise.half_log_det).clamp_min(0))
+        return _DenseTotal(self, self.matrix(), noise)
 
 
 @dataclass(frozen=True)
 class _DenseTotal:
     covariance: Dense
-    cholesky: Tensor
-    hidden: Tensor
+    matrix: Tensor
+    noise: Noise
+
+    @cached_property
+    def _factor(self) -> tuple[Tensor, Tensor]:
+        return _cholesky(self.noise.added_to(self.matrix))
+
+    @property
+    def hidden(self) -> Tensor:
+        return (self._factor[1] - self.noise.half_log_det).clamp_min(0)
 
     def quadratic(self, residual: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self.cholesky, residual[..., None], upper=False).square().sum((1, 2))
+        return torch.linalg.solve_triangular(self._factor[0], residual[..., None], upper=False).square().sum((1, 2))
+
+    def widened(self, factor: float) -> Total:
+        return _DenseTotal(self.covariance, self.matrix * factor**2, self.noise)
 
     def precision(self) -> Tensor:
         member = torch.nn.functional.one_hot(self.covariance.condition, self.covariance.latent.shape[-1])
         carried = self.covariance.loadings.mT[..., None] * member
-        solved = torch.linalg.solve_triangular(self.cholesky[:, None], carried, upper=False)
+        solved = torch.linalg.solve_triangular(self._factor[0][:, None], carried, upper=False)
         return solved.mT @ solved
 
 
 def _cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The factor of `matrix`, and half its log determinant."""
-    cholesky, failed = torch.linalg.cholesky_ex(matrix)
+    cholesky, failed = torch.linalg.cholesky_ex(matrix.mT)  # the same matrix, in LAPACK's own order
     hidden = half_log_det(cholesky)
     lost = (failed > 0) | ~hidden.isfinite()
     if lost.any():

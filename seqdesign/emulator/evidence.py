@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
+from scipy.linalg import lapack
 from torch import Tensor
 
 from seqdesign.emulator.kernel import Kernel
-from seqdesign.numerics.tensors import add_diagonal, half_log_det
+from seqdesign.emulator.pullback import with_pullback
+from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.tensors import add_diagonal
 
 # The least variance of a process, in units of its resolution: a constant output must not give log 0.
 LEAST_VARIANCE = 1e-12
@@ -42,40 +46,49 @@ def with_nugget(correlation: Tensor, nugget: Tensor) -> Tensor:
     return add_diagonal(correlation, nugget[:, None] * correlation.diagonal(dim1=-2, dim2=-1))
 
 
-def log_evidence(kernel: Kernel, sites: Sites, y: Tensor) -> tuple[Tensor, Tensor]:
+def log_evidence(kernel: Kernel, sites: Sites, y: Array) -> tuple[Array, Array]:
     """The restricted log likelihood (J,), up to a constant, and its gradient in the kernel's settings.
 
     y (J, n, k) holds the k independent columns that each of the J kernels serves. With
     P = R⁻¹ − R⁻¹H(HᵀR⁻¹H)⁻¹HᵀR⁻¹ and s² = yᵀPy / (n − q), a column adds −½((n − q) log s² + log|R| + log|HᵀR⁻¹H|).
-    The derivative in R is written out, so autograd has only the kernel to go through.
     """
-    freedom, k, q = max(sites.freedom, 1), y.shape[-1], sites.h.shape[1]
-    with torch.inference_mode(False), torch.enable_grad():
-        settings = kernel.settings.clone().requires_grad_()
-        live = replace(kernel, settings=settings)
-        along = None if sites.along is None else sites.along.clone()
-        correlation = live.among(sites.u.clone(), along)
-    cholesky, failed = torch.linalg.cholesky_ex(with_nugget(correlation.detach(), kernel.nugget))
-    if failed.any():
-        cholesky[failed > 0] = torch.eye(len(sites.u), dtype=y.dtype)
-    white = torch.linalg.solve_triangular(cholesky, torch.cat([sites.h.expand(len(y), -1, -1), y], -1), upper=False)
-    span, sizes = orthonormal(white[..., :q])
-    residual = white[..., q:] - span @ (span.mT @ white[..., q:])
-    variance = residual.square().sum(-2, keepdim=True) / freedom + LEAST_VARIANCE
-    value = -freedom / 2 * variance.log().sum((-2, -1)) - k * (half_log_det(cholesky) + half_log_det(sizes.abs()))
+    freedom, (size, n, k), q = max(sites.freedom, 1), y.shape, sites.h.shape[1]
+    correlation, pullback = with_pullback(kernel, sites.u, sites.along)
+    nugget = np.exp(kernel.settings.numpy()[:, -1:])
+    added, inverse, failed = nugget * correlation.diagonal(axis1=1, axis2=2), correlation.copy(), np.zeros(size, bool)
+    inverse.reshape(size, -1)[:, :: n + 1] += added
+    for j, matrix in enumerate(inverse):  # L⁻¹, in place: to LAPACK the transpose is upper triangular
+        failed[j] = lapack.dpotrf(matrix.T, overwrite_a=True)[1] or lapack.dtrtri(matrix.T, overwrite_c=True)[1]
+        if failed[j]:
+            matrix[:] = np.eye(n)
 
-    pulls = torch.cat([span * k**0.5, residual / variance.sqrt()], -1)
-    pulls = torch.linalg.solve_triangular(cholesky.mT, pulls, upper=True)
-    slope = (pulls @ pulls.mT - k * torch.cholesky_inverse(cholesky)) / 2
-    on_nugget = slope.diagonal(dim1=-2, dim2=-1) * kernel.nugget[:, None]
-    slope.diagonal(dim1=-2, dim2=-1).add_(on_nugget)
-    (gradient,) = torch.autograd.grad(correlation, settings, slope)
-    gradient[:, -1] = (on_nugget * correlation.detach().diagonal(dim1=-2, dim2=-1)).sum(-1)
-    return torch.where(failed > 0, -torch.inf, value), torch.where(failed[:, None] > 0, 0.0, gradient)
+    white, span = inverse @ y, inverse @ sites.h.numpy()
+    if q > 1:
+        span, triangle = np.linalg.qr(span)
+        sizes = np.abs(triangle.diagonal(axis1=1, axis2=2))
+    else:
+        sizes = np.sqrt((span**2).sum(1))
+        span /= sizes[:, None]
+    residual = white - span @ (span.mT @ white)
+    variance = (residual**2).sum(1, keepdims=True) / freedom + LEAST_VARIANCE
+    half_log_dets = np.log(sizes).sum(1) - np.log(inverse.diagonal(axis1=1, axis2=2)).sum(1)
+    value = -freedom / 2 * np.log(variance).sum((1, 2)) - k * half_log_dets
+
+    pulls = inverse.mT @ np.concatenate([span * k**0.5, residual / np.sqrt(variance)], -1)
+    slope = inverse.mT @ inverse
+    slope *= -k / 2
+    slope += pulls @ (pulls.mT / 2)
+    diagonal = slope.reshape(size, -1)[:, :: n + 1]
+    on_nugget = (diagonal * added).sum(1)
+    diagonal *= 1 + nugget
+    gradient = pullback(slope)
+    gradient[:, -1] = on_nugget
+    value[failed], gradient[failed] = -np.inf, 0.0
+    return value, gradient
 
 
 def orthonormal(columns: Tensor) -> tuple[Tensor, Tensor]:
-    """The QR factors of (..., n, q). One column, the case inside a campaign's loop, needs only its length."""
+    """The QR factors of (..., n, q). One column needs only its length."""
     if columns.shape[-1] > 1:
         return tuple(torch.linalg.qr(columns))
     size = columns.square().sum(-2, keepdim=True).sqrt()

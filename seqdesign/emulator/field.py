@@ -246,7 +246,7 @@ def _training(problem: Problem, points: Array, curves: Array, resolution: Array)
         tensor(resolution),
         u.shape[1] - len(problem.parameters),
         scale,
-        Recipe(FAMILIES if problem.calibrates else (*FAMILIES, ANOVA), stochastic=problem.stochastic),
+        Recipe((*FAMILIES, ANOVA) if problem.conditions or not problem.calibrates else FAMILIES, stochastic=problem.stochastic),
         tuple(scale.axis(column) for column in columns),
         tensor(curves[:, 1:] * scale.stretch(points)[:, columns, None]) if columns else None,
     )

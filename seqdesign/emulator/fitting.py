@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from seqdesign.emulator.basis import Basis
-from seqdesign.emulator.kernel import ANOVA, FAMILIES, POWER, SHAPED, Kernel
+from seqdesign.emulator.kernel import ANOVA, FAMILIES, POWER, ROUGH_ANOVA, SHAPED, Kernel
 from seqdesign.emulator.process import Process
 from seqdesign.emulator.response import Response
 from seqdesign.emulator.sampling import sample_settings
@@ -21,6 +21,7 @@ from seqdesign.numerics.tensors import tensor
 # So many of a curve's components get a kernel of their own, with this prior sd about the common kernel's settings.
 OWN_KERNELS = 12
 OWN_SD = 0.6
+OWN_SIZE = 0.5  # a component smaller than this share of the resolution is not worth one
 # The form is chosen afresh, and the hyperparameters tuned again, when the runs have grown by these factors.
 CHOOSE_AFTER = 1.25
 TUNE_AFTER = 1.03
@@ -119,7 +120,9 @@ def _pairs(training: Training) -> list[tuple[str, str]]:
     # The simulator is taken to be no rougher in θ than in x, and twice differentiable in it.
     pairs = [(x, theta) for i, x in enumerate(FAMILIES) for theta in FAMILIES[: min(i + 1, 2)]]
     pairs = [(x, theta) for x, theta in pairs if training.split or x == theta]
-    return pairs + [(ANOVA, ANOVA)] * (ANOVA in families and training.u.shape[1] > 1)
+    if ANOVA not in families or training.u.shape[1] == 1:
+        return pairs
+    return [*pairs, (ANOVA, ANOVA)] + [(ROUGH_ANOVA, ANOVA)] * (training.split > 0)
 
 
 def _smoothed(kernel: Kernel, training: Training, columns: Tensor, prior: Hyperprior) -> tuple[Kernel, Hyperprior]:
@@ -135,7 +138,7 @@ def _smoothed(kernel: Kernel, training: Training, columns: Tensor, prior: Hyperp
 
 def _with_own_kernels(common: Kernel, training: Training, scores: Tensor, vague: Hyperprior, starts: Tensor) -> Kernel:
     """A kernel each for the leading components, drawn toward the common one, which serves the rest."""
-    own = min(OWN_KERNELS, scores.shape[1] - 1)
+    own = min(OWN_KERNELS, scores.shape[1] - 1, int((scores.square().mean(0) > OWN_SIZE**2).sum()))
     if own == 0:
         return common
     starts = torch.cat([starts[:own], common.settings.expand(own, -1)])[:own]

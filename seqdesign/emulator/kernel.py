@@ -19,6 +19,10 @@ FAMILIES = ("rbf", "matern52", "matern32")
 POWER = "power-exponential"
 ANOVA = "anova"
 SHAPED = (POWER, ANOVA)  # these have one more setting for each coordinate
+# The family of an ANOVA kernel's terms. The rough form serves only x, beside the smooth one in θ.
+ROUGH_ANOVA = "rough anova"
+BUMPS = {ANOVA: "rbf", ROUGH_ANOVA: "matern32"}
+LEAST_BEND = 1e-5
 
 
 @functools.cache
@@ -31,18 +35,8 @@ def stationary(family: str) -> gpytorch.kernels.Kernel:
     return kernel.requires_grad_(False)
 
 
-def warp(u: Tensor, bend: Tensor) -> Tensor:
-    """log(1 + (eᶜ − 1)u) / c on [0, 1], and its tangent beyond, for c = `bend`.
-
-    It fixes 0 and 1. It is the identity at c = 0, and the log of the natural value at c = log(high / low).
-    """
-    c = _clear_of_zero(bend)
-    a, inside = torch.expm1(c), u.clamp(0, 1)
-    return (torch.log1p(a * inside) + (u - inside) * a / (1 + a * inside)) / c
-
-
 def _clear_of_zero(bend: Tensor) -> Tensor:
-    return bend + torch.where(bend.abs() < 1e-5, 1e-5 - bend, 0.0).detach()
+    return bend + torch.where(bend.abs() < LEAST_BEND, LEAST_BEND - bend, 0.0).detach()
 
 
 @dataclass(frozen=True)
@@ -81,9 +75,26 @@ class Kernel:
         return self.dimension * 0.4 + 0.6 if self.families[1] in SHAPED else 1.0
 
     def features(self, u: Tensor, start: int = 0) -> Tensor:
-        """Where the stationary kernel sees u (N, coordinates from `start` on): (J, N, those coordinates)."""
-        end, bends = start + u.shape[-1], self.settings[:, None, self.dimension :]
-        return (warp(u, bends[..., start:end]) if self.bent else u) * torch.exp(-self.settings[:, None, start:end])
+        """Where the stationary kernel sees u (N, coordinates from `start` on): (J, N, those coordinates).
+
+        The warp is log(1 + (eᶜ − 1)u) / c on [0, 1], and its tangent beyond, for the bend c. It fixes 0 and 1. It is
+        the identity at c = 0, and the log of the natural value at c = log(high / low).
+        """
+        a, stretch = (part[:, start : start + u.shape[-1]] for part in self._warps)
+        across = u.mT.contiguous()  # torch is several times faster along a long last axis
+        if self.bent:
+            inside = across.clamp(0, 1)
+            grown = a * inside
+            across = grown.log1p() if torch.equal(inside, across) and not u.requires_grad else (
+                grown.log1p() + (across - inside) * a / (1 + grown))
+        return (across * stretch).mT
+
+    @functools.cached_property
+    def _warps(self) -> tuple[Tensor, Tensor]:
+        """eᶜ − 1, and what multiplies the log: each (J, D, 1)."""
+        lengths, bends = self.settings[:, : 2 * self.dimension, None].chunk(2, 1)
+        c = _clear_of_zero(bends)
+        return torch.expm1(c), torch.exp(-lengths) / (c if self.bent else 1)
 
     def directions(self, u: Tensor, along: Tensor | None) -> Tensor | None:
         """How fast the features (J, N, D) move as u (N, D) moves `along`."""
@@ -118,24 +129,43 @@ class Kernel:
         return self.between(features, features, directions, directions)
 
     def _factor(self, family: str, a: Tensor, b: Tensor, da: Tensor | None, db: Tensor | None, own: slice) -> Tensor:
+        if family in FAMILIES and da is None and db is None:
+            return _value(family, a, b, a)
         shapes = self.settings[:, 2 * self.dimension : -1][:, own].exp()[(slice(None), *[None] * (a.ndim - 1))]
         if da is None and db is None:
             return _value(family, a, b, shapes)
         da, db = (torch.zeros_like(at) if d is None else d[..., own] for at, d in ((a, da), (b, db)))
-        if family != ANOVA:
+        if family not in BUMPS:
             return _value(family, a, b, shapes) * _differentiated(family, a, b, da, db)
         product = a.new_ones(())
         for ai, bi, dai, dbi, w in zip(*(part.split(1, -1) for part in (a, b, da, db, shapes)), strict=True):
-            bump = _value("rbf", ai, bi, w) * _differentiated("rbf", ai, bi, dai, dbi)
+            bump = _value(BUMPS[family], ai, bi, w) * _differentiated(BUMPS[family], ai, bi, dai, dbi)
             product = product * ((1 - w[..., 0]) * (dai == 0) * (dbi.mT == 0) + w[..., 0] * bump)
         return product
+
+
+def _in_place(family: str, a: Tensor, b: Tensor) -> Tensor:
+    """GPyTorch's kernel in a third of the time, for when no gradient is wanted."""
+    centre, scale = b.mean(-2, keepdim=True), {"rbf": -0.5, "matern52": 5.0, "matern32": 3.0}[family]
+    a, b = (a - centre).mT, (b - centre).mT
+    left = torch.cat([a, a.square().sum(-2, keepdim=True), torch.ones_like(a[..., :1, :])], -2)
+    right = torch.cat([-2 * b, torch.ones_like(b[..., :1, :]), b.square().sum(-2, keepdim=True)], -2)
+    squares = left.mT @ (scale * right)
+    if family == "rbf":
+        return squares.clamp_(-200, 0).exp_()
+    s = squares.clamp_(0, 4e4).sqrt()
+    polynomial = torch.add(s, squares, alpha=1 / 3, out=squares) if family == "matern52" else squares.copy_(s)
+    return torch.addcmul(s.neg_().exp_(), s, polynomial, out=polynomial)
 
 
 def _value(family: str, a: Tensor, b: Tensor, shapes: Tensor) -> Tensor:
     if family == ANOVA:
         return AnovaProduct.apply(a, b, shapes)
+    if family == ROUGH_ANOVA:
+        parts = zip(a.split(1, -1), b.split(1, -1), shapes.unbind(-1), strict=True)
+        return functools.reduce(torch.mul, (1 - w + w * _value(BUMPS[family], ai, bi, w) for ai, bi, w in parts))
     if family != POWER:
-        return stationary(family).forward(a, b)
+        return stationary(family).forward(a, b) if a.requires_grad or b.requires_grad else _in_place(family, a, b)
     terms = (
         (((a[..., i, None] - b[..., None, :, i]).square() + 1e-200).log() * (1 - shapes[..., i] / 2)).exp()
         for i in range(a.shape[-1])

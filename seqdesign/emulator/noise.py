@@ -34,9 +34,6 @@ class Noise:
         total = matrix if self.bias is None else matrix + self.bias
         return add_diagonal(total.expand(max(len(total), len(self.variance)), -1, -1), self.variance)
 
-    def times(self, factor: float) -> Noise:
-        return Noise(self.variance * factor, None if self.bias is None else self.bias * factor)
-
     def averaged(self) -> Noise:
         """The mean over the particles."""
         return Noise(

@@ -42,10 +42,10 @@ def sample_settings(
 
     def density(points: Array) -> tuple[Array, Array]:
         parts = [
-            log_evidence(replace(estimate, settings=piece), sites, y.expand(len(piece), -1, -1))
+            log_evidence(replace(estimate, settings=piece), sites, y.expand(len(piece), -1, -1).numpy())
             for piece in chunks(whole(points.clip(-30, 30)), len(y) ** 2)
         ]
-        value, gradient = (torch.cat(part).numpy() for part in zip(*parts, strict=True))
+        value, gradient = (np.concatenate(part) for part in zip(*parts, strict=True))
         log_ratio = (powers * (points - centre)).clip(None, 100) - np.log(MULTIPLE)
         return value + (log_ratio - np.exp(log_ratio)).sum(1), gradient[:, free] + powers * (1 - np.exp(log_ratio))
 

@@ -77,7 +77,7 @@ class Hyperprior:
 
 def tune(start: Kernel, sites: Sites, y: Tensor, prior: Hyperprior, steps: int) -> tuple[Kernel, Array]:
     """The J kernels of `start`, each climbed to a mode for its columns of y (J, n, k), and their log posteriors."""
-    low, high = prior.box(start, sites)
+    (low, high), columns = prior.box(start, sites), y.numpy()
     # L-BFGS-B's first step is the raw gradient and its test for progress is relative. So it is shown a loss of order
     # one, in which the logs of the nugget and of 2 − α, which have far to travel, take longer strides.
     size, stride = y.shape[-2] * y.shape[-1], np.where(np.arange(len(low)) < 2 * start.dimension, 1.0, 4.0)
@@ -86,9 +86,9 @@ def tune(start: Kernel, sites: Sites, y: Tensor, prior: Hyperprior, steps: int) 
 
     def loss(scaled: Array, batch_indices: list[int]) -> tuple[Array, Array]:
         kernel = replace(start, settings=tensor(scaled * stride))
-        value, gradient = log_evidence(kernel, sites, y[batch_indices])
+        value, gradient = log_evidence(kernel, sites, columns[batch_indices])
         penalty, pull = prior.penalty(kernel, sites)
-        return np.minimum((penalty - value.numpy()) / size, 1e3), (pull - gradient.numpy()) * stride / size
+        return np.minimum((penalty - value) / size, 1e3), (pull - gradient) * stride / size
 
     best, losses, _ = fmin_l_bfgs_b_batched(
         loss,
