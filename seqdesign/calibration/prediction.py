@@ -100,7 +100,7 @@ def _conditional(source: Source, particles: Array, question: Question) -> Iterat
         if noise.bias is not None:
             shift, spread = _with_bias(of, covariance, noise.bias, noise.variance[:, :n], residual)
         elif covariance is not None and of != "discrepancy":
-            shift, spread = _without_bias(covariance.root(), Noise(noise.variance[:, :n]), residual)
+            shift, spread = _without_bias(covariance, noise.variance[:, :n], residual)
         else:
             shift, spread = torch.zeros_like(mean[:, n:]), mean.new_zeros(len(mean), size, size)
         if of == "measurement":
@@ -121,14 +121,16 @@ def _with_bias(
     return (link.mT @ total.whiten(residual))[..., 0], wanted[:, n:, n:] - link.mT @ link
 
 
-def _without_bias(factor: Tensor, noise: Noise, residual: Tensor) -> tuple[Tensor, Tensor]:
+def _without_bias(covariance: Covariance, variance: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
     """The same through V = FFᵀ, so that a long curve needs no n × n matrix."""
-    n = residual.shape[1]
+    n, factor = residual.shape[1], covariance.root()
+    remainder = torch.zeros_like(factor[..., 0]) + covariance.remainder
+    noise = Noise(variance + remainder[:, :n])
     white = noise.whiten(factor[:, :n])
     cholesky = root(add_diagonal(white.mT @ white, 1.0))
     columns = torch.cat([white.mT @ noise.whiten(residual), factor[:, n:].mT], -1)
     pull, link = torch.linalg.solve_triangular(cholesky, columns, upper=False).tensor_split([1], -1)
-    return (link.mT @ pull)[..., 0], link.mT @ link
+    return (link.mT @ pull)[..., 0], add_diagonal(link.mT @ link, remainder[:, n:])
 
 
 def _solve(increasing: Callable[[Array], Array], level: float, low: Array, high: Array) -> Array:

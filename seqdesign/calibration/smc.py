@@ -15,7 +15,7 @@ from scipy import optimize, special
 
 from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array, Index
-from seqdesign.numerics.mixture import Mixture, fit_mixture, spread, whiten
+from seqdesign.numerics.mixture import Mixture, fit_mixture, spread
 
 MOST_STAGES = 200
 

@@ -45,7 +45,8 @@ class Stage:
         field = FieldEmulator.fit(
             problem, runs, rng, previous.field if previous else None, previous.finer if previous else None
         )
-        target, size = UnitPosterior(Emulated(field, failures=failures)), max(400, 50 * len(problem.unknowns.names))
+        target = UnitPosterior(Emulated(field, failures=failures))
+        size = max(400, 50 * len(problem.unknowns.names)) // (1 + field.dear)
         population = temper(target, size, rng, QUICK, previous._guess(target, runs, rng) if previous else None)
         hiddens = fit_of(target.source, target.natural(population.points)).hidden
         stage = cls(seed, field, failures, population, float(hiddens.mean()))

@@ -100,7 +100,7 @@ def change(batch: Batch) -> dict[str, Any]:
         return {"change": np.nan}
     total = 0.0
     for one, other in (batch._stage, batch._previous), (batch._previous, batch._stage):
-        some = one.population[:200]
+        some = one.population[: 64 if one.field.dear else 200]
         total += float(np.mean(some.log_likelihood - other.target.log_likelihood(some.points)))
     return {"change": max(0.0, total / 2)}
 

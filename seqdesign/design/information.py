@@ -45,5 +45,5 @@ def choose(state: DesignState) -> Array:
     """The run of greatest gain: over the posterior, or over what is in doubt."""
     if state.doubtful is not None:
         state = replace(state, particles=state.doubtful)
-    support = state.rng.permutation(state.particles)[:SUPPORT]
+    support = state.rng.permutation(state.particles)[: SUPPORT // (1 + state.field.dear)]
     return best_point(Information(state.field, support), state, extra=support[:, : len(state.problem.parameters)])

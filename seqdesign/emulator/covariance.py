@@ -1,7 +1,7 @@
 """The emulator's covariance V at the field's n settings, for a batch of P values of θ, and its sum with the noise.
 
-Either form is V = Σₖ Aₖ Cₖ Aₖᵀ, where Cₖ (m, m) is the covariance of component k across the m conditions and Aₖ (n, m)
-carries it to the measurements.
+Each form is V = Σₖ Aₖ Cₖ Aₖᵀ, where Cₖ (m, m) is the covariance of component k across the m conditions and Aₖ (n, m)
+carries it to the measurements. With many measurements, fewer directions stand for the conditions.
 """
 
 from __future__ import annotations
@@ -35,6 +35,10 @@ class Total(Protocol):
 
 
 class Covariance(Protocol):
+    @property
+    def remainder(self) -> Tensor | float:
+        """Independent variance (P or 1, n) that the root leaves out."""
+
     def diagonal(self) -> Tensor:
         """(P, n)."""
 
@@ -42,7 +46,7 @@ class Covariance(Protocol):
         """(P, n, n)."""
 
     def root(self) -> Tensor:
-        """F (P, n, r) with V = FFᵀ."""
+        """F (P, n, r) with V = FFᵀ + diag(remainder)."""
 
     def plus(self, noise: Noise) -> Total:
         """V + Σ."""
@@ -54,6 +58,7 @@ class LowRank:
 
     loadings: Tensor  # (P or 1, n, K)
     variance: Tensor  # (P, K)
+    remainder: float = 0.0
 
     def diagonal(self) -> Tensor:
         return (self.loadings.square() @ self.variance[..., None])[..., 0]
@@ -110,6 +115,7 @@ class Dense:
     loadings: Tensor  # (P or 1, n, K): each measurement's weight on the components at its own condition
     condition: Tensor  # (n,)
     latent: Tensor  # (P, K, m, m)
+    remainder: float = 0.0
 
     def matrix(self) -> Tensor:
         one_each = torch.equal(self.condition, torch.arange(self.latent.shape[-1]))
@@ -155,6 +161,76 @@ class _DenseTotal:
         carried = self.covariance.loadings.mT[..., None] * member
         solved = torch.linalg.solve_triangular(self._factor[0][:, None], carried, upper=False)
         return solved.mT @ solved
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """Several conditions, and many more measurements than there are directions, r, for all the components."""
+
+    loadings: Tensor  # (P or 1, n, K)
+    carriers: Tensor  # (n, K, r)
+    latent: Tensor  # (P, K, r, r)
+    remainder: Tensor  # (P or 1, n)
+
+    def diagonal(self) -> Tensor:
+        return self.root().square().sum(-1) + self.remainder
+
+    def matrix(self) -> Tensor:
+        factor = self.root()
+        return add_diagonal(factor @ factor.mT, self.remainder)
+
+    def root(self) -> Tensor:
+        return (torch.einsum("nki,pkij->pnkj", self.carriers, root(self.latent)) * self.loadings[..., None]).flatten(2)
+
+    def plus(self, noise: Noise) -> Total:
+        return _ReducedTotal(self, root(self.latent), noise, Noise(noise.variance + self.remainder, noise.bias))
+
+
+@dataclass(frozen=True)
+class _ReducedTotal:
+    """As for one condition, with F = AB for the block-diagonal root B of the Cₖ, and the remainder added to Σ."""
+
+    covariance: Reduced
+    roots: Tensor  # (P, K, r, r)
+    noise: Noise
+    wider: Noise  # with the remainder
+
+    @cached_property
+    def _white(self) -> Tensor:
+        """Σ^(−½) A, (P or 1, n, Kr)."""
+        return self.wider.whiten((self.covariance.loadings[..., None] * self.covariance.carriers).flatten(2))
+
+    @cached_property
+    def _parts(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """H = AᵀΣ⁻¹A and BᵀH; then the factor of I + BᵀHB, and half its log determinant."""
+        gram = self._white.mT @ self._white
+        half = self._times(self.roots.mT, gram)
+        return gram, half, *_cholesky(add_diagonal(self._times(self.roots.mT, half.mT), 1.0))
+
+    @property
+    def hidden(self) -> Tensor:
+        return self._parts[3] + self.wider.half_log_det - self.noise.half_log_det
+
+    def quadratic(self, residual: Tensor) -> Tensor:
+        r, white, cholesky = self.wider.whiten(residual[..., None]).mT, self._white.squeeze(0), self._parts[2]
+        half = torch.linalg.solve_triangular(cholesky, self._times(self.roots.mT, (r @ white).mT), upper=False)
+        a = torch.linalg.solve_triangular(cholesky.mT, half, upper=True)
+        return (r - self._times(self.roots, a).mT @ white.mT).square().sum((1, 2)) + a.square().sum((1, 2))
+
+    def widened(self, factor: float) -> Total:
+        wider = Noise(self.noise.variance + factor**2 * self.covariance.remainder, self.noise.bias)
+        return _ReducedTotal(self.covariance, self.roots * factor, self.noise, wider)
+
+    def precision(self) -> Tensor:
+        (gram, half, cholesky, _), shape = self._parts, self.roots.shape[1:3]
+        solved = torch.linalg.solve_triangular(cholesky, half, upper=False)
+        whole = (gram - solved.mT @ solved).unflatten(2, shape).unflatten(1, shape)
+        return whole.diagonal(dim1=1, dim2=3).permute(0, 3, 1, 2)
+
+    @staticmethod
+    def _times(blocks: Tensor, columns: Tensor) -> Tensor:
+        """The block-diagonal matrices (P, K, r, r) times (P or 1, Kr, any)."""
+        return (blocks @ columns.unflatten(1, blocks.shape[1:3])).flatten(1, 2)
 
 
 def _cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -16,6 +16,7 @@ from seqdesign.emulator.response import Response
 from seqdesign.emulator.sampling import sample_settings
 from seqdesign.emulator.training import Training
 from seqdesign.emulator.tuning import SMOOTH, Hyperprior, tune
+from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
 
 # So many of a curve's components get a kernel of their own, with this prior sd about the common kernel's settings.
@@ -27,6 +28,7 @@ CHOOSE_AFTER = 1.25
 TUNE_AFTER = 1.03
 # Of more runs than this, so many choose the kernel, and all of them only adjust it.
 SCOUTS = 400
+FINALISTS = 3
 SHAPE_PRICE = 1.0  # the log evidence that each of the ANOVA kernel's extra settings must earn
 MEMBERS = 32  # draws of the hyperparameters, under full Bayes
 
@@ -69,15 +71,21 @@ def _scouted(training: Training, columns: Tensor, rng: np.random.Generator, prev
     starts[2, :dimension] -= 2.5  # from long lengths alone, a narrow peak is taken for jitter
     if previous is not None:
         starts[1] = previous.process.kernel.settings[-1, [*range(2 * dimension), -1]].numpy()
-    tried, steps = [], 40 if recipe.trend is None else 150
+
+    def climbed(start: Kernel, steps: int) -> tuple[float, Kernel, Array]:
+        kernels, heights = tune(start, training.sites, columns.expand(len(start.settings), -1, -1), prior, steps)
+        return heights.max() - SHAPE_PRICE * dimension * (start.families[1] in SHAPED), kernels, heights
+
+    entered = []
     for families in _pairs(training):
         shapes = dimension * (families[1] in SHAPED)
-        start = Kernel(families, training.split, tensor(np.insert(starts, [-1] * shapes, -1.5, 1)), recipe.bent)
-        kernels, heights = tune(start, training.sites, columns.expand(len(starts), -1, -1), prior, steps)
-        tried.append(
-            (heights.max() - SHAPE_PRICE * shapes, replace(kernels, settings=kernels.settings[[heights.argmax()]]))
-        )
-    return max(tried, key=lambda pair: pair[0])[1]
+        entered.append(Kernel(families, training.split, tensor(np.insert(starts, [-1] * shapes, -1.5, 1)), recipe.bent))
+    if recipe.trend is None:  # a campaign chooses many times over, so a short heat thins the field
+        heats = sorted((climbed(start, 12) for start in entered), key=lambda heat: -heat[0])[:FINALISTS]
+        entered = [replace(one, settings=one.settings[np.argsort(-heights)[:2].tolist()]) for _, one, heights in heats]
+    finals = (climbed(start, 30 if recipe.trend is None else 150) for start in entered)
+    _, kernels, heights = max(finals, key=lambda final: final[0])
+    return replace(kernels, settings=kernels.settings[[heights.argmax()]])
 
 
 def conditioned(training: Training, basis: Basis, kernel: Kernel, chosen_at: int, tuned_at: int) -> Response:

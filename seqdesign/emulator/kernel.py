@@ -85,8 +85,11 @@ class Kernel:
         if self.bent:
             inside = across.clamp(0, 1)
             grown = a * inside
-            across = grown.log1p() if torch.equal(inside, across) and not u.requires_grad else (
-                grown.log1p() + (across - inside) * a / (1 + grown))
+            across = (
+                grown.log1p()
+                if torch.equal(inside, across) and not u.requires_grad
+                else (grown.log1p() + (across - inside) * a / (1 + grown))
+            )
         return (across * stretch).mT
 
     @functools.cached_property

@@ -88,7 +88,10 @@ def _features(kernel: Kernel, u: Array) -> tuple[Array, Array | float]:
 
 def _factors(kernel: Kernel) -> Iterator[tuple[str, slice, bool]]:
     """Each stationary factor's family and coordinates, and whether it has an ANOVA weight."""
-    for family, start, end in (kernel.families[0], 0, kernel.split), (kernel.families[1], kernel.split, kernel.dimension):
+    for family, start, end in (
+        (kernel.families[0], 0, kernel.split),
+        (kernel.families[1], kernel.split, kernel.dimension),
+    ):
         if family in BUMPS:
             yield from ((BUMPS[family], slice(i, i + 1), True) for i in range(start, end))
         elif end > start:

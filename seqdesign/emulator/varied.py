@@ -14,10 +14,10 @@ from scipy import stats
 from torch import Tensor
 
 from seqdesign.emulator.evidence import LEAST_VARIANCE, Sites, with_nugget
-from seqdesign.emulator.field import Belief, FieldView
 from seqdesign.emulator.fitting import leading
 from seqdesign.emulator.response import Response
 from seqdesign.emulator.tuning import Hyperprior
+from seqdesign.emulator.view import Belief, FieldView
 from seqdesign.numerics.tensors import add_diagonal, half_log_det, tensor
 from seqdesign.problem.scale import Scale
 

@@ -83,7 +83,9 @@ def test_a_joint_particle_is_the_modular_one_under_its_own_hyperparameters(curve
         process = Process(other, process.u, process.y, process.cholesky, process.level, process.variance * variance)
         emulator = field.emulator._with({"y": type(response)(response.training, response.basis, process, 0, 0)})
         # Only the first component counts here, under the first kernel.
-        runs = log_evidence(other, response.training.sites, process.y[:, :1].expand(len(settings), -1, -1))[0][0].item()
+        runs = log_evidence(other, response.training.sites, process.y[:, :1].expand(len(settings), -1, -1).numpy())[0][
+            0
+        ]
         runs -= (len(process.u) - 1) / 2 * (np.log(variance) + 1 / variance)
         expected.append(
             runs + fit_of(Emulated(FieldEmulator(field.problem, emulator, field.runs)), modular).log_likelihood[0]

@@ -80,10 +80,12 @@ def test_the_evidence_has_the_right_gradient_with_a_linear_mean(families, split,
     sites, y = Sites(u, along if sloped else None, h), torch.sin(5 * u[:, :1] * u[:, 1:2])
     steps = 1e-5 * torch.eye(kernel.settings.shape[1], dtype=torch.float64)
     up, down = (
-        log_evidence(replace(kernel, settings=kernel.settings + s), sites, y.expand(len(s), -1, -1))[0]
+        log_evidence(replace(kernel, settings=kernel.settings + s), sites, y.expand(len(s), -1, -1).numpy())[0]
         for s in (steps, -steps)
     )
-    np.testing.assert_allclose(log_evidence(kernel, sites, y[None])[1][0], (up - down) / 2e-5, rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(
+        log_evidence(kernel, sites, y[None].numpy())[1][0], (up - down) / 2e-5, rtol=1e-4, atol=1e-5
+    )
 
 
 def dense(emulator, x, y, h):

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from seqdesign.emulator.evidence import Sites, log_evidence
-from seqdesign.emulator.kernel import Kernel, warp
+from seqdesign.emulator.kernel import Kernel
 from seqdesign.emulator.kriging import Kriging
 from seqdesign.emulator.process import Process
 from seqdesign.numerics.tensors import tensor
@@ -78,7 +78,7 @@ def test_evidence_is_the_density_of_the_contrasts():
         covariance, e = contrasts.T @ correlation @ contrasts, contrasts.T @ y.numpy()
         squares = np.diag(e.T @ np.linalg.solve(covariance, e))
         expected.append(-13 / 2 * np.log(squares / 13).sum() - np.linalg.slogdet(covariance)[1])
-    value, _ = log_evidence(kernel, Sites.of_values(u), y.expand(3, -1, -1))
+    value, _ = log_evidence(kernel, Sites.of_values(u), y.expand(3, -1, -1).numpy())
     np.testing.assert_allclose(value, np.array(expected) - math.log(14), rtol=1e-7)
 
 
@@ -86,11 +86,11 @@ def test_the_gradient_of_the_evidence_matches_finite_differences():
     (u, y), kernel = runs(14, columns=2), bent(1)
     steps = 1e-5 * torch.eye(7, dtype=torch.float64)
     up, down = (
-        log_evidence(replace(kernel, settings=kernel.settings + s), Sites.of_values(u), y.expand(7, -1, -1))[0]
+        log_evidence(replace(kernel, settings=kernel.settings + s), Sites.of_values(u), y.expand(7, -1, -1).numpy())[0]
         for s in (steps, -steps)
     )
     np.testing.assert_allclose(
-        log_evidence(kernel, Sites.of_values(u), y[None])[1][0], (up - down) / 2e-5, rtol=1e-5, atol=1e-6
+        log_evidence(kernel, Sites.of_values(u), y[None].numpy())[1][0], (up - down) / 2e-5, rtol=1e-5, atol=1e-6
     )
 
 
@@ -125,8 +125,11 @@ def test_a_pending_run_keeps_the_mean_and_conditions_the_variance():
 
 
 def test_the_warp_runs_from_the_identity_to_the_log_and_goes_on_past_the_cube():
+    def warp(u, bend):
+        return Kernel(("rbf", "rbf"), 0, tensor([[0, bend, 0]])).features(u[:, None]).ravel()
+
     u = torch.linspace(-0.5, 1.5, 41, dtype=torch.float64)
-    np.testing.assert_allclose(warp(u, tensor(0.0)), u, atol=1e-4)
-    logged, inside = warp(u, tensor(math.log(100))), (u >= 0) & (u <= 1)
+    np.testing.assert_allclose(warp(u, 0.0), u, atol=1e-4)
+    logged, inside = warp(u, math.log(100)), (u >= 0) & (u <= 1)
     np.testing.assert_allclose(logged[inside], torch.log(1 + 99 * u[inside]) / math.log(100), atol=1e-12)
     assert (logged.diff() > 0).all()
