@@ -1,20 +1,27 @@
 """What the long experiments have finished, kept in results/ so that they can be stopped and started again.
 
-Delete that folder to measure afresh.
+Delete that folder to measure afresh. WORKERS in the environment sets the number of processes; by default, two.
 """
 
 import json
-from collections.abc import Callable
+import multiprocessing
+import os
+import re
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
+from seqdesign.analysis.divergence import gaussian_kl
 from simulators import held_out, suite
 
 FOLDER = Path(__file__).parent.parent / "results"
 CASES = suite.CASES | held_out.CASES
+WORKERS = int(os.environ.get("WORKERS", "2"))
 
 
 def kept(name: str, work: Callable[[], Any]) -> Any:
@@ -22,11 +29,28 @@ def kept(name: str, work: Callable[[], Any]) -> Any:
     path = FOLDER / f"{name}.json"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_suffix(".draft")
-        draft.write_text(json.dumps(work(), default=np.ndarray.tolist))
+        draft = path.with_suffix(f".{os.getpid()}")
+        draft.write_text(json.dumps(work(), default=lambda value: value.tolist()))
         draft.replace(path)
     return json.loads(path.read_text())
 
 
+def each(name: str, trial: Callable[..., Any], jobs: Iterable[tuple[Any, ...]], fresh: bool = False) -> pd.DataFrame:
+    """A row for each call of `trial`. If `fresh`, each has a new process, so that its memory is its own."""
+    with multiprocessing.get_context("spawn").Pool(WORKERS, maxtasksperchild=1 if fresh else None) as pool:
+        return pd.DataFrame(pool.map(partial(_one, name, trial), jobs, chunksize=1))
+
+
+def _one(name: str, trial: Callable[..., Any], job: tuple[Any, ...]) -> Any:
+    return kept(f"{name}/" + re.sub(r"\W+", "-", " ".join(map(str, job))), lambda: trial(*job))
+
+
 def exact(case: str) -> pd.DataFrame:
     return pd.DataFrame(kept(f"exact/{case}", lambda: CASES[case].exact().to_dict("list")))
+
+
+def scored(case: str, draws: Any) -> dict[str, Any]:
+    """Solved means a gsKL of at most 0.1, and no margin further than 0.15 in Kolmogorov's distance."""
+    found, truth = np.asarray(draws), exact(case).to_numpy()
+    divergence, distance = gaussian_kl(found, truth), stats.ks_2samp(found, truth, method="asymp").statistic.max()
+    return {"gsKL": divergence, "solved": bool(divergence <= 0.1 and distance <= 0.15)}

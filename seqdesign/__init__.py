@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from seqdesign.calibration.calibrate import calibrate
     from seqdesign.calibration.calibration import Calibration
     from seqdesign.campaign.campaign import Campaign
+    from seqdesign.campaign.comparison import compare
     from seqdesign.campaign.result import Result
     from seqdesign.emulator.emulator import Emulator
     from seqdesign.errors import ExtrapolationWarning, InputError, JournalError, SimulatorError
@@ -35,6 +36,7 @@ __all__ = [
     "Result",
     "SimulatorError",
     "calibrate",
+    "compare",
     "plots",
     "read_table",
     "sensitivity",
@@ -60,6 +62,7 @@ _HOMES = {
     "uncertainty": "analysis.uncertainty",
     "validate": "analysis.validation",
     "validation_design": "analysis.validation_design",
+    "compare": "campaign.comparison",
     "Command": "execution.command",
     "JournalError": "errors",
 }

@@ -12,13 +12,13 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 
 @contextmanager
-def progress_bar(wanted: bool | None, budget: int) -> Iterator[Callable[[int, str], None]]:
+def progress_bar(wanted: bool | None, budget: int, unit: str = "runs") -> Iterator[Callable[[int, str], None]]:
     """A function that shows how many runs are done, and a remark. By default it shows them only on a terminal."""
     if not (_is_terminal(sys.stderr) if wanted is None else wanted):
         yield lambda done, remark: None
         return
     columns = (
-        "runs",
+        unit,
         BarColumn(),
         MofNCompleteColumn(),
         TimeElapsedColumn(),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from seqdesign.analysis.divergence import gaussian_kl, sampling_floor
-from seqdesign.calibration.posterior import Posterior
+from seqdesign.calibration.posterior import Posterior, Sampling
 from seqdesign.campaign.stage import DOUBT, Stage
 
 BATCHES = 3  # for which each condition must have held
@@ -72,6 +72,6 @@ def _unsettled(history: Sequence[Row]) -> str | None:
 
 def _agrees(stage: Stage) -> bool:
     """Whether the posterior is the same with the emulator's uncertainty as without it."""
-    certain = Posterior(stage.target.source.certain(), stage.seed + 1, stage.population.points)
+    certain = Posterior(stage.target.source.certain(), stage.seed + 1, stage.population.points, Sampling(draws=2000))
     a, b = stage.posterior._draws, certain._draws
     return bool(np.nan_to_num(gaussian_kl(a, b), nan=np.inf) - sampling_floor(a, b) < AGREEMENT)

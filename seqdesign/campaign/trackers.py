@@ -142,9 +142,18 @@ class Divergence:
         if self._reference is None:
             return {"kl_to_reference": np.nan, "kl_from_reference": np.nan}
         stage = batch._stage
+        return self.of(self.draws(stage), stream(stage.seed, "densities", len(stage.field.runs)))
+
+    def draws(self, stage: Any) -> Array:
+        """More of θ than the stage holds."""
         rng = stream(stage.seed, "divergence", len(stage.field.runs))
-        draws = stage.target.natural(renew(stage.target, stage.population, self.DRAWS, rng).points)
-        emulated = Density.of(self._unbounded(draws[:, : len(self._within)]), rng)
+        return stage.target.natural(renew(stage.target, stage.population, self.DRAWS, rng).points)[
+            :, : len(self._within)
+        ]
+
+    def of(self, draws: Array, rng: np.random.Generator) -> dict[str, float]:
+        assert self._reference is not None
+        emulated = Density.of(self._unbounded(draws), rng)
         return {"kl_to_reference": emulated.kl(self._reference), "kl_from_reference": self._reference.kl(emulated)}
 
     def _unbounded(self, draws: Array) -> Array:

@@ -48,6 +48,7 @@ class Training:
         """The scales that the values and the recipe allow; None is the values as they are."""
         least = float((self.values / self.resolution).min())
         logs: list[float | None] = [shift for shift in SHIFTS if least > -shift / 2]
+        logs = logs[:1] if least > 10 else logs  # far above the resolution, the two are the same
         return [None, *logs] if self.recipe.log is None else logs[:1] if self.recipe.log else [None]
 
     @cached_property

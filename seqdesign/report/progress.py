@@ -5,14 +5,13 @@ from __future__ import annotations
 import itertools
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from seqdesign.campaign import stopping
 from seqdesign.campaign.result import Result
 from seqdesign.campaign.survey import checked_error
 from seqdesign.problem.problem import Problem
-from seqdesign.report.style import BLUE, GREEN, GREY, ORANGE, RED, Figure, band, expect, legend, panels, plain
+from seqdesign.report.style import BLUE, GREEN, GREY, ORANGE, RED, Figure, band, by_runs, expect, legend, panels, plain
 
 
 def convergence(result: Result) -> Figure:
@@ -24,7 +23,7 @@ def convergence(result: Result) -> Figure:
         axes.semilogy(history["runs"], history["predicted_error"], ".-", color=BLUE, label="as the emulator predicts")
         checked = [checked_error(rows[: i + 1]) for i in range(len(rows))]
         axes.plot(history["runs"], checked, color=ORANGE, label="checked against new runs")
-        _by_runs(axes).set(ylabel="error, as a share of the sd")
+        by_runs(axes).set(ylabel="error, as a share of the sd")
         legend(figure)
         return figure
     watched = [
@@ -39,7 +38,7 @@ def convergence(result: Result) -> Figure:
         axes.axhline(
             limit if np.isfinite(limit) else 0.1, color=GREEN, linestyle="--", linewidth=1, label="small enough"
         )
-        _by_runs(axes).set(yscale="log", ylabel="nats", title=title)
+        by_runs(axes).set(yscale="log", ylabel="nats", title=title)
     legend(figure)
     return figure
 
@@ -52,7 +51,7 @@ def estimates(result: Result) -> Figure:
     for axes, name in zip(all_axes, names, strict=True):
         median, lower, upper = (history[f"{name}_{part}"] for part in ("median", "lower", "upper"))
         band(axes, history["runs"], median, lower, upper).set_marker(".")
-        _by_runs(axes).set(ylabel=plain(name, 20), yscale=_scale(result.problem, name))
+        by_runs(axes).set(ylabel=plain(name, 20), yscale=_scale(result.problem, name))
     return figure
 
 
@@ -89,12 +88,6 @@ def design(result: Result) -> Figure:
     if failed.any():
         legend(figure)
     return figure
-
-
-def _by_runs(axes: Axes) -> Axes:
-    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
-    axes.set_xlabel("runs")
-    return axes
 
 
 def _scale(problem: Problem, name: str) -> str:

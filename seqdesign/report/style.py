@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib.figure
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from seqdesign.errors import InputError
 
@@ -46,6 +47,12 @@ def tidied(axes: Axes) -> Axes:
     for axis in axes.xaxis, axes.yaxis:
         axis.get_offset_text().set_fontsize(8)
     axes.title.set_fontsize(10)
+    return axes
+
+
+def by_runs(axes: Axes) -> Axes:
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    axes.set_xlabel("runs")
     return axes
 
 

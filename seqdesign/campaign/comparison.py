@@ -1,0 +1,252 @@
+"""Designs side by side, on a simulator that is cheap enough for its exact posterior to be known."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import queue
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from seqdesign.analysis.divergence import gaussian_kl
+from seqdesign.calibration.calibrate import calibrate
+from seqdesign.calibration.calibration import Calibration
+from seqdesign.campaign.campaign import Campaign
+from seqdesign.campaign.progress import progress_bar
+from seqdesign.campaign.trackers import Divergence
+from seqdesign.campaign.warm import fingerprint
+from seqdesign.design.criteria import Criterion, Strategy, strategy_for
+from seqdesign.errors import InputError, SimulatorError, count
+from seqdesign.execution.outcome import Job, Outcome
+from seqdesign.execution.parcel import Parcel
+from seqdesign.execution.runners import Here, Pool
+from seqdesign.execution.signals import terminable
+from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.streams import stream
+from seqdesign.numerics.threads import one_thread
+from seqdesign.problem.columns import Table, TableLike
+from seqdesign.problem.problem import Problem, check_problem
+from seqdesign.problem.simulator import Simulator, arguments_at, check_signature, read_value
+from seqdesign.wording import Summary, summarise
+
+CLOSE = 0.1  # a divergence under this is hard to see
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """The outcome of `compare`.
+
+    Attributes:
+        table: A row for each criterion, seed and checkpoint: ``runs``, ``kl_to_reference``, ``kl_from_reference``,
+            ``gaussian_kl``, ``converged``, and the campaign's ``seconds`` so far.
+    """
+
+    table: pd.DataFrame
+
+    @property
+    def final(self) -> pd.DataFrame:
+        """The last row of each campaign."""
+        return self.table.groupby(["criterion", "seed"], sort=False).tail(1).reset_index(drop=True)
+
+    def summary(self) -> Summary:
+        """How each criterion ended, as text."""
+        rows = [("criterion", "runs", "median KL", "worst KL", "median gsKL", f"gsKL under {CLOSE}")]
+        for name, own in self.final.groupby("criterion", sort=False):
+            figures = own["kl_to_reference"].median(), own["kl_to_reference"].max(), own["gaussian_kl"].median()
+            close = f"{(own['gaussian_kl'] < CLOSE).sum()} of {len(own)}"
+            rows.append((str(name), f"{own['runs'].max()}", *(f"{figure:.2g}" for figure in figures), close))  # type: ignore[arg-type]
+        return summarise(["The divergence from each campaign's last posterior to the exact one."], rows, [])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def compare(
+    problem: Problem,
+    simulator: Simulator,
+    criteria: Iterable[str | Criterion] | Mapping[str, str | Criterion] = ("information", "space-filling"),
+    *,
+    budget: int,
+    seeds: int | Iterable[int] = 5,
+    checkpoints: int = 6,
+    batch_size: int = 1,
+    reference: Calibration | TableLike | None = None,
+    workers: int = 1,
+    directory: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Comparison:
+    """Run a campaign for each criterion and seed, and follow how close each gets to the exact posterior.
+
+    Args:
+        problem, simulator: As in `Campaign`. The simulator should be cheap.
+        criteria: Names or functions, as in `Campaign`; or label → one.
+        budget: The runs in each campaign, which are all spent.
+        seeds: How many, or which.
+        checkpoints: At how many numbers of runs, up to the budget, to measure the divergence. For ``"space-filling"``
+            each is a design of its own.
+        batch_size: As in `Campaign`.
+        reference: The exact posterior, or draws from it. By default, ``calibrate(problem, simulator)``.
+        workers: How many campaigns to run at once, each in a process of its own.
+        directory: Where finished campaigns are kept, so that the same call goes on from them.
+        progress: Whether to show a progress bar. By default, only on a terminal.
+    """
+    check_problem(problem)
+    if not problem.calibrates:
+        raise InputError("The problem has no field, so there is no posterior to compare the designs by.")
+    check_signature(problem, simulator)
+    budget, checkpoints, workers = count("budget", budget), count("checkpoints", checkpoints), count("workers", workers)
+    batch_size, labelled = count("batch_size", batch_size), _labelled(problem, criteria, budget)
+    chosen = [count("A seed", one, 0) for one in seeds] if isinstance(seeds, Iterable) else range(count("seeds", seeds))
+    if not chosen:
+        raise InputError("seeds is empty; give a number of seeds, or a list of them.")
+
+    store = _Store(None if directory is None else Path(directory).expanduser(), problem, simulator)
+    exact = _reference(problem, simulator, reference, store)
+    Divergence(problem, pd.DataFrame(exact, columns=list(problem.parameters)), 0)  # refuses too few draws
+    trial = _Trial(problem, simulator, labelled, exact, budget, checkpoints, batch_size)
+    keys = {
+        (label, seed): (label, seed, _identity(criterion), budget, checkpoints, batch_size, exact.sum(0).tolist())
+        for label, criterion in labelled.items()
+        for seed in chosen
+    }
+    found = {pair: store.get(key) for pair, key in keys.items()}
+    with terminable(), progress_bar(progress, len(keys), "campaigns") as show:
+        for pair, rows in _made(trial, [pair for pair in keys if found[pair] is None], workers):
+            found[pair] = store.put(keys[pair], rows)
+            show(sum(rows is not None for rows in found.values()), "")
+    rows = [{"criterion": label, "seed": seed} | row for (label, seed), own in found.items() for row in own]
+    return Comparison(pd.DataFrame(rows))
+
+
+def _labelled(problem: Problem, criteria: Any, budget: int) -> dict[str, Any]:
+    if not isinstance(criteria, Mapping):
+        listing = list(criteria) if isinstance(criteria, Iterable) and not isinstance(criteria, str) else [criteria]
+        criteria = {strategy_for(one, problem).name: one for one in listing}
+        if len(criteria) < len(listing):
+            raise InputError("Two of the criteria have the same name; give a dict of label → criterion.")
+    if not criteria:
+        raise InputError('criteria is empty; give some, such as ["information", "space-filling"].')
+    for label, criterion in criteria.items():
+        if (least := strategy_for(criterion, problem).first_size(problem)) > budget:
+            raise InputError(f'A budget of {budget} is too small for "{label}", whose first design takes {least} runs.')
+    return {str(label): criterion for label, criterion in criteria.items()}
+
+
+def _identity(criterion: Any) -> Any:
+    """So that a criterion that has been edited is run again."""
+    code = getattr(criterion, "__code__", None)
+    if code is None:
+        return criterion if isinstance(criterion, str) else type(criterion).__name__
+    return code.co_code.hex(), code.co_names, [c for c in code.co_consts if isinstance(c, int | float | str)]
+
+
+def _reference(problem: Problem, simulator: Simulator, stated: Any, store: _Store) -> Array:
+    if isinstance(stated, Calibration):
+        stated = pd.DataFrame(stated.posterior._draws, columns=list(stated.problem.parameters))
+    if stated is not None:
+        return Table.of(stated, "reference").matrix(problem.parameters)
+    draws = store.get("reference") or calibrate(problem, simulator, seed=0).posterior._draws.tolist()
+    return np.array(store.put("reference", draws))
+
+
+class _Store:
+    """A cache with a file for each finished piece of work, named by all that it depends on."""
+
+    def __init__(self, directory: Path | None, problem: Problem, simulator: Simulator) -> None:
+        self._directory, self._problem, self._probe = directory, problem, ""
+        if directory is None:
+            return
+        try:
+            directory.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"directory is {directory}, which cannot be made a folder: {error.strerror}.") from None
+        if not problem.stochastic:  # one run tells this simulator from an edited one
+            point = problem.at_every_condition(problem.prior.draw(1, stream(0, "probe")))[-1]
+            with contextlib.suppress(Exception):
+                self._probe = " ".join(
+                    f"{v:.9g}" for v in read_value(problem, simulator(**arguments_at(problem, point))).flat
+                )
+
+    def get(self, key: Any) -> Any:
+        with contextlib.suppress(OSError, ValueError):
+            return None if self._directory is None else json.loads(self._path(key).read_text())
+        return None
+
+    def put(self, key: Any, value: Any) -> Any:
+        if self._directory is not None:
+            draft = self._path(key).with_suffix(f".{os.getpid()}")
+            draft.write_text(json.dumps(value))
+            draft.replace(self._path(key))
+        return value
+
+    def _path(self, key: Any) -> Path:
+        assert self._directory is not None
+        return self._directory / f"{fingerprint(self._problem, self._probe, key)[:20]}.json"
+
+
+@dataclass(frozen=True)
+class _Trial:
+    problem: Problem
+    simulator: Simulator
+    criteria: Mapping[str, Any]
+    exact: Array
+    budget: int
+    checkpoints: int
+    batch_size: int
+
+    def __call__(self, label: str, seed: int) -> list[dict[str, Any]]:
+        problem, criterion = self.problem, self.criteria[label]
+        strategy, campaign, seconds, rows = strategy_for(criterion, problem), None, 0.0, dict[int, Any]()
+        with one_thread():
+            divergence = Divergence(problem, pd.DataFrame(self.exact, columns=list(problem.parameters)), seed)
+        for size in self._sizes(strategy):
+            if campaign is None or strategy.criterion is None:
+                batch, seconds = self.batch_size if strategy.criterion else size, 0.0
+                campaign = Campaign(
+                    problem, self.simulator, criterion=criterion, batch_size=batch, seed=seed, progress=False
+                )
+            start = time.perf_counter()
+            result = campaign.run(size, stop_early=False)
+            seconds += time.perf_counter() - start
+            with one_thread():
+                draws = result.posterior._draws if size == self.budget else divergence.draws(result._history.stage)
+                figures = divergence.of(draws, stream(seed, "comparison", size))
+            runs, more = len(result.runs), {"converged": result.converged, "seconds": seconds}
+            rows[runs] = {"runs": runs, **figures, "gaussian_kl": gaussian_kl(draws, self.exact), **more}
+        return list(rows.values())
+
+    def _sizes(self, strategy: Strategy) -> list[int]:
+        even = np.linspace(self.budget, 0, self.checkpoints, endpoint=False)[::-1].round().astype(int)
+        return sorted({max(size, strategy.first_size(self.problem)) for size in even.tolist()})
+
+
+def _made(trial: _Trial, pairs: list[tuple[str, int]], workers: int) -> Iterator[tuple[tuple[str, int], Any]]:
+    """Each campaign's rows, as it ends."""
+    size, started = min(workers, len(pairs)), 0
+    ended: queue.SimpleQueue[tuple[tuple[str, int], Outcome]] = queue.SimpleQueue()
+
+    def record(pair: tuple[str, int], outcome: Outcome) -> None:
+        ended.put((pair, outcome))
+
+    with contextlib.closing(Pool(Parcel.of(trial), size, None) if size > 1 else Here(trial)) as runner:
+        for done in range(len(pairs)):
+            while started < min(len(pairs), done + runner.capacity):
+                label, seed = pairs[started]
+                runner.start(Job(started, {"label": label, "seed": seed}), partial(record, pairs[started]))
+                started += 1
+            (label, seed), outcome = ended.get()
+            if isinstance(outcome.error, InputError):
+                raise outcome.error
+            if outcome.reason:
+                raise SimulatorError(
+                    f'The campaign of "{label}" with seed {seed} failed: {outcome.reason}\n\n{outcome.traceback}'.strip()
+                ) from outcome.error
+            yield (label, seed), outcome.value
