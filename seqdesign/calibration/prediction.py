@@ -90,7 +90,7 @@ def _conditional(source: Source, particles: Array, question: Question) -> Iterat
     longer = source.posed(source.problem.extended(output, question.x))
     problem = longer.problem
     size = n + len(question.x) if problem.errors.outputs[output].sd else len(question.x)
-    for forecast in longer.forecasts(particles, extra=3 * size**2):
+    for forecast in longer.forecasts(particles, extra=3 * size**2 + 8 * n):
         (mean, covariance), noise = forecast.outputs[output], sigma(problem, output, forecast.particles)
         if not mean.isfinite().all():
             raise InputError(

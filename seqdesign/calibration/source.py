@@ -55,7 +55,7 @@ class Source(Protocol):
 def _error_size(problem: Problem) -> int:
     """The numbers that one particle's Σ takes."""
     sizes = {name: len(measured.mean) for name, measured in problem.field.outputs.items()}
-    return max(3 * n * n if problem.errors.outputs[name].sd else n for name, n in sizes.items())
+    return max(3 * n * n if problem.errors.outputs[name].sd else n // 2 for name, n in sizes.items())
 
 
 @dataclass(frozen=True)

@@ -247,6 +247,6 @@ def _made(trial: _Trial, pairs: list[tuple[str, int]], workers: int) -> Iterator
                 raise outcome.error
             if outcome.reason:
                 raise SimulatorError(
-                    f'The campaign of "{label}" with seed {seed} failed: {outcome.reason}\n\n{outcome.traceback}'.strip()
+                    f'The campaign of "{label}", seed {seed}, failed: {outcome.reason}\n\n{outcome.traceback}'.strip()
                 ) from outcome.error
             yield (label, seed), outcome.value

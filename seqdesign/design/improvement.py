@@ -67,6 +67,8 @@ class ExpectedImprovement(AcquisitionFunction):
 def expected_squares(field: FieldEmulator, noise: Weights, theta: Array) -> Array:
     """E[SS(θ)] = rᵀΣ⁻¹r + tr Σ⁻¹V at θ (P, p). Where every condition has been run, it is the SS that was seen."""
 
+    size = max(view.rank * len(view.measured.mean) for view in field.views.values())
+
     def at(piece: Tensor) -> Tensor:
         total = piece.new_zeros(len(piece))
         for name, view in field.views.items():
@@ -75,7 +77,7 @@ def expected_squares(field: FieldEmulator, noise: Weights, theta: Array) -> Arra
             total += noise[name].whiten(columns).square().sum((1, 2))
         return total
 
-    return torch.cat([at(piece) for piece in field.pieces(tensor(theta))]).numpy()
+    return torch.cat([at(piece) for piece in field.pieces(tensor(theta), size)]).numpy()
 
 
 def by_variance(variance: Array, sensitivity: Array) -> int:

@@ -6,7 +6,7 @@ carries it to the measurements. With many measurements, fewer directions stand f
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -52,37 +52,71 @@ class Covariance(Protocol):
         """V + Σ."""
 
 
+class Loadings:
+    """A (n, K) for one condition, which is the same at every θ but for a factor on each row."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix
+        self.tabled = (
+            matrix.numel() * matrix.shape[1] <= 40_000_000
+        )  # whether its rows' products are small enough to keep
+
+    def gram(self, weights: Tensor) -> Tensor:
+        """Aᵀ diag(w) A, (P, K, K), for weights (P, n): one matrix product, with no (P, n, K) array."""
+        if not self.tabled or len(weights) == 1:
+            return (self.matrix.T * weights[:, None]) @ self.matrix
+        products, places = self._products
+        return (weights @ products)[:, places]
+
+    @cached_property
+    def _products(self) -> tuple[Tensor, Tensor]:
+        """Each pair of columns multiplied, and which pair each cell of a K × K matrix is."""
+        k = self.matrix.shape[1]
+        (rows, columns), places = torch.tril_indices(k, k), torch.zeros(k, k, dtype=torch.long)
+        places[rows, columns] = places[columns, rows] = torch.arange(len(rows))
+        return self.matrix[:, rows].mul_(self.matrix[:, columns]), places
+
+
 @dataclass(frozen=True)
 class LowRank:
     """One condition, so each Cₖ is a number, and the work grows with n only linearly."""
 
-    loadings: Tensor  # (P or 1, n, K)
+    loadings: Loadings
+    slope: Tensor  # (P or 1, n): the factor on each row
     variance: Tensor  # (P, K)
     remainder: float = 0.0
 
     def diagonal(self) -> Tensor:
-        return (self.loadings.square() @ self.variance[..., None])[..., 0]
+        return self.variance @ self.loadings.matrix.square().T * self.slope.square()
 
     def matrix(self) -> Tensor:
         factor = self.root()
         return factor @ factor.mT
 
     def root(self) -> Tensor:
-        return self.loadings * self.variance.sqrt()[:, None]
+        return self.loadings.matrix * self.slope[..., None] * self.variance.sqrt()[:, None]
 
     def plus(self, noise: Noise) -> Total:
-        white, sd = noise.whiten(self.loadings), self.variance.sqrt()
-        return _LowRankTotal(white, sd, white.mT @ white * (sd[:, None] * sd[..., None]), noise)
+        if noise.bias is not None:
+            carriers, latent = torch.ones_like(self.loadings.matrix)[..., None], self.variance[..., None, None]
+            return Reduced(self.loadings.matrix * self.slope[..., None], carriers, latent, self.slope[:1] * 0).plus(
+                noise
+            )
+        sd, weight = self.variance.sqrt(), noise.variance.rsqrt()
+        rows = self.slope * weight
+        gram = self.loadings.gram(rows.square()) * (sd[:, None] * sd[..., None])
+        return _LowRankTotal(self.loadings.matrix, rows, weight, sd, gram)
 
 
 @dataclass(frozen=True)
 class _LowRankTotal:
-    """By Woodbury's identity, through the K × K matrix I + FᵀΣ⁻¹F."""
+    """By Woodbury's identity, through the K × K matrix I + FᵀΣ⁻¹F. Σ^(−½)F is diag(rows) A diag(sd)."""
 
-    white: Tensor  # (P or 1, n, K): Σ^(−½) A
+    loadings: Tensor  # (n, K)
+    rows: Tensor  # (P or 1, n)
+    weight: Tensor  # (P or 1, n): Σ^(−½)
     sd: Tensor  # (P, K)
     gram: Tensor  # (P, K, K): FᵀΣ⁻¹F
-    noise: Noise
 
     @cached_property
     def _factor(self) -> tuple[Tensor, Tensor]:
@@ -93,15 +127,15 @@ class _LowRankTotal:
         return self._factor[1]
 
     def quadratic(self, residual: Tensor) -> Tensor:
-        r, cholesky = self.noise.whiten(residual[..., None]).mT, self._factor[0]
-        white = self.white.squeeze(0)  # one matrix for all makes one product, and not P small ones
-        half = torch.linalg.solve_triangular(cholesky, ((r @ white) * self.sd[:, None]).mT, upper=False)
-        a = torch.linalg.solve_triangular(cholesky.mT, half, upper=True).mT
+        r = residual * self.weight
+        a = _solved(self._factor[0], ((r * self.rows) @ self.loadings * self.sd)[..., None])[..., 0]
         # The least of ‖r − Fa‖² + ‖a‖² has no difference of large numbers in it, as Woodbury's own form has.
-        return (r - (a * self.sd[:, None]) @ white.mT).square().sum((1, 2)) + a.square().sum((1, 2))
+        return torch.addcmul(r, (a * self.sd) @ self.loadings.T, self.rows, value=-1).square().sum(1) + a.square().sum(
+            1
+        )
 
     def widened(self, factor: float) -> Total:
-        return _LowRankTotal(self.white, self.sd * factor, self.gram * factor**2, self.noise)
+        return replace(self, sd=self.sd * factor, gram=self.gram * factor**2)
 
     def precision(self) -> Tensor:
         kept = torch.cholesky_inverse(self._factor[0]).diagonal(dim1=-2, dim2=-1)
@@ -183,7 +217,8 @@ class Reduced:
         return (torch.einsum("nki,pkij->pnkj", self.carriers, root(self.latent)) * self.loadings[..., None]).flatten(2)
 
     def plus(self, noise: Noise) -> Total:
-        return _ReducedTotal(self, root(self.latent), noise, Noise(noise.variance + self.remainder, noise.bias))
+        roots = self.latent.sqrt() if self.latent.shape[-1] == 1 else root(self.latent)
+        return _ReducedTotal(self, roots, noise, noise.plus(self.remainder))
 
 
 @dataclass(frozen=True)
@@ -213,12 +248,11 @@ class _ReducedTotal:
 
     def quadratic(self, residual: Tensor) -> Tensor:
         r, white, cholesky = self.wider.whiten(residual[..., None]).mT, self._white.squeeze(0), self._parts[2]
-        half = torch.linalg.solve_triangular(cholesky, self._times(self.roots.mT, (r @ white).mT), upper=False)
-        a = torch.linalg.solve_triangular(cholesky.mT, half, upper=True)
+        a = _solved(cholesky, self._times(self.roots.mT, (r @ white).mT))
         return (r - self._times(self.roots, a).mT @ white.mT).square().sum((1, 2)) + a.square().sum((1, 2))
 
     def widened(self, factor: float) -> Total:
-        wider = Noise(self.noise.variance + factor**2 * self.covariance.remainder, self.noise.bias)
+        wider = self.noise.plus(factor**2 * self.covariance.remainder)
         return _ReducedTotal(self.covariance, self.roots * factor, self.noise, wider)
 
     def precision(self) -> Tensor:
@@ -230,7 +264,14 @@ class _ReducedTotal:
     @staticmethod
     def _times(blocks: Tensor, columns: Tensor) -> Tensor:
         """The block-diagonal matrices (P, K, r, r) times (P or 1, Kr, any)."""
+        if blocks.shape[-1] == 1:
+            return blocks[..., 0] * columns
         return (blocks @ columns.unflatten(1, blocks.shape[1:3])).flatten(1, 2)
+
+
+def _solved(cholesky: Tensor, columns: Tensor) -> Tensor:
+    half = torch.linalg.solve_triangular(cholesky, columns, upper=False)
+    return torch.linalg.solve_triangular(cholesky.mT, half, upper=True)
 
 
 def _cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:

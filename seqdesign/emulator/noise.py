@@ -34,6 +34,10 @@ class Noise:
         total = matrix if self.bias is None else matrix + self.bias
         return add_diagonal(total.expand(max(len(total), len(self.variance)), -1, -1), self.variance)
 
+    def plus(self, variance: Tensor) -> Noise:
+        """With more independent variance (P or 1, n). If that is none, it keeps its factor."""
+        return Noise(self.variance + variance, self.bias) if variance.any() else self
+
     def averaged(self) -> Noise:
         """The mean over the particles."""
         return Noise(

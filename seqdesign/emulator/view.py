@@ -13,7 +13,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from seqdesign.emulator.covariance import Covariance, Dense, LowRank, Reduced
+from seqdesign.emulator.covariance import Covariance, Dense, Loadings, LowRank, Reduced
 from seqdesign.emulator.noise import Noise
 from seqdesign.emulator.reduction import Reduction
 from seqdesign.emulator.response import Response
@@ -44,6 +44,7 @@ class FieldView:
         self._condition = torch.tensor(measured.condition)
         self._basis = response.basis.at(torch.tensor(measured.position))
         self._loadings = self._basis.loadings
+        self._shared = Loadings(self._loadings)
         # The covariance is held between r coordinates: the conditions themselves, or fewer directions among them.
         self._reduction = found = Reduction.of(self.process, self._x, len(measured.mean))
         if found is None:
@@ -55,8 +56,9 @@ class FieldView:
     def footprint(self) -> int:
         """About how many numbers the work on one θ takes."""
         (n, k), r = self._loadings.shape, self._among.shape[1]
-        total = 0 if r == 1 else n * n if self._reduction is None else n * k * r // 4
-        return self._links.numel() + n * k + k * r * r + total
+        if self._x.shape[1] == 1:
+            return self._links.numel() + k * k + n * (1 if self._shared.tabled else k)
+        return self._links.numel() + n * k + k * r * r + (n * n if self._reduction is None else n * k * r // 4)
 
     @property
     def rank(self) -> int:
@@ -81,9 +83,10 @@ class FieldView:
     def belief_from(self, scores: Tensor, latent: Tensor) -> Belief:
         """The field vector, from the components' means (P, m, K) and covariances (P, K, m, m) at the conditions."""
         mean, slope = self._values(scores)
-        loadings = self._loadings[None] if slope is None else self._loadings * slope[..., None]
         if latent.shape[-1] == 1:
-            return Belief(mean, LowRank(loadings, latent[..., 0, 0]))
+            slope = torch.ones_like(mean[:1]) if slope is None else slope
+            return Belief(mean, LowRank(self._shared, slope, latent[..., 0, 0]))
+        loadings = self._loadings[None] if slope is None else self._loadings * slope[..., None]
         return Belief(mean, Dense(loadings, self._condition, latent))
 
     def shrinkage(self, theta: Tensor, noise: Noise) -> Callable[[Tensor], Tensor]:
