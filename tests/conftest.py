@@ -1,3 +1,6 @@
+import os
+import shutil
+
 import numpy as np
 import pytest
 
@@ -91,3 +94,15 @@ def line():
         {"a": (-2, 4), "b": (-2, 6)}, field={"x": x, "y": z}, inputs=["x"], outputs=["y"], noise=0.1, curve=["x"]
     )
     return problem, lambda x, a, b: a + b * x, covariance @ design.T @ z / 0.1**2, covariance
+
+
+@pytest.fixture(scope="session")
+def program():
+    """The path of the first of these programs that is installed. Without one a test is skipped; in CI, it fails."""
+
+    def find(*names):
+        if found := next(filter(None, map(shutil.which, names)), None):
+            return found
+        return (pytest.fail if os.environ.get("SEQDESIGN_NO_SKIPS") else pytest.skip)(f"{names[0]} is not installed")
+
+    return find
