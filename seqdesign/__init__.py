@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from seqdesign.problem.error_model import Discrepancy
     from seqdesign.problem.problem import Problem
     from seqdesign.problem.tables import read_table
+    from seqdesign.report.page import write_report
 
 __all__ = [
     "Calibration",
@@ -43,6 +44,7 @@ __all__ = [
     "uncertainty",
     "validate",
     "validation_design",
+    "write_report",
 ]
 
 # Each name is imported when first used, so stating a problem or reading a table does not wait for torch.
@@ -63,6 +65,7 @@ _HOMES = {
     "validate": "analysis.validation",
     "validation_design": "analysis.validation_design",
     "compare": "campaign.comparison",
+    "write_report": "report.page",
     "Command": "execution.command",
     "JournalError": "errors",
 }

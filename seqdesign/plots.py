@@ -2,16 +2,24 @@
 
 from seqdesign.report.analyses import emulator, main_effects, sensitivity, sensitivity_along, uncertainty, validation
 from seqdesign.report.comparison import comparison, comparison_spread
+from seqdesign.report.fit import discrepancy, fit, residuals
+from seqdesign.report.posterior import correlations, pairs, posterior
 from seqdesign.report.progress import convergence, design, estimates
 
 __all__ = [
     "comparison",
     "comparison_spread",
     "convergence",
+    "correlations",
     "design",
+    "discrepancy",
     "emulator",
     "estimates",
+    "fit",
     "main_effects",
+    "pairs",
+    "posterior",
+    "residuals",
     "sensitivity",
     "sensitivity_along",
     "uncertainty",

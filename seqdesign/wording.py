@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import math
 import textwrap
 from collections.abc import Sequence
@@ -12,10 +13,36 @@ WIDTH = 96
 class Summary(str):
     """Text that shows as itself at a prompt or in a notebook. `warnings` are the sentences at its end."""
 
+    opening: list[str]
+    rows: list[list[str]]
     warnings: list[str]
 
     def __repr__(self) -> str:
         return str(self)
+
+    def _repr_html_(self) -> str:
+        """The classes keep a notebook from reading a user's dollar signs as a formula."""
+
+        def each(tag: str, texts: Sequence[str]) -> str:
+            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+        table = "".join(f"<tr>{each('td' if i else 'th', row)}</tr>" for i, row in enumerate(self.rows))
+        warnings = f"<p><b>Warnings</b></p><ul>{each('li', self.warnings)}</ul>" if self.warnings else ""
+        body = f"{each('p', self.opening)}<table>{table}</table>{warnings}"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+class Summarised:
+    """Shows its summary at a prompt, and as a table in a notebook."""
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
 
 def summarise(opening: Sequence[str], rows: Sequence[Sequence[str]], warnings: Sequence[str]) -> Summary:
@@ -25,7 +52,7 @@ def summarise(opening: Sequence[str], rows: Sequence[Sequence[str]], warnings: S
         bullets = [textwrap.fill(warning, WIDTH, initial_indent="- ", subsequent_indent="  ") for warning in warnings]
         parts.append("\n".join(["Warnings:", *bullets]))
     summary = Summary("\n\n".join(part for part in parts if part))
-    summary.warnings = list(warnings)
+    summary.opening, summary.rows, summary.warnings = list(opening), [list(row) for row in rows], list(warnings)
     return summary
 
 

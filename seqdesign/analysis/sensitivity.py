@@ -19,14 +19,14 @@ from seqdesign.emulator.response import Response
 from seqdesign.errors import InputError, check_choice, check_level
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.threads import one_thread
-from seqdesign.wording import Summary, summarise
+from seqdesign.wording import Summarised, Summary, summarise
 
 KINDS = ("first", "total", "interaction", "shapley")
 NEGLIGIBLE = 0.01  # an interaction that holds less of the variance does not count as one
 WORK = 6e8  # kernel evaluations, about, for one output's indices
 
 
-class Sensitivity:
+class Sensitivity(Summarised):
     """The outcome of `sensitivity`. Indices are shares of the variance of the simulator's mean response.
 
     For a curve they are in aggregate: shares of the variance summed along it. Several outputs count equally.
@@ -118,9 +118,6 @@ class Sensitivity:
             rows.append((str(name), *(cell for pair in cells for cell in pair)))
         opening = f"Shares of the variance of {' and '.join(map(str, self._study.responses))}."
         return summarise([opening], rows, self.warnings)
-
-    def __repr__(self) -> str:
-        return self.summary()
 
     @property
     def _tails(self) -> list[float]:

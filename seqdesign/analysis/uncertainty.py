@@ -20,10 +20,10 @@ from seqdesign.errors import InputError, check_level
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import chunks, tensor
 from seqdesign.numerics.threads import one_thread
-from seqdesign.wording import Summary, rounded, summarise
+from seqdesign.wording import Summarised, Summary, rounded, summarise
 
 
-class Uncertainty:
+class Uncertainty(Summarised):
     """The outcome of `uncertainty`. Each figure is a number, or an array along a curve; with several outputs, a Series
     or a DataFrame by output.
 
@@ -73,9 +73,6 @@ class Uncertainty:
                 texts = rounded([mean[g], error], max(error, 1e-4 * sd, 1e-9 * abs(mean[g])))
                 rows.append((f"{name}{at}", texts[0], texts[1], f"{sd:.4g}"))
         return summarise([f"The output over the inputs' distribution ({self.method})."], rows, self.warnings)
-
-    def __repr__(self) -> str:
-        return self.summary()
 
     @cached_property
     def _scores(self) -> dict[str, list[Tensor]]:

@@ -26,7 +26,7 @@ from seqdesign.numerics.arrays import Array, Index
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.tensors import tensor
 from seqdesign.numerics.threads import one_thread
-from seqdesign.wording import Summary, summarise
+from seqdesign.wording import Summarised, Summary, summarise
 
 # A curve is tested on the principal components that hold this share of its variance, and on at most so many.
 SHARE, COMPONENTS = 0.99, 4
@@ -46,7 +46,7 @@ class Trial:
     references: list[Any]
 
 
-class Validation:
+class Validation(Summarised):
     """The outcome of `validate`.
 
     Attributes:
@@ -127,9 +127,6 @@ class Validation:
         for name, row in self.accuracy.iterrows():
             rows.append((str(name), f"{row.error:.3g}", f"{row.relative_error:.2%}", f"{row.coverage:.0%}"))
         return summarise([self.advice], rows, [])
-
-    def __repr__(self) -> str:
-        return self.summary()
 
 
 def validate(

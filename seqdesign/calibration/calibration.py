@@ -27,12 +27,12 @@ from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.threads import one_thread
 from seqdesign.problem.columns import Table, TableLike
-from seqdesign.wording import Summary, summarise
+from seqdesign.wording import Summarised, Summary, summarise
 
 PREDICTING = 1000  # particles behind a prediction
 
 
-class Calibration:
+class Calibration(Summarised):
     """The outcome of `calibrate`.
 
     Wherever a method takes `x`, it is a table of inputs: a DataFrame, a dict or a path; or an array with a column for
@@ -137,8 +137,7 @@ class Calibration:
     @cached_property
     def warnings(self) -> list[str]:
         """Reasons to distrust the posterior, a sentence each."""
-        problem, population, draws = self.problem, self.posterior._population, self.posterior._draws
-        best = self.posterior._particles[np.argmax(population.log_likelihood)]
+        problem, draws, best = self.problem, self.posterior._draws, self._best
         theta = best[: draws.shape[1]]
         with one_thread():
             return [
@@ -176,6 +175,11 @@ class Calibration:
         if self._optimum is None:
             return np.median(self.posterior._particles, axis=0)
         return UnitPosterior(self._optimum.source).natural(self._optimum.point)
+
+    @property
+    def _best(self) -> Array:
+        """The particle that fits best."""
+        return self.posterior._particles[np.argmax(self.posterior._population.log_likelihood)]
 
     @property
     def _pinned(self) -> Source:

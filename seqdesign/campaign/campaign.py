@@ -12,9 +12,9 @@ import pandas as pd
 
 from seqdesign.calibration.calibration import Calibration
 from seqdesign.calibration.method import Method
-from seqdesign.campaign.driver import Driver, ending_of
+from seqdesign.campaign.driver import Driver
 from seqdesign.campaign.goals import goal_for
-from seqdesign.campaign.ledger import Ending, Ledger
+from seqdesign.campaign.ledger import Ending, Ledger, ending_of
 from seqdesign.campaign.planner import Planner
 from seqdesign.campaign.progress import progress_bar
 from seqdesign.campaign.record import Run
@@ -26,6 +26,7 @@ from seqdesign.errors import InputError, count
 from seqdesign.execution.choice import Execution
 from seqdesign.execution.signals import terminable
 from seqdesign.numerics.threads import one_thread
+from seqdesign.problem import limits
 from seqdesign.problem.columns import TableLike
 from seqdesign.problem.problem import Problem, check_problem
 from seqdesign.problem.runs import read_runs
@@ -103,6 +104,8 @@ class Campaign:
         Call it again with a larger budget to go on. A run in which the simulator raises, returns NaN, crashes or times
         out is marked as failed and counts as spent. Whatever interrupts this call, the runs that finished are kept.
         """
+        if self._execution.simulator is None:
+            raise InputError("This campaign has no simulator to run; pass one to Campaign, or use ask and tell.")
         budget = self._checked(budget)
         with terminable(), self._ledger.driving(), progress_bar(self._progress, budget) as show:
             with closing(self._execution.runner()) as runner:
@@ -116,6 +119,7 @@ class Campaign:
         """`n` new runs to make, chosen with the pending ones in mind. Each has an ``id`` and ``arguments``."""
         n, ledger = count("n", n), self._ledger
         with ledger.choosing():
+            limits.RUNS.check("The campaign would have", len(ledger.record.entries) + n)
             entries = ledger.add(self._thinker.choose(ledger.record, n))
         return [ledger.record.run(entry) for entry in entries]
 
@@ -157,9 +161,8 @@ class Campaign:
         return [record.run(entry) for entry in record.own if entry.status == "pending"]
 
     def _checked(self, budget: int) -> int:
-        if self._execution.simulator is None:
-            raise InputError("This campaign has no simulator to run; pass one to Campaign, or use ask and tell.")
         budget, planner, record = count("budget", budget), self._thinker.planner, self._ledger.record
+        limits.RUNS.check("On this budget the campaign could have", budget + len(record.entries) - len(record.own))
         least = sum(entry.status != "failed" for entry in record.own) + planner.missing(record)
         if planner.missing(record) and budget < least:
             grid = " (a grid: every field input at each of several parameter values)" if planner.unit > 1 else ""

@@ -35,13 +35,13 @@ from seqdesign.numerics.threads import one_thread
 from seqdesign.problem.columns import Table, TableLike
 from seqdesign.problem.problem import Problem, check_problem
 from seqdesign.problem.simulator import Simulator, arguments_at, check_signature, read_value
-from seqdesign.wording import Summary, summarise
+from seqdesign.wording import Summarised, Summary, summarise
 
 CLOSE = 0.1  # a divergence under this is hard to see
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Summarised):
     """The outcome of `compare`.
 
     Attributes:
@@ -64,9 +64,6 @@ class Comparison:
             close = f"{(own['gaussian_kl'] < CLOSE).sum()} of {len(own)}"
             rows.append((str(name), f"{own['runs'].max()}", *(f"{figure:.2g}" for figure in figures), close))  # type: ignore[arg-type]
         return summarise(["The divergence from each campaign's last posterior to the exact one."], rows, [])
-
-    def __repr__(self) -> str:
-        return self.summary()
 
 
 def compare(

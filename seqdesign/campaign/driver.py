@@ -7,31 +7,18 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
-import numpy as np
-
-from seqdesign.campaign.ledger import Ending, Ledger
+from seqdesign.campaign.ledger import Ending, Ledger, ending_of
 from seqdesign.campaign.record import Entry
 from seqdesign.campaign.thinker import Thinker
-from seqdesign.errors import InputError, SimulatorError, listed
+from seqdesign.errors import InputError, SimulatorError
 from seqdesign.execution.outcome import Job, Outcome, Runner
 from seqdesign.execution.signals import shielded
-from seqdesign.problem.problem import Problem
-from seqdesign.problem.simulator import read_value
 
 # A campaign gives up after this many failures in a row: before any run has succeeded, and after.
 PATIENCE = (5, 15)
 # A run that has been started again this often may be what keeps killing the driver, so it gets a process of its own.
 SUSPECT = 2
-
-
-def ending_of(problem: Problem, id: int, value: Any, seconds: float = np.nan) -> Ending:
-    """NaN or infinity in an output is a failure. In a derivative, it is only a derivative less."""
-    values = read_value(problem, value)
-    if broken := [name for name, row in zip(problem.outputs, values, strict=False) if not np.isfinite(row).all()]:
-        return Ending(id, None, f"The simulator returned NaN or infinity for {listed(broken)}", seconds)
-    return Ending(id, values, "", seconds)
 
 
 @dataclass

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed
 from seqdesign.problem.problem import Problem
 from seqdesign.problem.runs import Runs
+from seqdesign.problem.simulator import read_value
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,14 @@ class Ending:
     values: Array | None
     reason: str = ""
     seconds: float = np.nan
+
+
+def ending_of(problem: Problem, id: int, value: Any, seconds: float = np.nan) -> Ending:
+    """NaN or infinity in an output is a failure. In a derivative, it is only a derivative less."""
+    values = read_value(problem, value)
+    if broken := [name for name, row in zip(problem.outputs, values, strict=False) if not np.isfinite(row).all()]:
+        return Ending(id, None, f"The simulator returned NaN or infinity for {listed(broken)}", seconds)
+    return Ending(id, values, "", seconds)
 
 
 class Ledger:

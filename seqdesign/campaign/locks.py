@@ -41,3 +41,14 @@ class Locks:
                 "meanwhile its runs and results can be read."
             ) from None
         return lock
+
+    def busy(self) -> bool:
+        """Whether a campaign is running or choosing runs. Asking holds nobody up for more than a moment."""
+        try:
+            with self._journal.acquire(timeout=2):
+                self.drive().release()
+        except (filelock.Timeout, InputError):
+            return True
+        except OSError:  # a folder that cannot be written to
+            pass
+        return False

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from seqdesign.campaign import warm
+from seqdesign.campaign import headline, warm
 from seqdesign.campaign.goals import Goal
 from seqdesign.campaign.history import History, extended, replayed
 from seqdesign.campaign.planner import Plan, Planner
@@ -49,6 +49,10 @@ class Thinker:
     def save(self) -> None:
         if self._directory is not None and self._asked is not None:
             warm.save(self._directory, self._key, self._warm)
+            if (latest := self._warm.latest) is not None:
+                headline.save(
+                    self._directory, self.planner.problem.parameters, latest.rows[-1], latest.verdict.obstacle
+                )
 
     def _caught_up(self, record: Record) -> warm.Warm:
         """Another process, or an earlier one, may have chosen runs."""

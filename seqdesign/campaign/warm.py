@@ -17,6 +17,7 @@ import numpy as np
 
 from seqdesign.calibration.doubt import Doubt
 from seqdesign.calibration.smc import Population
+from seqdesign.campaign.headline import replace_whole
 from seqdesign.campaign.history import History
 from seqdesign.campaign.record import Origin, Record
 from seqdesign.campaign.stage import Stage
@@ -65,16 +66,10 @@ def fingerprint(problem: Problem, *settings: Any) -> str:
 
 
 def save(directory: Path, key: str, warm: Warm) -> None:
-    """Whole or not at all. A failure to write it is left for the journal to report."""
     latest = None if warm.latest is warm.settled else _plain_history(warm.latest)
     state = {"settled": _plain_history(warm.settled), "latest": latest, "plan": warm.plan, "first_id": warm.first_id}
-    body, draft = json.dumps(state, default=_plain), directory / f"{NAME}.new"
-    with contextlib.suppress(OSError):
-        try:
-            draft.write_text(f'{{"key": "{_sealed(key, body)}", "state":\n{body}\n}}\n', "ascii")
-            draft.replace(directory / NAME)
-        finally:
-            draft.unlink(missing_ok=True)
+    body = json.dumps(state, default=_plain)
+    replace_whole(directory / NAME, f'{{"key": "{_sealed(key, body)}", "state":\n{body}\n}}\n')
 
 
 def load(directory: Path, key: str, record: Record, seed: int) -> Warm | None:

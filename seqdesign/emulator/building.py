@@ -18,6 +18,7 @@ from seqdesign.emulator.trend import Trend
 from seqdesign.errors import InputError, check_choice, counted
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
+from seqdesign.problem import limits
 from seqdesign.problem.scale import Scale
 
 SAME = 1e-8  # runs nearer than this, in unit coordinates, are repeats
@@ -105,6 +106,7 @@ def training_for(
             for axis in before | slopes
         }
         u, values = torch.cat([earlier.u, u]), torch.cat([earlier.values, values])
+    limits.RUNS.check(f'"{output}" has', len(u))
     if not len(u):
         raise InputError(f'"{output}" is empty in every run.')
     resolution, stacked = resolution_of(values), torch.stack(list(slopes.values()), 1) if slopes else None

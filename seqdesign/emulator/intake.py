@@ -36,6 +36,8 @@ class Intake:
         if like is not None and y is None:
             y = list(like.values)
         table = table_of(x, "x", like.inputs if like else None)
+        if _are_names(y):
+            table = table.matching([*(like.inputs if like else ()), *([y] if isinstance(y, str) else y)])
         if "run_status" in table.frame and _are_names(y):
             table = table.rows((table.cells("run_status") == "ok").to_numpy())
         outputs = _outputs(table, y, list(like.values) if like else [])
@@ -89,7 +91,7 @@ def table_of(values: Any, argument: str, names: tuple[str, ...] | None = None) -
     if isinstance(values, pd.Series) and values.name is not None and names is None:
         values = values.to_frame()
     if isinstance(values, TABLES):
-        return Table.of(values, argument, broadcast=True)
+        return Table.of(values, argument, broadcast=True).matching(names or ())
     try:
         array = np.atleast_1d(np.asarray(values))
         frame = pd.DataFrame(array[None] if array.ndim == 1 and len(names or ()) > 1 else array)

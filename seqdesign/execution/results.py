@@ -27,7 +27,7 @@ def parsed(path: Path, names: Sequence[str], columns: Sequence[str] | None) -> A
     number."""
     if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
         return read_table(path)
-    text = "\n".join(read_lines(path, None)).strip()
+    text = "\n".join(read_lines(path)).strip()
     if not text:
         raise InputError(f"{path.name} is empty.")
     lines = [line for line in text.splitlines() if line.strip() and not line.lstrip().startswith("#")] or [""]
@@ -54,7 +54,7 @@ def parsed(path: Path, names: Sequence[str], columns: Sequence[str] | None) -> A
         return _bare([row for row, fits in zip(rows, numeric, strict=True) if fits], columns, path.name)
     try:
         table = read_table(path)
-        if not names or set(names) & set(table.columns):
+        if not names or set(names) & set((table := Table(table, path.name).matching(names).frame).columns):
             return table
         trouble = f"{path.name} has the columns {listed(table.columns)}, and not {listed(names)}."
     except InputError as error:
@@ -84,6 +84,8 @@ def _bare(rows: list[list[str]], columns: Sequence[str] | None, title: str) -> A
 
 def on_grid(value: Any, grid: Mapping[str, Array], names: Sequence[str], interpolate: bool) -> Any:
     """A table that says where along the curve its rows are, brought to the rows that the run was asked for."""
+    if isinstance(value, pd.DataFrame):
+        value = Table(value, "The program's table").matching([*grid, *names]).frame
     if not grid or not isinstance(value, pd.DataFrame | Mapping) or not all(name in value for name in grid):
         return value
     wanted = [name for name in names if name in value] or [str(name) for name in value if name not in grid]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -37,7 +38,19 @@ class Table:
             raise InputError(f"{argument} is a {type(source).__name__}; give a path, a DataFrame or a dict of columns.")
         if len(source) == 0:
             raise InputError(f"The {argument} table has no rows.")
-        return cls(source, f"The {argument} table")
+        return cls(source, source.attrs.get("file") or f"The {argument} table")
+
+    def matching(self, names: Iterable[str], headers: Mapping[str, str] | None = None) -> Table:
+        """With columns renamed to the `names` that they stand for: by `headers`, or but for case and spaces."""
+        names, columns, renamed = list(names), list(self.frame.columns), dict[Any, str]()
+        stated = [(name, header) for name, header in (headers or {}).items() if name in names]
+        for name, header in [*stated, *((name, name) for name in names if name not in columns)]:
+            free = [one for one in columns if one not in renamed and (one not in names or one == header)]
+            found = [one for one in free if one == header] or [one for one in free if _folded(one) == _folded(header)]
+            if len(found) == 1 and name not in renamed.values():
+                renamed[found[0]] = name
+        displaced = [name for name in renamed.values() if name in columns and name not in renamed]
+        return replace(self, frame=self.frame.drop(columns=displaced).rename(columns=renamed)) if renamed else self
 
     def rows(self, which: Any) -> Table:
         return replace(self, frame=self.frame.iloc[which])
@@ -110,13 +123,17 @@ class Table:
         except (TypeError, ValueError):
             raise InputError(
                 f'{self.title} has {cell!r} in column "{name}", {self.place(row)}, which is not a number; '
-                "the column must be numeric."
+                'correct it, or put "# " before a line that is not data.'
             ) from None
 
 
 def derivative_name(output: str, argument: str) -> str:
     """The column, or the key in what a simulator returns, that holds a derivative."""
     return f"d{output}/d{argument}"
+
+
+def _folded(name: Any) -> str:
+    return "".join(unicodedata.normalize("NFKC", str(name)).casefold().replace("_", " ").split())
 
 
 def _is_number(text: str) -> bool:

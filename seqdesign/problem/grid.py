@@ -11,6 +11,7 @@ from scipy import interpolate, sparse, spatial
 
 from seqdesign.errors import InputError, listed
 from seqdesign.numerics.arrays import Array
+from seqdesign.problem import limits
 from seqdesign.problem.columns import Table
 
 
@@ -27,6 +28,7 @@ class Grid:
         """The user's own grid, from which the field's `positions` are interpolated linearly."""
         names = tuple(stated)
         rows = Table.of(stated, "curve").matrix(names)
+        limits.CURVE.check("The grid has", len(rows))
         if len(np.unique(rows, axis=0)) < len(rows):
             raise InputError(f"The grid of {listed(names)} repeats a point; give each once.")
         return cls(names, rows, interpolation(names, rows, positions))

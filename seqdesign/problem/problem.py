@@ -12,6 +12,7 @@ import pandas as pd
 
 from seqdesign.errors import InputError, listed, suggestion
 from seqdesign.numerics.arrays import Array, Index
+from seqdesign.problem import limits
 from seqdesign.problem.columns import Table, TableLike, derivative_name
 from seqdesign.problem.error_model import Discrepancy, ErrorModel
 from seqdesign.problem.field import Field, by_name
@@ -40,6 +41,7 @@ class Problem:
         categories: Inputs whose numbers are only labels. A column of words is a category without being named here.
         stochastic: Whether a run is the simulator's mean response plus noise. It is the mean that is calibrated.
         derivatives: The parameters or inputs in which a run also returns derivatives, by names such as ``"dy/da"``.
+        columns: Name → its header in the tables, as in ``{"time": "Time (s)"}``. Case and spaces need no mapping.
 
     Raises:
         InputError: If any of these is wrong; the message says how.
@@ -58,7 +60,9 @@ class Problem:
         categories: Iterable[str] = (),
         stochastic: bool = False,
         derivatives: Iterable[str] = (),
+        columns: Mapping[str, str] | None = None,
     ) -> None:
+        limits.PARAMETERS.check("The problem has", len(parameters) if isinstance(parameters, Mapping) else 0)
         self.prior = Prior(parameters)
         self.parameters, self.outputs = _names("parameters", parameters), _names("outputs", outputs)
         self.inputs, self.curve = _names("inputs", inputs), _names("curve", curve)
@@ -71,17 +75,21 @@ class Problem:
             raise InputError(
                 "noise and discrepancy describe measurements, but there is no field; give it, or omit them."
             )
-        table = _without_field(inputs, curve, categories) if field is None else Table.of(field, "field")
+        self.noise_columns = {y: c for y, c in by_name("noise", noise, self.outputs).items() if isinstance(c, str)}
+        self._named = (*self.parameters, *self.inputs, *self.outputs, *self.noise_columns.values(), *RUN_COLUMNS)
+        self._headers = self._checked_headers({} if columns is None else columns)
+        table = _without_field(inputs, curve, categories) if field is None else self._field_table(field)
         self.levels = {name: found for name in self.conditions if (found := table.labels(name, name in categories))}
         table = replace(table, levels=self.levels)
         self.field = Field.read(table, self.conditions, self.curve, self.outputs if self.calibrates else (), noise)
         self.derivatives = self._differentiable(_names("derivatives", derivatives))
         # What a run returns: the outputs, and then each one's derivatives.
         self.returned = self.outputs + tuple(derivative_name(y, x) for y in self.outputs for x in self.derivatives)
-        self.noise_columns = {y: c for y, c in by_name("noise", noise, self.outputs).items() if isinstance(c, str)}
+        limits.CONDITIONS.check(f"{table.title} has", len(self.field.conditions) * self.calibrates)
         self.grid = Grid(self.curve, self.field.positions)
         if isinstance(curve, Mapping) and curve:
             self.grid = Grid.covering(curve, self.field.positions)
+        limits.CURVE.check("The problem has", max(len(self.grid), len(self.field.positions)))
         if not self.calibrates:  # the curve is wanted on its own grid, in the user's order
             self.grid, self.field = replace(self.grid, weights=None), replace(self.field, positions=self.grid.rows)
 
@@ -93,6 +101,8 @@ class Problem:
 
         spans = {x: 1.0 if x in self.levels else np.ptp(ranges[x]) / 3 or 1.0 for x in self.conditions + self.curve}
         self._set_errors(ErrorModel.stated(self.field, noise, discrepancy, spans))
+        for name, errors in self.errors.outputs.items():
+            limits.BIASED.check(f'The output "{name}" has', len(self.field.outputs[name].mean) * bool(errors.sd))
 
     def __repr__(self) -> str:
         curve = f", curve={list(self.curve)}" if self.curve else ""
@@ -115,8 +125,9 @@ class Problem:
         return [self.returned.index(name) for name in (output, *(derivative_name(output, x) for x in self.derivatives))]
 
     def table(self, source: TableLike, argument: str, broadcast: bool = False) -> Table:
-        """A table whose categories are read as this problem's."""
-        return replace(Table.of(source, argument, broadcast), levels=self.levels)
+        """A table whose headers and categories are read as this problem's."""
+        table = Table.of(source, argument, broadcast).matching([*self._named, *self.returned], self._headers)
+        return replace(table, levels=self.levels)
 
     def setting(self, name: str, particles: Array) -> Array:
         """A setting of the error model under each particle: (P,), or (1,) if it is fixed."""
@@ -152,6 +163,29 @@ class Problem:
         for name in set(errors.settings) & set(self.parameters):
             raise InputError(f'The name "{name}" is used twice, as a parameter and in the error model; rename it.')
         self.errors, self.unknowns = errors, self.prior.joined(errors.priors)
+
+    def _checked_headers(self, columns: Any) -> dict[str, str]:
+        if not isinstance(columns, Mapping) or not all(isinstance(header, str) for header in columns.values()):
+            raise InputError(f'columns is {columns!r}; give name → header, as in {{"time": "Time (s)"}}.')
+        for name, header in columns.items():
+            if name not in self._named:
+                turned = f' It maps a name to a header: "{header}" to "{name}".' if header in self._named else ""
+                raise InputError(
+                    f'columns names "{name}", which is not among the parameters, inputs and outputs.'
+                    f"{turned or suggestion(name, self._named)}"
+                )
+        return dict(columns)
+
+    def _field_table(self, field: TableLike) -> Table:
+        table = Table.of(field, "field").matching(self._named, self._headers)
+        for name in self.inputs + self.outputs:
+            if name not in table.frame:
+                try:
+                    table.cells(self._headers.get(name, name))
+                except InputError as error:
+                    hint = "" if name in self._headers else f' If its header is another, map "{name}" to it in columns.'
+                    raise InputError(f"{error}{hint}") from None
+        return table
 
     def _differentiable(self, names: tuple[str, ...]) -> tuple[str, ...]:
         known = [name for name in self.arguments if name not in self.levels]

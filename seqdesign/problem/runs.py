@@ -10,6 +10,7 @@ from scipy import spatial
 
 from seqdesign.errors import InputError, listed
 from seqdesign.numerics.arrays import Array, Index
+from seqdesign.problem import limits
 from seqdesign.problem.columns import Table, TableLike
 from seqdesign.problem.field import distinct_rows
 from seqdesign.problem.problem import Problem
@@ -50,6 +51,8 @@ def read_runs(problem: Problem, source: TableLike) -> Runs:
     ]
     values = np.column_stack([table.matrix(problem.outputs), *slopes])
     _check_no_argument_is_lost(problem, table)
+    count = len(points) // len(problem.grid) if problem.stochastic else len(distinct_rows(points)[0])
+    limits.RUNS.check(f"{table.title} has", count)
     for j in np.flatnonzero(problem.scale.logged & (points <= 0).any(0)):
         raise InputError(
             f'{table.title} has "{problem.arguments[j]}" = {points[:, j].min():g}, but its prior is on a log scale; '

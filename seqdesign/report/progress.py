@@ -10,8 +10,21 @@ from matplotlib.ticker import MaxNLocator
 from seqdesign.campaign import stopping
 from seqdesign.campaign.result import Result
 from seqdesign.campaign.survey import checked_error
-from seqdesign.problem.problem import Problem
-from seqdesign.report.style import BLUE, GREEN, GREY, ORANGE, RED, Figure, band, by_runs, expect, legend, panels, plain
+from seqdesign.report.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    Figure,
+    band,
+    by_runs,
+    expect,
+    legend,
+    panels,
+    plain,
+    scale_of,
+)
 
 
 def convergence(result: Result) -> Figure:
@@ -51,7 +64,7 @@ def estimates(result: Result) -> Figure:
     for axes, name in zip(all_axes, names, strict=True):
         median, lower, upper = (history[f"{name}_{part}"] for part in ("median", "lower", "upper"))
         band(axes, history["runs"], median, lower, upper).set_marker(".")
-        by_runs(axes).set(ylabel=plain(name, 20), yscale=_scale(result.problem, name))
+        by_runs(axes).set(ylabel=plain(name, 20), yscale=scale_of(result.problem, name))
     return figure
 
 
@@ -79,7 +92,7 @@ def design(result: Result) -> Figure:
         if failed.any():
             axes.plot(columns[a][failed], columns[b][failed], "x", color=RED, label="failed")
         axes.set(xlabel="run" if a == "run_id" else plain(a), ylabel=plain(b, 20))
-        axes.set(xscale=_scale(problem, a), yscale=_scale(problem, b))
+        axes.set(xscale=scale_of(problem, a), yscale=scale_of(problem, b))
         for axis, name in (axes.xaxis, a), (axes.yaxis, b):
             if name in problem.levels:
                 axis.set_ticks(range(len(problem.levels[name])), [plain(label, 12) for label in problem.levels[name]])
@@ -88,7 +101,3 @@ def design(result: Result) -> Figure:
     if failed.any():
         legend(figure)
     return figure
-
-
-def _scale(problem: Problem, name: str) -> str:
-    return "log" if name in problem.arguments and problem.scale.logged[problem.arguments.index(name)] else "linear"

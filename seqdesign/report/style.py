@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import math
 import textwrap
+from contextvars import ContextVar
 from typing import Any
 
 import matplotlib.figure
@@ -13,26 +14,33 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from seqdesign.errors import InputError
+from seqdesign.problem.problem import Problem
 
 # From the palette of Okabe and Ito, which holds up under colour blindness and in grey.
 BLUE, ORANGE, GREEN, RED, GREY, INK = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#8c8c8c", "#222222"
 SERIES = (BLUE, ORANGE, GREEN, RED, "#cc79a7", "#56b4e9", INK, GREY)
+PHONE = 4.0  # inches
+NARROW = ContextVar("narrow", default=False)  # whether figures are being laid out for a phone
 
 
 class Figure(matplotlib.figure.Figure):
     """Shows itself in a notebook, whether or not pyplot has been set up there."""
 
-    def _repr_png_(self) -> bytes:
+    def _repr_png_(self, dpi: int = 100) -> bytes:
         picture = io.BytesIO()
-        self.savefig(picture, format="png", dpi=100)
+        self.savefig(picture, format="png", dpi=dpi, metadata={"Software": None})
         return picture.getvalue()
 
 
 def panels(n: int, most: int = 3, size: tuple[float, float] = (3.2, 2.5), **shared: Any) -> tuple[Figure, list[Axes]]:
     """A figure of n panels, with at most so many in a row."""
-    rows = math.ceil(n / most)
+    rows = math.ceil(n / (min(most, 1 if n <= 4 or size[0] > 3.1 else 2) if NARROW.get() else most))
+    if NARROW.get():
+        size = min(size[0], PHONE / math.ceil(n / rows)), size[1] * (1 if rows == n else 0.85)
     columns = math.ceil(n / rows)
-    figure = Figure((max(size[0] * columns, 4.8), size[1] * rows + 0.5), layout="constrained")
+    figure = Figure(
+        (max(size[0] * columns, PHONE if NARROW.get() else 4.8), size[1] * rows + 0.5), layout="constrained"
+    )
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
     for spare in axes[n:]:
         spare.remove()
@@ -88,3 +96,7 @@ def band(axes: Axes, x: Any, middle: Any, lower: Any, upper: Any, colour: str = 
 def expect(plot: str, given: object, kind: type, source: str) -> None:
     if not isinstance(given, kind):
         raise InputError(f"plots.{plot} takes what {source} returns; it was given a {type(given).__name__}.")
+
+
+def scale_of(problem: Problem, name: str) -> str:
+    return "log" if name in problem.arguments and problem.scale.logged[problem.arguments.index(name)] else "linear"

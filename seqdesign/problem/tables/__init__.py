@@ -1,4 +1,4 @@
-"""Text tables as people save them."""
+"""Tables as people save them."""
 
 from seqdesign.problem.tables.frame import read_table
 

@@ -53,6 +53,9 @@ def split_rows(path: Path, lines: list[str], separator: str) -> list[Row]:
     start = 0
     while start < len(lines):
         end = start + 1
+        if not lines[start]:
+            start = end
+            continue
         try:
             row = split_line(start + 1, lines[start], separator)
             if not row.comment and '"' in lines[start]:

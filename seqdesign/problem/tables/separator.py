@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import re
 from contextlib import suppress
+from itertools import islice
 
 from seqdesign.problem.tables.header import Shape, find_header
 from seqdesign.problem.tables.rows import NO_SEPARATOR, WHITESPACE, Row, split_line
@@ -20,7 +21,7 @@ def take_separator(lines: list[str]) -> tuple[str, list[str]]:
 
 def _detect(lines: list[str]) -> str:
     """The separator that gives numbers under a header. ``csv.Sniffer`` is misled by titles and decimal commas."""
-    sample = [(line, content) for line, content in enumerate(lines, 1) if content.strip()][:_SAMPLE_LINES]
+    sample = list(islice(((line, content) for line, content in enumerate(lines, 1) if content.strip()), _SAMPLE_LINES))
     # Each of these can be inside a cell of a table that an earlier one separates.
     separators = ["\t", ";", ",", WHITESPACE]
     if not any(re.search(r"[^,;\s] *\t", content) for _, content in sample):

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import codecs
+import math
 import re
 from pathlib import Path
 
 import charset_normalizer
 
 from seqdesign.errors import InputError
+from seqdesign.problem import limits
 
 # UTF-32 comes first, since its little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -18,18 +20,18 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "cp949", "cp950", "gbk"]
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\ud800-\udfff]")
 # Windows turns a CRLF that is written in text mode into CR CR LF.
 _LINE_END = re.compile(r"\r\r\n|\r\n|\r|\n")
 
 
-def read_lines(path: Path, encoding: str | None) -> list[str]:
+def read_lines(path: Path) -> list[str]:
+    return decoded_lines(path, read_bytes(path), None)
+
+
+def decoded_lines(path: Path, data: bytes, encoding: str | None) -> list[str]:
     """The file's lines, without their ends. A byte-order mark overrules `encoding`."""
-    data = _read_bytes(path)
-    if data.startswith(_WORKBOOKS):
-        raise InputError(f"{path} is an Excel workbook or an archive, not a text table. Save the sheet as CSV.")
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding) or _detect(data)
     try:
         text = data.decode(encoding)
@@ -50,10 +52,11 @@ def read_lines(path: Path, encoding: str | None) -> list[str]:
     return lines
 
 
-def _read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path) -> bytes:
     try:
         if path.is_dir():
             raise InputError(f"{path} is a directory. Give the path of a table in it.")
+        limits.FILE.check(f"{path} has", math.ceil(path.stat().st_size / 2**20))
         return path.read_bytes()
     except FileNotFoundError:
         raise InputError(f"{path} does not exist (looked for {path.absolute()}).") from None

@@ -1,0 +1,111 @@
+"""The commands that question the result so far: predict and report."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from seqdesign.campaign.result import Result
+from seqdesign.cli import output
+from seqdesign.cli.project import Project
+from seqdesign.cli.reply import Reply
+from seqdesign.emulator.building import labelled
+from seqdesign.errors import InputError, check_level, counted, listed
+from seqdesign.problem.field import distinct_rows
+from seqdesign.problem.tables import read_table
+
+
+def figures(result: Result) -> dict[str, Any]:
+    """A result, for a script."""
+    counts = {state: int((result.runs["run_status"] == state).sum()) for state in ("ok", "failed", "pending")}
+    data: dict[str, Any] = {"converged": result.converged, "obstacle": result._history.verdict.obstacle, **counts}
+    if result.problem.calibrates:
+        data["estimates"], data["noise"] = {}, result.noise
+        for (name, estimate), draws in zip(result.estimate.items(), result.posterior._draws.T, strict=True):
+            lower, upper = np.quantile(draws, [0.05, 0.95])
+            data["estimates"][name] = {"estimate": estimate, "sd": draws.std(), "lower": lower, "upper": upper}
+    return data | {"warnings": result.warnings}
+
+
+def predict(path: Path, source: Path | None, reading: dict[str, Any], of: str, level: float, out: Path | None) -> Reply:
+    project = Project(path)
+    check_level(level)
+    output.check_writable(out, source, *project.tables)
+    problem, given = project.problem, None if source is None else read_table(source, **reading)
+    if given is not None:
+        x = problem.table(given, "inputs").frame
+    elif problem.calibrates:
+        settings = distinct_rows(np.vstack([problem.field.settings(name) for name in problem.outputs]))[0]
+        x = labelled(settings, problem.conditions + problem.curve, problem.levels)
+    else:
+        raise InputError(
+            f"Without measurements there is nowhere to predict; give a table of {listed(problem.arguments)}."
+        )
+    result = _result(project)
+    if problem.calibrates:
+        parts = [result.predict(x, of=of, level=level, output=name).add_prefix(f"{name}_") for name in problem.outputs]
+        frame = pd.concat([x.drop(columns=[one for part in parts for one in part if one in x]), *parts], axis=1)
+    else:
+        frame = _emulated(result, x, level)
+    text = output.written(frame, out, reading["decimal"] or ".")
+    remarks = [f"Wrote {counted(len(frame), 'prediction')} to {out}."] * bool(out)
+    remarks += ["The campaign has not converged, so these may yet change."] * (not result.converged)
+    return Reply(
+        text, {"converged": result.converged, "predictions": frame.to_dict("records")}, remark=" ".join(remarks)
+    )
+
+
+def _emulated(result: Result, x: pd.DataFrame, level: float) -> pd.DataFrame:
+    """What runs at these arguments would return, with a row for each point of a curve."""
+    emulator = result.emulator
+    assert emulator is not None
+    frame = (
+        x
+        if emulator.grid is None
+        else x.drop(columns=list(emulator.grid), errors="ignore").merge(emulator.grid, how="cross")
+    )
+    for name in emulator.outputs:
+        found = emulator.predict(x, output=name)
+        mean, sd = found.mean.ravel(), np.sqrt(found.variance).ravel()
+        reach = special.ndtri((1 + level) / 2) * sd
+        columns = {"mean": mean, "sd": sd, "lower": mean - reach, "upper": mean + reach}
+        frame = frame.assign(**{f"{name}_{part}": values for part, values in columns.items()})
+    return frame
+
+
+def report(
+    path: Path, out: Path | None, title: str | None, runs: Path | None, draws: Path | None, decimal: str
+) -> Reply:
+    from seqdesign.report.page import written
+
+    project = Project(path)
+    for table in runs, draws:
+        output.check_writable(table, *project.tables)
+    own = "report.html" if project.path.stem == "campaign" else f"{project.path.stem}-report.html"
+    result, out = _result(project), out or project.path.parent / own
+    if runs is not None:
+        output.written(output.long(project.problem, result.runs), runs, decimal)
+    if draws is not None:
+        output.written(result.posterior.sample(4000, seed=0), draws, decimal)
+    verdict = written(result, out, title)
+    lines = [f"{finding.headline}. {finding.detail}" for finding in verdict]
+    files = ", ".join(str(one) for one in (out, runs, draws) if one)
+    data = {"report": str(out), "verdict": [asdict(finding) for finding in verdict], **figures(result)}
+    return Reply("\n".join([*lines, f"Wrote {files}."]), data)
+
+
+def _result(project: Project) -> Result:
+    campaign = project.campaign(keep=False)
+    record, planner = campaign._ledger.record, campaign._thinker.planner
+    done = len(record.having("ok"))
+    if len(record.having("ok", "failed")) < planner.first_size or done < 3:
+        raise InputError(
+            f"There is no result yet: {counted(done, 'run')} finished, and the first design takes {planner.first_size}. "
+            "Next: seqdesign run, or seqdesign ask."
+        )
+    return campaign.result()

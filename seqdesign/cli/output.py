@@ -1,0 +1,37 @@
+"""The tables that the commands write."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import pandas as pd
+
+from seqdesign.errors import InputError
+from seqdesign.problem.problem import Problem
+from seqdesign.problem.tables.writing import table_text
+
+
+def check_writable(path: Path | None, *read: Path | None) -> None:
+    """Before any work. `read` are the files that must not be replaced."""
+    if path is None:
+        return
+    if path.suffix.lower() in (".xlsx", ".xls", ".ods", ".toml", ".jsonl", ".py") or path.is_dir():
+        raise InputError(f"{path} cannot be written as a table; give a name that ends in .csv.")
+    if not path.absolute().parent.is_dir():
+        raise InputError(f"{path} cannot be written: there is no folder {path.parent}.")
+    if any(one is not None and path.resolve() == one.resolve() for one in read):
+        raise InputError(f"{path} is one of the tables that are read, so it is not replaced; give another name.")
+
+
+def written(frame: pd.DataFrame, path: Path | None, decimal: str) -> str:
+    """The text to print, if there is no `path`. A file has the byte-order mark by which Excel knows UTF-8."""
+    text = table_text(frame, decimal, "\t" if path and path.suffix.lower() == ".tsv" else None)
+    if path is None:
+        return text
+    path.write_text(text, "utf-8" if text.isascii() else "utf-8-sig", "replace")
+    return ""
+
+
+def long(problem: Problem, runs: pd.DataFrame) -> pd.DataFrame:
+    """With a row for each point of a curve."""
+    return runs.explode([*problem.curve, *problem.returned]) if problem.curve else runs

@@ -1,0 +1,87 @@
+"""The commands that call the simulator: check and run."""
+
+from __future__ import annotations
+
+import queue
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from seqdesign.campaign.campaign import Campaign
+from seqdesign.campaign.ledger import ending_of
+from seqdesign.cli import loading
+from seqdesign.cli.answering import figures
+from seqdesign.cli.project import Project
+from seqdesign.cli.reply import Exit, Reply
+from seqdesign.errors import InputError, SimulatorError
+from seqdesign.execution.outcome import Job, Outcome
+from seqdesign.execution.signals import terminable
+from seqdesign.problem.description import described
+
+NO_SIMULATOR = "states no simulator. Give a command or a function under [simulator], or use ask and tell."
+
+
+def check(path: Path, trial: bool) -> Reply:
+    project = Project(path)
+    section, campaign = project.settings.campaign, project.campaign(simulate=True, keep=False)
+    if section.executor:
+        loading.function("executor", section.executor, project.folder)
+    if section.budget is not None:
+        campaign._checked(section.budget)
+    planner, simulator = campaign._thinker.planner, campaign._execution.simulator
+    lines = dict(described(project.problem)) | {
+        "runs made by": project.settings.simulator.function or (repr(simulator) if simulator else "ask and tell"),
+        "criterion": f"{planner.strategy.name}, after a first design of {planner.first_size} runs",
+        "budget": "not stated" if section.budget is None else f"{section.budget} runs",
+        "results": f"{project.directory} ({len(campaign.runs)} runs so far)",
+    }
+    if trial:
+        if simulator is None:
+            raise InputError(f"{project.path} {NO_SIMULATOR}")
+        with project.executor() as executor:
+            lines |= _trial(project.campaign(simulate=True, executor=executor))
+    width = max(map(len, lines))
+    text = "\n".join(f"{name:{width}}   {value}" for name, value in lines.items())
+    return Reply(f"{project.path} is in order.\n\n{text}", {"valid": True, "understood": lines})
+
+
+def _trial(campaign: Campaign) -> dict[str, str]:
+    """The campaign's own next run. If it fails it stays pending, since the set-up is the likelier cause."""
+    problem, run, ended = campaign.problem, (campaign.pending or campaign.ask())[0], queue.SimpleQueue[Outcome]()
+    with terminable(), campaign._ledger.driving(), closing(campaign._execution.runner()) as runner:
+        runner.start(Job(run.id, run.arguments), ended.put)
+        outcome = ended.get()
+        ending = None if outcome.reason else ending_of(problem, run.id, outcome.value, outcome.seconds)
+        where = ", ".join(f"{name} = {_span(run.arguments[name])}" for name in problem.arguments)
+        if ending is None or ending.values is None:
+            reason = ending.reason if ending else outcome.reason
+            raise SimulatorError(
+                f"The trial run, at {where}, failed: {reason}\n\n{outcome.traceback}".strip()
+            ) from outcome.error
+        campaign._ledger.end([ending])
+    lines = {"trial run": f"{where}, in {outcome.seconds:.2g} s; it is kept as run {run.id}"}
+    for name, values in zip(problem.outputs, ending.values, strict=False):
+        measured = (
+            f", where the measurements are {_span(problem.field.outputs[name].rows.z)}" if problem.calibrates else ""
+        )
+        lines[f"trial {name}"] = f"{_span(values)}{measured}"
+    return lines
+
+
+def _span(values: np.ndarray | float | str) -> str:
+    if isinstance(values, str):
+        return values
+    return " to ".join(dict.fromkeys(f"{end:.4g}" for end in (np.min(values), np.max(values))))
+
+
+def run(path: Path, budget: int | None, go_on: bool) -> Reply:
+    project = Project(path)
+    budget = project.budget(budget)
+    if project.simulator() is None:
+        raise InputError(f"{project.path} {NO_SIMULATOR}")
+    project.campaign(simulate=True, keep=False)._checked(budget)  # before a cluster is started
+    with project.executor() as executor:
+        campaign = project.campaign(simulate=True, executor=executor)
+        result = campaign.run(budget, stop_early=project.settings.campaign.stop_early and not go_on)
+    return Reply(result.summary(), figures(result), Exit.DONE if result.converged else Exit.NOT_CONVERGED)

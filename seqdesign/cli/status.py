@@ -1,0 +1,74 @@
+"""Where a campaign stands, from its journal and its headline alone."""
+
+from __future__ import annotations
+
+import statistics
+from pathlib import Path
+from typing import Any
+
+from seqdesign.campaign import headline
+from seqdesign.campaign.journal import Event, Journal
+from seqdesign.campaign.locks import Locks
+from seqdesign.cli.project import Project
+from seqdesign.cli.reply import Reply
+from seqdesign.errors import counted
+from seqdesign.wording import rounded, summarise
+
+STATES = {"ask": "pending", "retry": "pending", "ok": "ok", "failed": "failed"}
+
+
+def status(path: Path) -> Reply:
+    project = Project(path)
+    given, latest = _runs(Journal(project.directory))
+    by_state = {state: [e for e in latest if STATES[e["event"]] == state] for state in ("ok", "failed", "pending")}
+    counts, budget = {state: len(events) for state, events in by_state.items()}, project.settings.campaign.budget
+    running = project.begun and Locks(project.directory).busy()
+    last = headline.load(project.directory) if project.begun else None
+    current = last is not None and last["runs"] == counts["ok"] + counts["failed"]
+    data = {"running": running, "budget": budget, **counts, "given": given, "last_look": last}
+    data["converged"] = last["converged"] if last and current else None
+    if not project.begun:
+        return Reply("The campaign has not begun. Next: seqdesign run, or seqdesign ask.", data)
+
+    opening = [
+        f"{'Running' if running else 'Not running'}: {counted(counts['ok'], 'run')} finished, {counts['failed']} "
+        f"failed and {counts['pending']} pending{f', of a budget of {budget}' if budget else ''}"
+        f"{f', with {given} more given' if given else ''}."
+    ]
+    if seconds := [event["seconds"] for event in by_state["ok"] if event.get("seconds")]:
+        opening[0] += f" A run takes about {_duration(statistics.median(seconds))}."
+    if by_state["failed"]:
+        opening.append(
+            f"The last failure was run {by_state['failed'][-1]['id']}: {by_state['failed'][-1].get('reason')}"
+        )
+    if last is not None:
+        verdict = "converged" if last["converged"] else f"not converged, as {last['obstacle']}"
+        opening.append(f"After {counted(last['runs'], 'run')}: {verdict}.")
+    return Reply(summarise(opening, _rows(last["estimates"]) if last else [], []), data)
+
+
+def _runs(journal: Journal) -> tuple[int, list[Event]]:
+    """How many runs were given, and the event that settles each of the campaign's own."""
+    latest, given = dict[int, Event](), set[int]()
+    for event in journal.unread():
+        if event.get("event") not in STATES:
+            continue
+        if not isinstance(id := event.get("id"), int):
+            raise journal.damaged("it has no id")
+        given |= {id} if event.get("origin") == "given" else set()
+        if latest.get(id, {}).get("event") != "ok":
+            latest[id] = event
+    return len(given), [event for id, event in latest.items() if id not in given]
+
+
+def _rows(estimates: dict[str, Any]) -> list[tuple[str, ...]]:
+    rows: list[tuple[str, ...]] = [("parameter", "rough estimate", "90% interval")] * bool(estimates)
+    for name, found in estimates.items():
+        median, lower, upper = rounded([found["median"], found["lower"], found["upper"]], 3 * found["sd"])
+        rows.append((name, median, f"{lower} to {upper}"))
+    return rows
+
+
+def _duration(seconds: float) -> str:
+    size, unit = (3600, "h") if seconds > 5400 else (60, "min") if seconds > 90 else (1, "s")
+    return f"{seconds / size:.2g} {unit}" if seconds >= 0.01 else "no time"

@@ -1,0 +1,132 @@
+"""Results in, from a table that was filled in. A bad row rejects it whole."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from seqdesign.campaign.ledger import Ending, Ledger, ending_of
+from seqdesign.campaign.record import Entry, Record
+from seqdesign.cli.project import Project
+from seqdesign.cli.reply import Reply
+from seqdesign.errors import InputError, counted, listed
+from seqdesign.numerics.arrays import Index
+from seqdesign.problem.columns import Table
+from seqdesign.problem.problem import Problem
+from seqdesign.problem.tables import read_table
+
+# An argument may differ from what was asked by this share of its range, having been rounded in a spreadsheet.
+ROUNDING = 1e-3
+
+
+def tell(path: Path, source: Path, reading: dict[str, Any]) -> Reply:
+    project = Project(path)
+    if not project.begun:
+        raise InputError(f"No run has been asked for in {project.directory}. Start with: seqdesign ask")
+    ledger = Ledger(project.problem, project.directory, None)
+    before = ledger.record
+    try:
+        table = project.problem.table(read_table(source, **reading), "results")
+        ids, endings, blank = table.numbers("run_id"), list[Ending](), list[int]()
+        for id in dict.fromkeys(ids.tolist()):
+            rows = table.rows(ids == id)
+            ending = _ending(project.problem, _entry(before, rows, id), rows)
+            endings += [ending] if ending else []
+            blank += [] if ending else [int(id)]
+        ledger.end(endings)
+    except InputError as error:
+        raise InputError(f"{error} Nothing was recorded.") from None
+
+    new = [ending for ending in endings if before.entries[ending.id].status != "ok"]
+    failed, pending = sum(ending.values is None for ending in new), len(ledger.record.having("pending"))
+    data = {
+        "ok": len(new) - failed,
+        "failed": failed,
+        "known": len(endings) - len(new),
+        "blank": blank,
+        "pending": pending,
+    }
+    sentences = [f"Recorded {counted(len(new) - failed, 'result')} and {counted(failed, 'failure')}."]
+    sentences += [f"The table repeats {counted(len(endings) - len(new), 'result')} told before."] * (
+        len(endings) > len(new)
+    )
+    sentences += [f"It has no result yet for run {', '.join(map(str, blank))}."] * bool(blank)
+    return Reply(" ".join([*sentences, f"Pending: {pending}."]), data)
+
+
+def _entry(record: Record, rows: Table, id: float) -> Entry:
+    """The run that these rows are of, if their arguments, where they have them, are its own."""
+    problem, where = record.problem, f"{rows.title}, {rows.place(0)}"
+    if not id.is_integer() or not 0 <= id < len(record.entries):
+        pending = [entry.id for entry in record.having("pending")]
+        raise InputError(f"{where}, has the run_id {id:g}, which ask did not give out. The pending ids are {pending}.")
+    entry = record.entries[int(id)]
+    for j, name in enumerate(problem.arguments):
+        if name in rows.frame and entry.point is not None:
+            allowed = 0 if name in problem.levels else ROUNDING * problem.scale.stretch(entry.point)[j]
+            if len(wrong := np.flatnonzero(np.abs(rows.numbers(name, gaps=True) - entry.point[j]) > allowed)):
+                raise InputError(
+                    f"{rows.title}, {rows.place(wrong[0])}, has {rows.cells(name).tolist()[wrong[0]]!r} "
+                    f'in column "{name}", '
+                    f"but run {entry.id} was asked for at {entry.arguments[name]!r}. If the run was made as asked and "
+                    "only this cell is rounded, remove the column."
+                )
+    return entry
+
+
+def _ending(problem: Problem, entry: Entry, rows: Table) -> Ending | None:
+    """None if the run has yet to be made."""
+    states, reasons = ({str(cell).strip() for cell in _filled(rows, name)} for name in ("run_status", "run_reason"))
+    states, where = {state.casefold() for state in states}, f"{rows.title}, {rows.place(0)}"
+    if unknown := states - {"ok", "failed", "pending"}:
+        raise InputError(f'{where}, has the run_status {listed(unknown)}; give "ok" or "failed", or leave it empty.')
+    seconds = float(np.fmax.reduce(rows.numbers("run_seconds", gaps=True))) if "run_seconds" in rows.frame else np.nan
+    if "failed" in states:
+        return Ending(entry.id, None, "; ".join(sorted(reasons)) or "It was marked as failed", seconds)
+
+    values = {name: _values(rows, name) for name in problem.returned if name in rows.frame or name in problem.outputs}
+    empty = np.isnan([values[name] for name in problem.outputs])
+    if empty.all() and "ok" not in states:
+        return None
+    if empty.any():
+        output, row = np.argwhere(empty)[0]
+        raise InputError(
+            f'{rows.title} is empty in column "{problem.outputs[output]}", {rows.place(row)}. Fill in all of run '
+            f"{entry.id}, or write failed under run_status."
+        )
+    order, unstated = _on_grid(problem, entry, rows), np.full(len(rows.frame), np.nan)
+    return ending_of(problem, entry.id, {name: values.get(name, unstated)[order] for name in problem.returned}, seconds)
+
+
+def _filled(rows: Table, name: str) -> pd.Series:
+    return rows.cells(name).dropna() if name in rows.frame else pd.Series()
+
+
+def _values(rows: Table, name: str) -> Any:
+    """Infinity is a result, if a failed one."""
+    infinite = rows.cells(name).isin([np.inf, -np.inf]).to_numpy()
+    values = np.full(len(infinite), np.inf)
+    values[~infinite] = rows.rows(~infinite).numbers(name, gaps=True)
+    return values
+
+
+def _on_grid(problem: Problem, entry: Entry, rows: Table) -> Index:
+    """Which row is each point of the grid. Without the curve's columns, they are in its order."""
+    grid, size = problem.grid.rows, len(rows.frame)
+    if size != len(grid):
+        raise InputError(
+            f"{rows.title} has {counted(size, 'row')} for run {entry.id}, the last at "
+            f"{rows.place(size - 1)}; it takes {len(grid)}."
+        )
+    if not problem.curve or not all(name in rows.frame for name in problem.curve):
+        return np.arange(size)
+    span = np.abs(grid).max(0) + 1e-300
+    distance, nearest = KDTree(rows.matrix(problem.curve) / span).query(grid / span)
+    if distance.max() > ROUNDING or len(set(nearest)) < size:
+        point = ", ".join(f"{name} = {at:g}" for name, at in zip(problem.curve, grid[distance.argmax()], strict=True))
+        raise InputError(f"{rows.title} has no row at {point} for run {entry.id}, which starts at {rows.place(0)}.")
+    return nearest

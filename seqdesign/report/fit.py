@@ -1,0 +1,214 @@
+"""Plots of a calibrated simulator against the measurements."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+
+from seqdesign.calibration.calibration import Calibration
+from seqdesign.calibration.prediction import Predictive, Question, predictive
+from seqdesign.errors import InputError, check_choice
+from seqdesign.numerics.arrays import Array, Index
+from seqdesign.numerics.threads import one_thread
+from seqdesign.problem.field import distinct_rows
+from seqdesign.problem.problem import Problem
+from seqdesign.report.posterior import SOURCE
+from seqdesign.report.style import BLUE, GREY, INK, ORANGE, SERIES, Figure, band, expect, legend, panels, plain
+
+PARTICLES = 200
+MOST_SERIES = 6
+MOST_POINTS = 200  # predicted, in one panel
+MOST_OUTPUTS = 12
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How one output's settings are drawn: as a few series along one input, if they form such."""
+
+    output: str
+    names: tuple[str, ...]
+    settings: Array  # (n, inputs)
+    along: int | None  # the numeric input with the most distinct values
+    series: Index  # (n,)
+
+    @classmethod
+    def of(cls, problem: Problem, output: str) -> Layout:
+        names, settings = problem.conditions + problem.curve, problem.field.settings(output)
+        counts = [
+            len(np.unique(column)) * (name not in problem.levels)
+            for name, column in zip(names, settings.T, strict=True)
+        ]
+        if max(counts, default=0) < 3:
+            return cls(output, names, settings, None, np.zeros(len(settings), np.intp))
+        along = int(np.argmax(counts))
+        return cls(output, names, settings, along, distinct_rows(np.delete(settings, along, 1))[1])
+
+    @property
+    def lined(self) -> bool:
+        return self.along is not None and self.series.max() < MOST_SERIES and np.bincount(self.series).mean() >= 3
+
+    def line(self, problem: Problem, series: int) -> Array:
+        """Points along one series. A curve is known only on its grid, and a point simulator between its inputs too."""
+        assert self.along is not None
+        own, most = self.settings[self.series == series], MOST_POINTS // (self.series.max() + 1)
+        if self.names[self.along] in problem.curve:
+            return own[_some(len(own), most)]
+        points = np.repeat(own[:1], min(most, 48), 0)
+        points[:, self.along] = np.linspace(own[:, self.along].min(), own[:, self.along].max(), len(points))
+        return points
+
+    def label(self, problem: Problem, series: int) -> str:
+        row = self.settings[np.argmax(self.series == series)]
+        return ", ".join(
+            str(problem.levels[name][int(value)]) if name in problem.levels else f"{name} = {value:.3g}"
+            for j, (name, value) in enumerate(zip(self.names, row, strict=True))
+            if j != self.along and np.ptp(self.settings[:, j])
+        )
+
+    def title(self, axes: Axes) -> None:
+        assert self.along is not None
+        x = self.settings[:, self.along]
+        wide = x.min() > 0 and x.max() > 100 * x.min() and np.median(x) < 0.1 * x.max()
+        axes.set(xlabel=plain(self.names[self.along]), xscale="log" if wide else "linear")
+
+
+def fit(result: Calibration, *, output: str | None = None) -> Figure:
+    """The measurements, with the prediction of reality and its 90% band, and a paler one for new measurements.
+
+    Where they do not form a few series along one input, each is set against its prediction instead.
+    """
+    layouts, figure, all_axes = _panels("fit", result, output)
+    problem = result.problem
+    for layout, axes in zip(layouts, all_axes, strict=True):
+        name, rows = layout.output, problem.field.outputs[layout.output].rows
+        if not layout.lined:
+            _against(axes, result, layout)
+            continue
+        for series in range(layout.series.max() + 1):
+            points, colour, alone = layout.line(problem, series), SERIES[series], layout.series.max() == 0
+            found, x = _predicted(result, name, "reality", points), points[:, layout.along]
+            label = "predicted, with 90% bands" if alone else layout.label(problem, series)
+            band(axes, x, found.mean, found.quantile(0.05), found.quantile(0.95), colour, f" {label}")
+            own = layout.series[rows.setting] == series
+            at = layout.settings[rows.setting[own], layout.along]
+            if alone:
+                sigma = rows.sigma[np.argsort(at)] * result.noise[name] / problem.field.outputs[name].noise
+                reach = 1.645 * np.hypot(found.sd, np.interp(x, np.sort(at), sigma))
+                axes.fill_between(x, found.mean - reach, found.mean + reach, color=colour, alpha=0.1, linewidth=0)
+                if problem.errors.outputs[name].sd:
+                    model = _predicted(result, name, "model", points).mean
+                    axes.plot(x, model, "--", color=ORANGE, label="the simulator alone")
+            _dots(axes, at, rows.z[own], INK if alone else colour, "measured" if alone else None)
+        layout.title(axes)
+        axes.set_ylabel(plain(name))
+    legend(figure)
+    return figure
+
+
+def residuals(result: Calibration, *, output: str | None = None) -> Figure:
+    """Each measurement less its prediction, in standard deviations of the noise. They should show no pattern."""
+    layouts, figure, all_axes = _panels("residuals", result, output, 2.4)
+    for layout, axes in zip(layouts, all_axes, strict=True):
+        rows = result.problem.field.outputs[layout.output].rows
+        mean, errors = standardised(result, layout.output)
+        axes.axhspan(-2, 2, color=GREY, alpha=0.15, linewidth=0)
+        axes.axhline(0, color=GREY, linewidth=0.8)
+        if layout.lined:
+            for series in range(layout.series.max() + 1):
+                own = layout.series[rows.setting] == series
+                _dots(axes, layout.settings[rows.setting[own], layout.along], errors[own], SERIES[series])
+            layout.title(axes)
+        else:
+            _dots(axes, mean, errors, BLUE)
+            axes.set_xlabel(f"{plain(layout.output)}, predicted")
+        axes.set_ylabel(f"residual of {plain(layout.output, 16)},\nin noise sds")
+    return figure
+
+
+def discrepancy(result: Calibration, *, output: str | None = None) -> Figure:
+    """Reality less the simulator, with its 90% band."""
+    expect("discrepancy", result, Calibration, SOURCE)
+    if not result.problem.errors.biased:
+        raise InputError("The problem has no discrepancy; give it discrepancy=True.")
+    biased = [name for name, errors in result.problem.errors.outputs.items() if errors.sd]
+    layouts, figure, all_axes = _panels("discrepancy", result, output, 2.6, biased)
+    for layout, axes in zip(layouts, all_axes, strict=True):
+        axes.axhline(0, color=GREY, linewidth=0.8)
+        if layout.lined:
+            for series in range(layout.series.max() + 1):
+                points = layout.line(result.problem, series)
+                found = _predicted(result, layout.output, "discrepancy", points)
+                band(
+                    axes,
+                    points[:, layout.along],
+                    found.mean,
+                    found.quantile(0.05),
+                    found.quantile(0.95),
+                    SERIES[series],
+                )
+        else:
+            points = layout.settings[_some(len(layout.settings), MOST_POINTS)]
+            found = _predicted(result, layout.output, "discrepancy", points)
+            x = np.arange(1, len(points) + 1) if layout.along is None else points[:, layout.along]
+            axes.errorbar(x, found.mean, 1.645 * found.sd, fmt=".", color=BLUE, elinewidth=0.6)
+            axes.set_xlabel("setting")
+        if layout.along is not None:
+            layout.title(axes)
+        axes.set_ylabel(f"discrepancy of {plain(layout.output, 16)}")
+    return figure
+
+
+def standardised(result: Calibration, output: str) -> tuple[Array, Array]:
+    """For each measurement, the prediction and the residual over the noise."""
+    problem, particles = result.problem, result.posterior._some(50)
+    measured = problem.field.outputs[output]
+    with one_thread():
+        if problem.errors.outputs[output].sd:
+            mean = _predicted(result, output, "reality", problem.field.settings(output)).mean
+        else:
+            mean = torch.cat([one.outputs[output][0] for one in result._source.forecasts(particles)]).mean(0).numpy()
+    rows = measured.rows
+    return mean[rows.setting], (rows.z - mean[rows.setting]) / (rows.sigma * result.noise[output] / measured.noise)
+
+
+def _panels(
+    plot: str, result: Calibration, output: str | None, height: float = 3.1, among: list[str] | None = None
+) -> tuple[list[Layout], Figure, list[Axes]]:
+    expect(plot, result, Calibration, SOURCE)
+    result.posterior  # noqa: B018  (a campaign without a field says so)
+    names = tuple(among or result.problem.outputs)
+    if output is not None:
+        check_choice("output", output, names)
+    layouts = [Layout.of(result.problem, name) for name in ([output] if output else names[:MOST_OUTPUTS])]
+    return layouts, *panels(len(layouts), 2, (6.0 if len(layouts) == 1 else 4.2, height))
+
+
+def _against(axes: Axes, result: Calibration, layout: Layout) -> None:
+    rows, some = result.problem.field.outputs[layout.output].rows, _some(len(layout.settings), MOST_POINTS)
+    found, own = _predicted(result, layout.output, "reality", layout.settings[some]), np.isin(rows.setting, some)
+    at = np.searchsorted(some, rows.setting[own])
+    label = "predicted, with 90% interval"
+    axes.errorbar(rows.z[own], found.mean[at], 1.645 * found.sd[at], fmt=".", color=BLUE, elinewidth=0.6, label=label)
+    axes.axline((rows.z.mean(), rows.z.mean()), slope=1, color=GREY, linewidth=0.8)
+    axes.set(xlabel=f"{plain(layout.output)}, measured", ylabel="predicted")
+
+
+def _predicted(result: Calibration, output: str, of: str, points: Array) -> Predictive:
+    with one_thread():
+        return predictive(
+            result._source, result.posterior._some(PARTICLES), Question(output, of, points, np.zeros(len(points)))
+        )
+
+
+def _dots(axes: Axes, x: Array, y: Array, colour: str, label: str | None = None) -> None:
+    many = len(x) > 400
+    axes.plot(
+        x, y, ".", color=colour, label=label, markersize=1.5 if many else 5, zorder=0.5 if many else 3, rasterized=many
+    )
+
+
+def _some(n: int, most: int) -> Index:
+    return np.unique(np.linspace(0, n - 1, most).round().astype(np.intp))

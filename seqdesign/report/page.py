@@ -1,0 +1,102 @@
+"""The report: one HTML file with its pictures inside, and no script."""
+
+from __future__ import annotations
+
+import base64
+import os
+import warnings
+from datetime import datetime
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from seqdesign.analysis.validation import Validation, validate
+from seqdesign.calibration.calibration import Calibration
+from seqdesign.errors import ExtrapolationWarning, InputError
+from seqdesign.report.sections import Plot, sections
+from seqdesign.report.style import NARROW
+from seqdesign.report.verdict import Finding, findings
+
+DPI = 150
+MOST_REFITTED = 600  # runs, beyond which validating by folds would take many minutes
+
+
+def write_report(result: Calibration, path: str | os.PathLike[str], *, title: str | None = None) -> Path:
+    """Write a `Result` or a `Calibration` as a page that works offline, and return its path."""
+    written(result, path, title)
+    return Path(path).expanduser()
+
+
+def written(result: Calibration, path: str | os.PathLike[str], title: str | None) -> list[Finding]:
+    """The same, returning the verdict."""
+    if not isinstance(result, Calibration):
+        hint = "pass its .result()" if hasattr(result, "result") else "give what calibrate or Campaign.run returns"
+        raise InputError(f"write_report was given a {type(result).__name__}; {hint}.")
+    target = _checked(path)
+    with warnings.catch_warnings():
+        # The page says these things itself. A letter that the plots' font lacks is drawn as a box.
+        warnings.simplefilter("ignore", ExtrapolationWarning)
+        warnings.filterwarnings("ignore", "Glyph .* missing from font|Matplotlib currently does not support")
+        validation = _validation(result)
+        verdict, names = findings(result, None if isinstance(validation, str) else validation), result.problem.outputs
+        source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
+        environment = jinja2.Environment(
+            autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        )
+        page = environment.from_string(source).render(
+            title=title or f"{'Calibration to' if result.problem.calibrates else 'Emulator of'} {', '.join(names[:4])}",
+            subject=result._opening()[0],
+            date=datetime.now().astimezone().date().isoformat(),
+            verdict=verdict,
+            warnings=result.warnings,
+            sections=list(sections(result, validation)),
+            pictures=_pictures,
+        )
+    draft = target.with_name(f".{target.name}.{os.getpid()}")
+    try:
+        draft.write_text(page, "utf-8", "replace")
+        draft.replace(target)
+    except OSError as error:
+        raise InputError(f"{target} cannot be written: {error.strerror}.") from None
+    finally:
+        draft.unlink(missing_ok=True)
+    return verdict
+
+
+def _checked(path: Any) -> Path:
+    """Before any of the work."""
+    if not isinstance(path, str | os.PathLike) or (target := Path(path).expanduser()).is_dir():
+        raise InputError(f'The path is {str(path)!r}; give that of a file, such as "report.html".')
+    if target.exists() and target.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{target} exists and is not a page, so it is not replaced; give a name that ends in .html.")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{target} cannot be written: {error.strerror}.") from None
+    return target
+
+
+def _validation(result: Calibration) -> Validation | str:
+    if result.emulator is None:
+        return "There is no emulator."
+    if len(result.emulator._runs) > MOST_REFITTED:
+        return f"With over {MOST_REFITTED} runs this takes long, so it is left to validate(result.emulator)."
+    try:
+        return validate(result.emulator)
+    except InputError as error:
+        return str(error)
+
+
+def _pictures(plot: Plot) -> dict[str, Any]:
+    """The plot for a desk or for paper, and again for a phone."""
+    wide, token = plot.draw(), NARROW.set(True)
+    try:
+        narrow = plot.draw()
+    finally:
+        NARROW.reset(token)
+    encoded = {
+        name: base64.b64encode(one._repr_png_(DPI)).decode() for name, one in {"wide": wide, "narrow": narrow}.items()
+    }
+    return encoded | {"width": round(wide.get_figwidth() * 96)}

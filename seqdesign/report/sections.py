@@ -1,0 +1,177 @@
+"""What the page says, section by section. Everything here is plain text, which the template escapes."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from importlib import metadata
+
+from seqdesign.analysis.sensitivity import sensitivity
+from seqdesign.analysis.validation import Validation
+from seqdesign.calibration.calibration import Calibration
+from seqdesign.campaign.result import Result
+from seqdesign.errors import InputError, counted
+from seqdesign.problem.description import described, short
+from seqdesign.report import analyses, fit, posterior, progress
+from seqdesign.report.style import Figure
+
+MOST_FAILURES = 50
+MOST_VALIDATED = 4  # outputs whose validation is drawn
+PACKAGES = ("seqdesign", "torch", "gpytorch", "botorch", "numpy", "scipy", "pandas")
+
+
+@dataclass(frozen=True)
+class Plot:
+    draw: Callable[[], Figure]
+    caption: str
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    paragraphs: Sequence[str] = ()
+    rows: Sequence[Sequence[str]] = ()  # the first holds the titles
+    plots: Sequence[Plot] = field(default_factory=list)
+
+
+def sections(result: Calibration, validation: Validation | str) -> Iterator[Section]:
+    """`validation` is the emulator's, or why there is none."""
+    problem = result.problem
+    if problem.calibrates:
+        yield from _of_the_calibration(result)
+    else:
+        assert result.emulator is not None
+        along = Plot(partial(analyses.emulator, result.emulator), "Along each argument, with the others mid-range.")
+        yield Section("The emulator", rows=result.summary().rows, plots=[along])
+    if isinstance(result, Result):
+        yield from _of_the_campaign(result)
+    if result.emulator is not None:
+        yield _validation(result, validation)
+        yield _sensitivity(result)
+    if isinstance(result, Result):
+        yield _failures(result)
+    yield Section("Settings and versions", rows=[("setting", "value"), *_settings(result)])
+
+
+def _of_the_calibration(result: Calibration) -> Iterator[Section]:
+    problem, p = result.problem, len(result.problem.parameters)
+    what = "the optimum" if result._optimum else "the posterior's median"
+    about = f"Each estimate is {what}. The true value lies in its interval with probability 90%, if the model is right."
+    yield Section("Estimates", [about], result.summary().rows)
+
+    against = (
+        "What the measurements say of each parameter, against what was assumed before. The grey strip is the "
+        "prior's range, with the 90% interval on it."
+    )
+    plots = [Plot(partial(posterior.posterior, result), against)]
+    if p > 1:
+        which = "the most strongly correlated parameters" if p > 4 else "the parameters"
+        caption = f"Draws of {which}, in pairs. In a slanted cloud, one parameter can make up for the other."
+        plots.append(Plot(partial(posterior.pairs, result), caption))
+    if p > 4:
+        plots.append(Plot(partial(posterior.correlations, result), "The correlation of every pair."))
+    yield Section("Posterior", plots=plots)
+
+    shown = [f"The first {fit.MOST_OUTPUTS} outputs are drawn."] * (len(problem.outputs) > fit.MOST_OUTPUTS)
+    plots = [
+        Plot(
+            partial(fit.fit, result), "The measurements and the prediction. A pale outer band is for new measurements."
+        ),
+        Plot(
+            partial(fit.residuals, result), "About 95% of the residuals should lie in the grey band, with no pattern."
+        ),
+    ]
+    yield Section("Fit", shown, plots=plots)
+    if problem.errors.biased:
+        caption = "Reality less the simulator, with its 90% band. Where that leaves out zero, the simulator is biased."
+        yield Section("Discrepancy", plots=[Plot(partial(fit.discrepancy, result), caption)])
+
+
+def _of_the_campaign(result: Result) -> Iterator[Section]:
+    first = sum(entry.origin != "chosen" for entry in result._record.entries)
+    about = f"Of {counted(len(result.runs), 'run')}, {len(result.runs) - first} were chosen for what they would teach."
+    yield Section(
+        "Runs", [about], plots=[Plot(partial(progress.design, result), "Where the runs went. Later ones are darker.")]
+    )
+    if not result.problem.calibrates:
+        yield Section("Convergence", plots=[Plot(partial(progress.convergence, result), "The emulator's error.")])
+        return
+    caption = (
+        "What the emulator still hides of the simulator, and how far each batch moved the posterior, as a "
+        "Kullback–Leibler (KL) divergence. Both must stay under the dashed line."
+    )
+    plots = [
+        Plot(partial(progress.convergence, result), caption),
+        Plot(partial(progress.estimates, result), "Each estimate and its 90% interval, as the runs came in."),
+    ]
+    yield Section("Convergence", plots=plots)
+
+
+def _validation(result: Calibration, validation: Validation | str) -> Section:
+    if isinstance(validation, str):
+        return Section("Validation", [validation])
+    about = "The runs were split into five parts, and each part was predicted by an emulator fitted to the others."
+    if isinstance(result, Result) and result.problem.calibrates:
+        about += " This test is strict: it counts runs far from the posterior, and errors far below the noise."
+    plots = [
+        Plot(partial(analyses.validation, validation, output=name), f"Runs of {name} that were held back.")
+        for name in result.problem.outputs[:MOST_VALIDATED]
+    ]
+    return Section("Validation", [about, validation.advice], validation.summary().rows, plots)
+
+
+def _sensitivity(result: Calibration) -> Section:
+    problem, emulator = result.problem, result.emulator
+    assert emulator is not None
+    ranges = {
+        name: list(problem.levels[name]) if name in problem.levels else (low, high) if high > low else low
+        for name, (low, high) in zip(problem.conditions, problem.box.tolist(), strict=True)
+    }
+    try:
+        found = sensitivity(
+            emulator, ranges | dict(zip(problem.parameters, problem.prior.margins, strict=True)), seed=0
+        )
+    except InputError as error:
+        return Section("Sensitivity", [str(error)])
+    about = "How much of the simulator's variation each argument accounts for, over the priors"
+    about += " and the inputs' ranges." if ranges else "."
+    if isinstance(result, Result) and problem.calibrates:
+        about += " Most runs lie near the posterior, so take these shares as rough."
+    plots = [Plot(partial(analyses.sensitivity, found), "Sobol indices, with 90% intervals.")]
+    if emulator.grid is not None and emulator.grid.shape[1] == 1 and len(problem.arguments) > 1:
+        plots.append(Plot(partial(analyses.sensitivity_along, found), "The total indices, along the curve."))
+    return Section("Sensitivity", [about, *found.warnings], plots=plots)
+
+
+def _failures(result: Result) -> Section:
+    failed = [entry for entry in result._record.entries if entry.status == "failed"]
+    if not failed:
+        return Section("Failed runs", ["No run failed."])
+    rows = [("run", "arguments", "reason")] + [
+        (str(entry.id), ", ".join(f"{name} = {short(value)}" for name, value in entry.arguments.items()), entry.reason)
+        for entry in failed[-MOST_FAILURES:]
+    ]
+    rest = f" These are the last {MOST_FAILURES}." if len(failed) > MOST_FAILURES else ""
+    return Section("Failed runs", [f"{counted(len(failed), 'run')} failed.{rest}"], rows)
+
+
+def _settings(result: Calibration) -> Iterator[tuple[str, str]]:
+    problem = result.problem
+    yield from described(problem)
+    if isinstance(result, Result):
+        yield "criterion", result._criterion
+        yield "seed", str(result._history.stage.seed)
+    if problem.calibrates:
+        joint = len(result._source.unknowns.names) > len(problem.unknowns.names)
+        yield "method", "map" if result._optimum else "joint" if joint else "bayes"
+        yield "sampler", f"{result.posterior._how.sampler}, {len(result.posterior._draws):,} draws"
+    yield "versions", ", ".join([f"Python {platform.python_version()}", *map(_version, PACKAGES)])
+
+
+def _version(package: str) -> str:
+    try:
+        return f"{package} {metadata.version(package)}"
+    except metadata.PackageNotFoundError:
+        return f"{package} (not installed)"

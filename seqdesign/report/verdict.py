@@ -1,0 +1,105 @@
+"""The three things that a reader wants to know first, in plain words."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from seqdesign.analysis.validation import Validation
+from seqdesign.calibration import misfit
+from seqdesign.calibration.calibration import Calibration
+from seqdesign.calibration.checks import VAGUE
+from seqdesign.calibration.likelihood import fit_of
+from seqdesign.campaign.result import Result
+from seqdesign.campaign.stopping import BATCHES
+from seqdesign.errors import counted, listed
+from seqdesign.numerics.threads import one_thread
+from seqdesign.report.fit import standardised
+
+
+@dataclass(frozen=True)
+class Finding:
+    state: Literal["good", "bad", "open"]
+    headline: str
+    detail: str
+
+
+def findings(result: Calibration, validation: Validation | None) -> list[Finding]:
+    """`validation` is the emulator's by folds, if that could be done."""
+    with one_thread():
+        if not result.problem.calibrates:
+            return [_convergence(result), _by_folds(validation)]
+        vague = bool(fit_of(result._source, result.posterior._some(200)).hidden.mean() > VAGUE)
+        return [_convergence(result), _emulator(result, validation, vague), _fit(result, vague)]
+
+
+def _convergence(result: Calibration) -> Finding:
+    if not isinstance(result, Result):
+        if result.posterior._population.mixed:
+            return Finding(
+                "good", "The sampler has converged", "No runs were chosen, so there is no campaign to judge."
+            )
+        return Finding("bad", "The sampler has not converged", "The intervals are rough; see the warnings.")
+    runs = counted(result._record.spent, "run")
+    if not result.converged:
+        return Finding(
+            "bad", "Not converged", f"After {runs}, {result._history.verdict.obstacle}. More runs are needed."
+        )
+    if result.problem.calibrates:
+        return Finding("good", "Converged", f"After {runs}, more are unlikely to change the estimates.")
+    return Finding("good", "Converged", f"After {runs}, the emulator is as accurate as was asked.")
+
+
+def _emulator(result: Calibration, validation: Validation | None, vague: bool) -> Finding:
+    """A campaign's runs crowd where the posterior lies, and its emulator need only be right there."""
+    if result.emulator is None:
+        return Finding("good", "No emulator was needed", "The simulator itself was called for every draw.")
+    if vague:
+        detail = (
+            "It is unsure of the simulator where the posterior lies, which widens the intervals and may shift them."
+        )
+        return Finding("bad", "The emulator is too vague", detail)
+    if not isinstance(result, Result) or len(result.history) <= BATCHES:
+        return _by_folds(validation)
+    if not result.history["as_predicted"].iloc[-BATCHES:].all():
+        return Finding("bad", "The emulator is not yet valid", "Recent runs did not fall where it had predicted.")
+    detail = f"It predicted the last {BATCHES} batches of runs before they were made."
+    if validation is not None and not validation.valid:
+        detail += (
+            " Over the whole range of the runs it fails a stricter test, so do not rely on it far from the posterior."
+        )
+        return Finding("good", "The emulator is valid where the posterior lies", detail)
+    return Finding("good", "The emulator is valid", detail)
+
+
+def _by_folds(validation: Validation | None) -> Finding:
+    if validation is None:
+        return Finding("open", "The emulator has not been validated", "See the section on validation for why.")
+    if validation.valid:
+        return Finding("good", "The emulator is valid", "Runs that were held back fell where it predicted.")
+    if set(validation.tests["finding"]) <= {"valid", "under-confident"}:
+        return Finding("open", "The emulator is too cautious", "Its intervals are safe, but wider than they need be.")
+    return Finding("bad", "The emulator is not valid", "Runs that were held back did not fall where it predicted.")
+
+
+def _fit(result: Calibration, vague: bool) -> Finding:
+    problem = result.problem
+    if faults := list(misfit.misfit(result._source, result._best)):
+        return Finding("bad", "The model does not fit the measurements", faults[0])
+    if vague:
+        return Finding(
+            "open", "It is too early to say whether the model fits", "The emulator's doubt could hide a misfit."
+        )
+    if problem.errors.biased:
+        detail = "Reality is taken to be the simulator plus a smooth bias, which was fitted too."
+        return Finding("good", "The model fits, with its discrepancy", detail)
+    if inferred := [name for name, measured in problem.field.outputs.items() if not measured.known]:
+        detail = (
+            f"The residuals show no pattern. The noise of {listed(inferred)} was inferred from them, so check that it "
+            "is as small as the instrument's."
+        )
+        return Finding("good", "The model fits, to within the inferred noise", detail)
+    size = np.sqrt(np.mean(np.concatenate([standardised(result, name)[1] for name in problem.outputs]) ** 2))
+    return Finding("good", "The model fits the measurements", f"It misses them by {size:.2g} times the stated noise.")
