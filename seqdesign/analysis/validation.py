@@ -241,7 +241,7 @@ def _advice(readings: dict[str, Reading]) -> Iterator[str]:
         return
     failed = {label: reading for label, reading in readings.items() if reading.finding != "valid"}
     if not failed:
-        yield f"The emulator is valid: in all {len(readings)} tests its errors are about as large as it predicts."
+        yield f"The emulator is valid: in each of {len(readings)} tests its errors are about as large as it predicts."
     said: set[str] = set()
     for label, reading in failed.items():
         opening, *rest = reading.sentences

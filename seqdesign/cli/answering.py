@@ -105,7 +105,7 @@ def _result(project: Project) -> Result:
     done = len(record.having("ok"))
     if len(record.having("ok", "failed")) < planner.first_size or done < 3:
         raise InputError(
-            f"There is no result yet: {counted(done, 'run')} finished, and the first design takes {planner.first_size}. "
-            "Next: seqdesign run, or seqdesign ask."
+            f"There is no result yet: {counted(done, 'run')} finished, and the first design takes "
+            f"{planner.first_size}. Next: seqdesign run, or seqdesign ask."
         )
     return campaign.result()

@@ -17,7 +17,7 @@ from typing import Annotated, Any, Literal
 from cyclopts import App, CycloptsError, Parameter
 
 from seqdesign.cli.reply import Exit, Reply
-from seqdesign.errors import InputError, JournalError, SimulatorError
+from seqdesign.errors import ExtrapolationWarning, InputError, JournalError, SimulatorError
 
 app = App(
     name="seqdesign",
@@ -197,6 +197,7 @@ def _quiet(notes: list[str]) -> Iterator[None]:
     os.dup2(2, 1)
     try:
         with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
+            warnings.simplefilter("default", ExtrapolationWarning)
             warnings.showwarning = lambda message, *_, **__: notes.extend({str(message)} - set(notes))
             yield
     finally:

@@ -60,7 +60,7 @@ def _trial(campaign: Campaign) -> dict[str, str]:
                 f"The trial run, at {where}, failed: {reason}\n\n{outcome.traceback}".strip()
             ) from outcome.error
         campaign._ledger.end([ending])
-    lines = {"trial run": f"{where}, in {outcome.seconds:.2g} s; it is kept as run {run.id}"}
+    lines = {"trial run": f"{where}, in {outcome.seconds:,.1f} s; it is kept as run {run.id}"}
     for name, values in zip(problem.outputs, ending.values, strict=False):
         measured = (
             f", where the measurements are {_span(problem.field.outputs[name].rows.z)}" if problem.calibrates else ""

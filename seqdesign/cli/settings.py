@@ -141,7 +141,8 @@ def _explained(error: ValidationError) -> list[str]:
 
 
 def _instead(key: str, section: type[Section]) -> str:
-    if homes := [name for name, other in SECTIONS.items() if key in other.model_fields]:
+    homes = [name for name, other in SECTIONS.items() if key in other.model_fields]
+    if homes and f"{key}s" not in section.model_fields:
         return f" It belongs under [{homes[0]}]."
     if key in Settings.model_fields:
         return f" It is a section of its own: [{key}]."

@@ -35,7 +35,7 @@ def status(path: Path) -> Reply:
         f"failed and {counts['pending']} pending{f', of a budget of {budget}' if budget else ''}"
         f"{f', with {given} more given' if given else ''}."
     ]
-    if seconds := [event["seconds"] for event in by_state["ok"] if event.get("seconds")]:
+    if seconds := [event["seconds"] for event in by_state["ok"] if (event.get("seconds") or 0) > 0.01]:
         opening[0] += f" A run takes about {_duration(statistics.median(seconds))}."
     if by_state["failed"]:
         opening.append(
@@ -71,4 +71,4 @@ def _rows(estimates: dict[str, Any]) -> list[tuple[str, ...]]:
 
 def _duration(seconds: float) -> str:
     size, unit = (3600, "h") if seconds > 5400 else (60, "min") if seconds > 90 else (1, "s")
-    return f"{seconds / size:.2g} {unit}" if seconds >= 0.01 else "no time"
+    return f"{seconds / size:.2g} {unit}"

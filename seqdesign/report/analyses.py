@@ -91,7 +91,7 @@ def validation(validation: Validation, *, output: str | None = None) -> Figure:
     against.axline((seen.mean(), seen.mean()), slope=1, color=GREY, linewidth=0.8)
     against.set(xlabel=f"{plain(name)}, simulated", ylabel="predicted", title="Predictions, with 90% intervals")
     _errors(standardised, errors["distance"], errors["standardised"])
-    standardised.set(xlabel="lengths from the nearest training run", title="Standardised errors")
+    standardised.set(xlabel="lengths to the nearest run", title="Standardised errors")
     _errors(pivoted, errors["pivot"], errors["pivoted"])
     pivoted.set(xlabel="early: variance; late: lengths", xticks=[], title="Pivoted Cholesky errors, in order")
     normal = stats.norm.ppf((np.arange(len(errors)) + 0.5) / len(errors))

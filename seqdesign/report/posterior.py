@@ -28,8 +28,8 @@ def posterior(result: Calibration) -> Figure:
     )
     for j, (axes, name) in enumerate(zip(all_axes, prior.names, strict=True)):
         logged = _logged(result, j)
-        edges = _edges(draws[:, j], logged, 40).clip(prior.low[j], prior.high[j])
-        edges = (np.geomspace if logged else np.linspace)(edges[0], edges[-1], 41)
+        ends = _ends(draws[:, j], logged).clip(prior.low[j], prior.high[j])
+        edges = (np.geomspace if logged else np.linspace)(ends[0], ends[1], 41)
         shares = np.histogram(draws[:, j], edges)[0] / len(draws)
         axes.stairs(shares, edges, fill=True, color=BLUE, alpha=0.6, label="posterior")
         middles = (edges[1:] + edges[:-1]) / 2
@@ -38,7 +38,7 @@ def posterior(result: Calibration) -> Figure:
         )
         axes.set(yticks=[], xlim=edges[[0, -1]])
         axes.spines["left"].set_visible(False)
-        _labelled(axes, axes.xaxis, name, logged)
+        _labelled(axes, "x", name, logged)
         _strip(axes, result, j)
     legend(figure)
     return figure
@@ -62,16 +62,18 @@ def pairs(result: Calibration, parameters: Iterable[str] | None = None) -> Figur
     side = PHONE if NARROW.get() else max(4.2, 1.6 * size + 0.8)
     figure = Figure((side, side * 0.92), layout="constrained")
     grid = figure.subplots(size, size, sharex="col", sharey="row", squeeze=False)
+    for axes in grid.flat:
+        tidied(axes)
     for (row, column), axes in np.ndenumerate(grid):
         if column > row:
             axes.remove()
             continue
         x, y = chosen[column], chosen[row + 1]
-        tidied(axes).plot(
+        axes.plot(
             *draws[:3000, [x, y]].T, ".", color=BLUE, alpha=0.25, markersize=2.5, markeredgewidth=0, rasterized=True
         )
-        _labelled(axes, axes.xaxis, every[x], _logged(result, x), 14)
-        _labelled(axes, axes.yaxis, every[y], _logged(result, y), 14)
+        _labelled(axes, "x", every[x], _logged(result, x), 14)
+        _labelled(axes, "y", every[y], _logged(result, y), 14)
         axes.tick_params(labelsize=8)
         if size > 2:
             axes.tick_params("x", rotation=45)
@@ -82,7 +84,7 @@ def pairs(result: Calibration, parameters: Iterable[str] | None = None) -> Figur
 def correlations(result: Calibration) -> Figure:
     """The rank correlation of each pair of parameters in the posterior."""
     expect("correlations", result, Calibration, SOURCE)
-    found, names = _correlations(result).to_numpy(), [plain(name, 14) for name in result.problem.parameters]
+    found, names = _correlations(result).to_numpy(), [plain(name, 16, 1) for name in result.problem.parameters]
     side = PHONE if NARROW.get() else max(4.2, 0.3 * len(names) + 2.2)
     figure = Figure((side, side * 0.85), layout="constrained")
     axes, colours = figure.subplots(), LinearSegmentedColormap.from_list("signed", [RED, "white", BLUE])
@@ -103,15 +105,14 @@ def _logged(result: Calibration, j: int) -> bool:
     return bool(result.problem.prior.scale.logged[j] and high > 8 * low > 0)
 
 
-def _edges(draws: Array, logged: bool, bins: int) -> Array:
+def _ends(draws: Array, logged: bool) -> Array:
     low, high = np.quantile(np.log(draws) if logged else draws, [0.001, 0.999])
     margin = 0.15 * (high - low) or 1e-9 * abs(high) or 1.0
-    edges = np.linspace(low - margin, high + margin, bins + 1)
-    return np.exp(edges) if logged else edges
+    ends = np.array([low - margin, high + margin])
+    return np.exp(ends) if logged else ends
 
 
-def _labelled(axes: Axes, axis: object, name: str, logged: bool, width: int = 22) -> None:
-    which = "x" if axis is axes.xaxis else "y"
+def _labelled(axes: Axes, which: str, name: str, logged: bool, width: int = 22) -> None:
     own = axes.xaxis if which == "x" else axes.yaxis
     axes.set(**{f"{which}label": plain(name, width), f"{which}scale": "log" if logged else "linear"})
     own.set_major_locator(LogLocator(numticks=4) if logged else MaxNLocator(3, min_n_ticks=2))
@@ -121,11 +122,13 @@ def _labelled(axes: Axes, axis: object, name: str, logged: bool, width: int = 22
 
 def _strip(axes: Axes, result: Calibration, j: int) -> None:
     """Above the panel: the prior's range in grey, and the posterior's 90% interval on it."""
-    scale, strip = result.problem.prior.scale[j : j + 1], axes.inset_axes((0.0, 1.04, 1.0, 0.05))
+    prior, strip = result.problem.prior, axes.inset_axes((0.0, 1.04, 1.0, 0.05))
+    scale, bounds = prior.scale[j : j + 1], np.array([prior.low[j], prior.high[j]])
     low, high = scale.to_unit(np.quantile(result.posterior._draws[:, j : j + 1], [0.05, 0.95], axis=0)).ravel()
+    ends = bounds if np.isfinite(bounds).all() else scale.from_unit(np.array([[0.0], [1.0]])).ravel()
     strip.hlines(0, 0, 1, color=GREY, alpha=0.4, linewidth=4)
     strip.hlines(0, low - 0.004, high + 0.004, color=BLUE, linewidth=4)
-    for at, side, end in zip((0, 1), ("left", "right"), scale.from_unit(np.array([[0.0], [1.0]])).ravel(), strict=True):
+    for at, side, end in zip((0, 1), ("left", "right"), ends, strict=True):
         strip.text(at, 1.1, f"{end:.3g}", ha=side, va="bottom", fontsize=7.5, color=INK, transform=strip.transAxes)
     strip.set(xlim=(min(0, low), max(1, high)))
     strip.set_axis_off()

@@ -64,7 +64,8 @@ def estimates(result: Result) -> Figure:
     for axes, name in zip(all_axes, names, strict=True):
         median, lower, upper = (history[f"{name}_{part}"] for part in ("median", "lower", "upper"))
         band(axes, history["runs"], median, lower, upper).set_marker(".")
-        by_runs(axes).set(ylabel=plain(name, 20), yscale=scale_of(result.problem, name))
+        wide = upper.max() > 8 * lower.min()
+        by_runs(axes).set(ylabel=plain(name, 18), yscale=scale_of(result.problem, name) if wide else "linear")
     return figure
 
 
@@ -91,7 +92,7 @@ def design(result: Result) -> Figure:
         )
         if failed.any():
             axes.plot(columns[a][failed], columns[b][failed], "x", color=RED, label="failed")
-        axes.set(xlabel="run" if a == "run_id" else plain(a), ylabel=plain(b, 20))
+        axes.set(xlabel="run" if a == "run_id" else plain(a), ylabel=plain(b, 18))
         axes.set(xscale=scale_of(problem, a), yscale=scale_of(problem, b))
         for axis, name in (axes.xaxis, a), (axes.yaxis, b):
             if name in problem.levels:

@@ -142,7 +142,10 @@ def _sensitivity(result: Calibration) -> Section:
     plots = [Plot(partial(analyses.sensitivity, found), "Sobol indices, with 90% intervals.")]
     if emulator.grid is not None and emulator.grid.shape[1] == 1 and len(problem.arguments) > 1:
         plots.append(Plot(partial(analyses.sensitivity_along, found), "The total indices, along the curve."))
-    return Section("Sensitivity", [about, *found.warnings], plots=plots)
+    beyond = ["The priors reach beyond the runs, where the emulator only guesses."] * bool(found._study.warnings)
+    return Section(
+        "Sensitivity", [" ".join([about, *beyond, *found.warnings[len(found._study.warnings) :]])], plots=plots
+    )
 
 
 def _failures(result: Result) -> Section:

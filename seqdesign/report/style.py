@@ -41,7 +41,8 @@ def panels(n: int, most: int = 3, size: tuple[float, float] = (3.2, 2.5), **shar
     figure = Figure(
         (max(size[0] * columns, PHONE if NARROW.get() else 4.8), size[1] * rows + 0.5), layout="constrained"
     )
-    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
+    spacing = {"wspace": 0.06, "hspace": 0.06}
+    axes = list(figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing, **shared).ravel())
     for spare in axes[n:]:
         spare.remove()
     return figure, [tidied(one) for one in axes[:n]]
@@ -54,7 +55,6 @@ def tidied(axes: Axes) -> Axes:
     axes.ticklabel_format(scilimits=(-3, 5))
     for axis in axes.xaxis, axes.yaxis:
         axis.get_offset_text().set_fontsize(8)
-    axes.title.set_fontsize(10)
     return axes
 
 
@@ -64,9 +64,12 @@ def by_runs(axes: Axes) -> Axes:
     return axes
 
 
-def plain(name: object, width: int = 28) -> str:
-    """A user's text as a label: a dollar sign starts no formula, and a long name is folded."""
-    return "\n".join(textwrap.wrap(str(name), width, max_lines=3, placeholder="…")).replace("$", r"\$")
+def plain(name: object, width: int = 28, lines: int = 2) -> str:
+    """A user's text as a label: a dollar sign starts no formula, and a long name is folded, and then cut short."""
+    parts = textwrap.wrap(str(name), width)
+    if len(parts) > lines:
+        parts[lines - 1 :] = [" ".join(parts[lines - 1 :])[: width - 1] + "…"]
+    return "\n".join(parts).replace("$", r"\$")
 
 
 def legend(figure: Figure, handles: list[Any] | None = None, names: list[Any] | None = None) -> None:

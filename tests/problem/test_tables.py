@@ -155,7 +155,7 @@ def test_settings_settle_what_the_file_does_not(read):
         ('a,b\n1,"x\n2,y\n3,z', {}, "line 2, opens a quote"),
         ('a,b\n1,x\n2,"\n3,"\n', {}, "line 3, opens a quote"),
         ('a,b\n1,x\n2,"y', {}, "line 3, opens a quote"),
-        (b"PK\x03\x04rest", {}, "Save the sheet as CSV"),
+        (b"PK\x03\x04rest", {}, "is not a workbook that can be read"),
         (b"a,b\n1,2\n\x00\x01", {}, "line 3, holds binary data"),
         (b"a\n\xe9", {"encoding": "utf-8"}, "line 2, is not utf-8 text.*encoding"),
         (CLEAN, {"encoding": "klingon"}, 'no text encoding "klingon"'),

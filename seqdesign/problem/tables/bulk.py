@@ -45,18 +45,19 @@ def take_plain_rows(
     # A quoted cell that runs over several lines could hold one that looks plain.
     if not taken or any(line.count('"') % 2 for line in lines):
         return None
-    frame = pd.read_csv(
-        io.StringIO("\n".join(lines[i].rstrip(blank[:2] + separator) for i in taken)),
+    text = "\n".join(lines[i].rstrip(blank[:2] + separator) for i in taken)
+    pieces = pd.read_csv(
+        io.StringIO(text.replace(",", ".") if mark == "," else text),
         sep=r"\s+" if spaced else ";" if separator == NO_SEPARATOR else separator,
         names=list(head.columns),
         index_col=False,
-        decimal=mark or ".",
-        dtype={name: str if name in labels else float for name in head.columns},
+        dtype=object,  # pandas 2 would read numbers inexactly
         na_values=[""],
         keep_default_na=False,
         skipinitialspace=True,
-        float_precision="round_trip",
+        chunksize=20_000,
     )
+    frame = pd.concat(piece.astype({name: float for name in piece if name not in labels}) for piece in pieces)
     for name, values in labels.items():
         frame[name] = frame[name].map(values)
     for i in taken:
