@@ -63,8 +63,11 @@ class Planner:
         failures, rng = record.failures, stream(self.seed, "choose", len(made))
         # A run that failed where the simulator fails counts as pending for ever, so that it is not tried next door.
         unseen = np.vstack([record.points(record.having("pending")), planned, failures.regional])
+        field = stage.field.expecting(unseen)
+        if len(unseen) - len(failures.regional) > 1:
+            stage = stage.expecting(field, failures, rng)
         state = DesignState(
-            field=stage.field.expecting(unseen),
+            field=field,
             particles=stage.reachable(failures, rng),
             made=made,
             chosen=np.vstack([record.points(entry for entry in record.entries if entry.origin == "chosen"), planned]),

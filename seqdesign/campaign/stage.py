@@ -72,6 +72,18 @@ class Stage:
         points = points[~failures.at(points)]
         return points if len(points) else None
 
+    def expecting(self, field: FieldEmulator, failures: Failures, rng: np.random.Generator) -> Stage:
+        """The stage as it will be once several pending runs are in, if they fall as predicted: `field` has that variance.
+
+        They may be all that the bulk needs, and then the next run is better spent on what they leave in doubt.
+        """
+        hidden = float(fit_of(Emulated(field), self.particles[:100]).hidden.mean())
+        if hidden > SETTLED:
+            return self
+        earlier = self.doubt.points if self.doubt else None
+        found = doubt(Emulated(field), self.population, failures, rng, earlier)
+        return replace(self, hidden=hidden, doubt=found) if found.weight > DOUBT or not self.doubt else self
+
     def reachable(self, failures: Failures, rng: np.random.Generator) -> Array:
         """Particles from the posterior given that the simulator works there, by the latest `failures`."""
         if not failures.at(self.particles).any():

@@ -46,14 +46,15 @@ def judge(history: Sequence[Row], stage: Stage, earlier: Verdict, final: bool = 
     on which a campaign stops or reports, always rests on this stage's own samples.
     """
     verdict, age = (
-        replace(earlier, unsettled=FLAT if stage.field.flat else _unsettled(history)),
+        replace(earlier, unsettled=FLAT if stage.field.flat else _unsettled(history, earlier.converged)),
         len(history) - earlier.compared_at,
     )
     due = age > 0 if final else age >= BATCHES and not earlier.agreed
     return Verdict(None, _agrees(stage), len(history)) if due and not verdict.unsettled else verdict
 
 
-def _unsettled(history: Sequence[Row]) -> str | None:
+def _unsettled(history: Sequence[Row], converged: bool) -> str | None:
+    """Once it has `converged`, a surprising run counts only through what it does to the posterior and the doubt."""
     recent = history[-BATCHES:]
     if not recent[-1]["hidden"] < HIDDEN:
         return "the emulator is still unsure of the simulator where the posterior lies"
@@ -63,7 +64,7 @@ def _unsettled(history: Sequence[Row]) -> str | None:
         return "the posterior was still moving in the last batches"
     # An emulator whose squared errors have been k times its variances hides about k times what it says.
     overconfidence = np.mean([min(row["mahalanobis"] / row["mahalanobis_expected"], 30) for row in history[1:][-6:]])
-    if not all(row["as_predicted"] for row in recent) or overconfidence * recent[-1]["hidden"] >= HIDDEN:
+    if not (converged or all(row["as_predicted"] for row in recent)) or overconfidence * recent[-1]["hidden"] >= HIDDEN:
         return "recent runs did not fall where the emulator predicted"
     if not all(row["doubt"] < DOUBT for row in recent[-2:]):
         return "there are parameter values far from the posterior that the runs have not yet ruled out"

@@ -63,6 +63,9 @@ class Survey:
     def reachable(self, failures: Failures, rng: np.random.Generator) -> Array:
         return failures.avoided(self.draws)
 
+    def expecting(self, field: FieldEmulator, failures: Failures, rng: np.random.Generator) -> Survey:
+        return self
+
     def doubtful(self, turn: int, failures: Failures) -> None:
         return None
 

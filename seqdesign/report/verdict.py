@@ -63,9 +63,9 @@ def _emulator(result: Calibration, validation: Validation | None, vague: bool) -
         return Finding("bad", "The emulator is too vague", detail)
     if not isinstance(result, Result) or len(result.history) <= BATCHES:
         return _by_folds(validation)
-    if not result.history["as_predicted"].iloc[-BATCHES:].all():
+    if not (result.converged or result.history["as_predicted"].iloc[-BATCHES:].all()):
         return Finding("bad", "The emulator is not yet valid", "Recent runs did not fall where it had predicted.")
-    detail = f"It predicted the last {BATCHES} batches of runs before they were made."
+    detail = f"It predicted {BATCHES} batches of runs in a row before they were made."
     if validation is not None and not validation.valid:
         detail += (
             " Over the whole range of the runs it fails a stricter test, so do not rely on it far from the posterior."
