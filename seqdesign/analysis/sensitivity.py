@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from seqdesign.analysis.effects import LEVELS, Sample
-from seqdesign.analysis.study import Study, pooled
+from seqdesign.analysis.study import Study
 from seqdesign.emulator.building import labelled
 from seqdesign.emulator.emulator import Emulator
 from seqdesign.emulator.response import Response
@@ -99,7 +99,7 @@ class Sensitivity(Summarised):
             )
         rows = study.rows(response, len(self._names) * len(LEVELS), WORK / 4, 256)
         values = self._each(response, "main", rows, lambda sample, _: sample.main_effects(position))
-        draws = pooled(values, len(response.members) == 1)
+        draws = study.pooled(values, response)
         points = study.distribution.points(np.repeat(special.ndtri(LEVELS)[:, None], len(self._names), 1))
         at, (lower, upper), tables = labelled(points, emulator.inputs, emulator.levels), self._ends(draws), []
         for name in self._names:
@@ -151,7 +151,7 @@ class Sensitivity(Summarised):
         return self._kept[kind]
 
     def _of(self, response: Response, shapley: bool) -> Iterator[tuple[str, tuple[Array, Array]]]:
-        d, exact = len(self._names), len(response.members) == 1
+        d, pooled = len(self._names), partial(self._study.pooled, response=response)
         if shapley:
             rows = max(self._study.rows(response, d + 1, WORK, 2**14), 512)
             effects = self._each(response, "shapley", rows, Sample.shapley)
@@ -165,9 +165,9 @@ class Sensitivity(Summarised):
         # Where the output's variance is only rounding, there is nothing to share out.
         varies = variance.mean((0, 1)) > (1e-3 * response.basis.resolution.numpy()) ** 2
         for kind, part in parts.items():
-            overall = pooled(part.sum(-1) / (variance.sum(-1) + 1e-300) * varies.any(), exact)
+            overall = pooled(part.sum(-1) / (variance.sum(-1) + 1e-300) * varies.any())
             along = np.array(
-                [pooled(one / (variance[:, :, 0] + 1e-300), exact) * varies[0] for one in np.moveaxis(part, 2, 0)]
+                [pooled(one / (variance[:, :, 0] + 1e-300)) * varies[0] for one in np.moveaxis(part, 2, 0)]
             )
             yield kind, (overall, np.quantile(along, [0.5, *self._tails], axis=1))
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from seqdesign.analysis.overconfidence import overconfidence
 from seqdesign.emulator.emulator import Emulator, check_emulator
 from seqdesign.emulator.paths import Paths
 from seqdesign.emulator.response import Response
@@ -19,6 +20,7 @@ from seqdesign.errors import ExtrapolationWarning
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.tensors import tensor
+from seqdesign.numerics.threads import one_thread
 from seqdesign.problem.distribution import Distribution
 
 REPLICATES = 8  # independent quasi-random samples, whose scatter is the Monte Carlo error
@@ -35,6 +37,7 @@ class Study:
     distribution: Distribution
     seed: int
     warnings: list[str]
+    _widening: dict[int, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, emulator: Emulator, inputs: Any, output: str | None, seed: int | None) -> Study:
@@ -71,6 +74,21 @@ class Study:
         each = evaluations * (kernels + width * PATHS / replicates) * replicates
         return int(min(most, max(64, 2 ** math.floor(math.log2(budget / each)))))
 
+    def pooled(self, values: Array, response: Response) -> Array:
+        """Draws (R · S, ...) of a figure, from its values (R, 1 + S, ...) on each replicate's mean and paths.
+
+        A path's departure from its replicate's mean is the emulator's error, widened by any overconfidence. The scatter
+        of those means is one replicate's Monte Carlo error, which pooling divides by √R; but not under full Bayes,
+        where it is also the members'.
+        """
+        if id(response) not in self._widening:
+            with one_thread():
+                self._widening[id(response)] = overconfidence(response, stream(self.seed, "overconfidence"))
+        means, shrinkage = values[:, :1], 1.25 / math.sqrt(len(values) - 1)  # 1.25: as Student's t
+        scatter = (means - means.mean(0)) * (shrinkage if len(response.members) == 1 else 1.0)
+        draws = means.mean(0) + scatter + (values[:, 1:] - means) * self._widening[id(response)]
+        return draws.reshape(-1, *values.shape[2:])
+
     def labelled(self, values: Mapping[str, Array]) -> Any:
         """Each output's figures (G,) as a number or a curve; for several outputs, as a Series or a DataFrame."""
         curve = self.emulator.grid is not None
@@ -91,18 +109,6 @@ class Study:
 
 def anchors_for(response: Response) -> int:
     return ANCHORS if len(response.process.cholesky) * len(response.members) <= 4 else ANCHORS // 4
-
-
-def pooled(values: Array, exact: bool) -> Array:
-    """Draws (R · S, ...) of a figure, from its values (R, 1 + S, ...) on each replicate's mean and paths.
-
-    A path's departure from its replicate's mean is the emulator's error. The scatter of those means is one replicate's
-    Monte Carlo error, which pooling divides by √R, if it is `exact`ly that: under full Bayes it is also the members'.
-    """
-    means, replicates = values[:, :1], len(values)
-    scatter = (means - means.mean(0)) * (1.25 / math.sqrt(replicates - 1) if exact else 1.0)  # 1.25: as Student's t
-    draws = means.mean(0) + scatter + values[:, 1:] - means
-    return draws.reshape(-1, *values.shape[2:])
 
 
 def _far_outside(emulator: Emulator, points: Array) -> Iterator[str]:

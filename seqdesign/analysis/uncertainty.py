@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from seqdesign.analysis.moments import moments
-from seqdesign.analysis.study import Study, pooled
+from seqdesign.analysis.study import Study
 from seqdesign.emulator.emulator import Emulator
 from seqdesign.emulator.response import Response
 from seqdesign.errors import InputError, check_level
@@ -99,7 +99,7 @@ class Uncertainty(Summarised):
             for positions in chunks(torch.arange(len(response.basis.centre)), sets[0][..., 0].numel() // 8):
                 basis = response.basis.at(positions)
                 values = np.array([statistic(basis.values(scores).numpy()).swapaxes(0, 1) for scores in sets])
-                parts.append(pooled(values, len(response.members) == 1))
+                parts.append(self._study.pooled(values, response))
         draws, index = np.concatenate(parts, -1).swapaxes(1, 2), self._study.index()
         lower, median, upper = np.quantile(draws, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
         columns = {"estimate": median, "sd": draws.std(0), "lower": lower, "upper": upper}

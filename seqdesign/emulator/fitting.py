@@ -110,12 +110,18 @@ def _vague(training: Training) -> Hyperprior:
 
 def _carried_on(training: Training, previous: Response) -> Response:
     basis = training.basis(previous.basis.shift)
-    scores, kernel, size = training.scores(basis), previous.process.kernel, len(training.u)
-    if size < TUNE_AFTER * previous.tuned_at and len(kernel.settings) <= scores.shape[1]:
+    kernel = previous.process.kernel
+    if len(training.u) < TUNE_AFTER * previous.tuned_at and len(kernel.settings) <= basis.directions.shape[1]:
         return conditioned(training, basis, kernel, previous.chosen_at, previous.tuned_at)
+    return retuned(training, previous, basis, 10)
+
+
+def retuned(training: Training, previous: Response, basis: Basis, steps: int) -> Response:
+    """The emulator of other runs in the same form, with the hyperparameters climbed from where they were."""
+    scores, kernel, size = training.scores(basis), previous.process.kernel, len(training.u)
     stochastic, vague = training.recipe.stochastic, _vague(training)
     start = replace(kernel, settings=kernel.settings[[0 if stochastic else -1]])
-    common, _ = tune(start, training.sites, leading(scores, stochastic)[None], vague, 10)
+    common, _ = tune(start, training.sites, leading(scores, stochastic)[None], vague, steps)
     kernel = _with_own_kernels(common, training, scores, vague, kernel.settings[:-1])
     return conditioned(training, basis, kernel, previous.chosen_at, size)
 
