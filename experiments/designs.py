@@ -1,44 +1,36 @@
-"""How close each criterion gets to the exact posterior on a fixed budget.
+"""Every other criterion on each case, at its budget. experiments.suite has the default's, and experiments.damblin the rest.
 
-python -m experiments.designs [seeds]
+python -m experiments.designs [SEEDS]
 """
 
 import sys
-from types import ModuleType
 
-import numpy as np
+import pandas as pd
 
 import seqdesign as sd
-from seqdesign.analysis.divergence import gaussian_kl
-from simulators import damblin, flu
-
-STUDIES = [
-    (damblin, 30, ["information", "ei-tradeoff", "ei-variance", "ei-grid", "space-filling"]),
-    (flu, 40, ["information", "ei-variance", "space-filling"]),
-]
+from experiments.keeping import FOLDER, WORKERS, exact
+from simulators import suite
 
 
-def draws(calibration: sd.Calibration) -> np.ndarray:
-    return calibration.posterior.sample(4000, seed=0).to_numpy()
-
-
-def campaign(example: ModuleType, criterion: str, budget: int, seed: int) -> sd.Result:
-    batch = budget if criterion == "space-filling" else 1  # its runs do not depend on the emulator
-    made = sd.Campaign(example.problem, example.simulator, criterion=criterion, batch_size=batch, seed=seed)
-    return made.run(budget, stop_early=False)
-
-
-def main(seeds: int) -> None:
-    print("| Example | Runs | Criterion | Median gsKL | Under 0.1 |\n| --- | --- | --- | --- | --- |")
-    for example, budget, criteria in STUDIES:
-        exact = draws(sd.calibrate(example.problem, example.simulator, seed=0))
-        for criterion in criteria:
-            found = np.array(
-                [gaussian_kl(draws(campaign(example, criterion, budget, seed)), exact) for seed in range(seeds)]
-            )
-            cells = example.__name__.split(".")[-1], budget, f"`{criterion}`", f"{np.median(found):.2g}"
-            print("|", *(f"{cell} |" for cell in cells), f"{(found < 0.1).sum()} of {seeds} |", flush=True)
+def final(name: str, seeds: int) -> pd.DataFrame:
+    """For a curve the three rules of expected improvement coincide. A grid needs room for a step beyond its first."""
+    case = suite.CASES[name]
+    grid = case.budget >= case.runs_a_likelihood * (len(case.parameters) + 2)
+    criteria = [
+        "ei-variance",
+        *["ei-tradeoff"] * (not case.curve),
+        *["ei-grid"] * (grid and not case.curve),
+        "space-filling",
+    ]
+    stated = {"reference": exact(name), "workers": WORKERS, "directory": FOLDER / "designs"}
+    found = sd.compare(case.problem(), case.formula, criteria, budget=case.budget, seeds=seeds, checkpoints=1, **stated)  # type: ignore[arg-type]
+    return found.final.assign(case=name)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 10)
+    table = pd.concat(
+        final(name, int(sys.argv[1]) if sys.argv[1:] else 5)
+        for name in suite.CASES
+        if name not in ("damblin", "g_sobol")
+    )
+    print(table.pivot_table("gaussian_kl", "case", "criterion", "median", sort=False).to_string(float_format="%.2g"))

@@ -1,6 +1,8 @@
 """The manual's examples run, and the wheel is what it should be."""
 
+import os
 import re
+import shlex
 import subprocess
 import sys
 import zipfile
@@ -8,18 +10,39 @@ from pathlib import Path
 
 import pytest
 
+import seqdesign as sd
+from seqdesign.cli.main import main
+
 ROOT = Path(__file__).parent.parent
 
 
-def examples(page):
-    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+def blocks(page):
+    """Each fenced block's language, the file that it is shown as if any, and its text."""
+    return re.findall(r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```', page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", ["docs/guide.md", "docs/imperfect.md"])
+PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if any(kind != "text" for kind, _, _ in blocks(page))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(examples(page)), {})
-    assert "90% interval" in capsys.readouterr().out
+    monkeypatch.syspath_prepend(tmp_path)
+    scope = {"__name__": "__main__"}
+    for kind, name, text in blocks(page):
+        if name:
+            Path(name).write_text(text, encoding="utf-8")
+        if kind == "python":
+            exec(text, scope)
+        for line in text.splitlines() * (kind == "sh"):
+            program, *words = shlex.split(line)
+            assert (program, main(words)) == ("seqdesign", 0), capsys.readouterr().err
+    assert capsys.readouterr().out or scope["problem"].calibrates
+
+
+def test_the_reference_names_everything_public():
+    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert [name for name in [*sd.__all__, *sd.plots.__all__] if not re.search(rf"[`.]{name}\b", text)] == []
 
 
 def test_links_lead_somewhere():
@@ -35,14 +58,27 @@ def test_links_lead_somewhere():
                 )
 
 
-def test_the_wheel_holds_only_the_package_and_runs_the_readme_elsewhere(tmp_path):
+def test_the_installed_wheel_runs_the_readme_and_the_three_commands(tmp_path):
     subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT], check=True)
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        assert {name.split("/")[0] for name in wheel.namelist() if ".dist-info/" not in name} == {"seqdesign"}
-        assert "seqdesign/py.typed" in wheel.namelist()
-        wheel.extractall(tmp_path)
-    code = examples("README.md")[0] + "print(sd.__file__)"
-    printed = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert "\nConverged" in printed.stdout
-    assert tmp_path.name in printed.stdout
-    assert printed.stderr == ""
+    wheel, home, empty = next(tmp_path.glob("*.whl")), tmp_path / "installed", tmp_path / "empty"
+    with zipfile.ZipFile(wheel) as archive:
+        assert {name.split("/")[0] for name in archive.namelist() if ".dist-info/" not in name} == {"seqdesign"}
+        assert "seqdesign/py.typed" in archive.namelist()
+    subprocess.run([sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "-t", home, wheel], check=True)
+    empty.mkdir()
+
+    def printed(*command):
+        done = subprocess.run(
+            command, cwd=empty, env=os.environ | {"PYTHONPATH": str(home)}, capture_output=True, text=True
+        )
+        assert (done.returncode, done.stderr) == (0, "")
+        return done.stdout
+
+    *_, verdict = (printed(home / "bin" / "seqdesign", word) for word in ("init", "run", "report"))
+    assert verdict.startswith("Converged")
+    assert (empty / "report.html").read_text(encoding="utf-8").count("<img") >= 8
+    code = next(text for kind, _, text in blocks(ROOT / "README.md") if kind == "python")
+    said = printed(sys.executable, "-c", code + "print(sd.__file__)")
+    assert "in 9 runs" in said
+    assert "\nConverged" in said
+    assert str(home) in said

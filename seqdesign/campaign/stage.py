@@ -73,7 +73,7 @@ class Stage:
         return points if len(points) else None
 
     def expecting(self, field: FieldEmulator, failures: Failures, rng: np.random.Generator) -> Stage:
-        """The stage as it will be once several pending runs are in, if they fall as predicted: `field` has that variance.
+        """The stage once several pending runs are in, if they fall as predicted. `field` has that variance.
 
         They may be all that the bulk needs, and then the next run is better spent on what they leave in doubt.
         """
