@@ -28,9 +28,10 @@ def designs() -> None:
             case.budget, stop_early=False
         )
         chosen = np.array([entry.origin == "chosen" for entry in result._record.entries])
+        x, t = result.runs[["x", "t"]].to_numpy().T
         axes.axhline(exact("damblin")["t"].median(), color=GREY, linewidth=0.8, label="posterior")
-        axes.plot("x", "t", ".", data=result.runs[~chosen], color=INK, label="first design")
-        axes.plot("x", "t", "*", data=result.runs[chosen], color=RED, label="chosen")
+        axes.plot(x[~chosen], t[~chosen], ".", color=INK, label="first design")
+        axes.plot(x[chosen], t[chosen], "*", color=RED, label="chosen")
         axes.set(xlabel="x", title=criterion)
     all_axes[0].set_ylabel("t")
     legend(figure)

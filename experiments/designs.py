@@ -1,4 +1,4 @@
-"""Every other criterion on each case, at its budget. experiments.suite has the default's, and experiments.damblin the rest.
+"""Every other criterion on each case, at its budget. The default's figures come from experiments.suite.
 
 python -m experiments.designs [SEEDS]
 """

@@ -19,7 +19,7 @@ if __name__ == "__main__":
     )
     where.set(xlabel="contact rate", ylabel="recovery rate", title=f"{len(runs)} runs, later ones darker")
 
-    edges = np.linspace(1.4, 2.15, 36)
+    edges = np.linspace(1.4, 2.15, 36).tolist()
     found.hist(result.posterior.sample(8000, seed=0)["contact"], edges, density=True, color=BLUE, alpha=0.6)
     found.hist(exact("flu")["contact"], edges, density=True, histtype="step", color=INK)
     found.set(xlabel="contact rate", yticks=[], title="Posterior, and the exact one")

@@ -17,6 +17,7 @@ from seqdesign.problem.problem import Problem
 from seqdesign.problem.runs import Runs
 
 ACCURACY = 0.01
+MARGIN = 1.5  # the error is estimated from a dozen runs, and a campaign stops when that estimate happens to be low
 
 
 class Goal(Protocol):
@@ -54,7 +55,7 @@ class Emulating:
             obstacle = stopping.FLAT
         elif (error := max(rows[-1]["predicted_error"], errors[-1])) > self.accuracy:
             obstacle = f"the emulator's error is about {error:.2g} of the output's sd, and {self.accuracy:g} is asked"
-        elif not all(error <= self.accuracy for error in errors):
+        elif not all(MARGIN * error <= self.accuracy for error in errors):
             obstacle = "the emulator looks accurate enough, but further runs have yet to confirm it"
         return Verdict(obstacle, agreed=True)
 

@@ -91,7 +91,7 @@ def test_ei_grid_runs_whole_grids_at_the_greatest_ei():
     campaign = sd.Campaign(damblin.problem, damblin.simulator, criterion="ei-grid", seed=0)
     with pytest.raises(sd.InputError, match=r"too small to start: the first design \(a grid.*takes 18"):
         campaign.run(17)
-    field = campaign.run(30, stop_early=False)._stage.field
+    field = campaign.run(30, stop_early=False)._history.stage.field
     runs = campaign.run(40, stop_early=False).runs
     assert [sorted(group.x) for _, group in runs.groupby("t")] == [list(damblin.places)] * 4
 
