@@ -50,7 +50,8 @@ def read(errors: Errors, reference: Any, significance: float, where: Callable[[i
     if low < significance / 2:
         opening = f"The emulator is under-confident: its errors are {size:.2g} of what it predicts ({figure})."
         return Reading(p_value, "under-confident", [opening, _cause(errors, over=False)])
-    sentences = [f"The emulator is valid: its errors are about as large as it predicts ({figure})."]
+    size_is = "about as large as" if 0.5 < size < 2 else "within chance of what"
+    sentences = [f"The emulator is valid: its errors are {size_is} it predicts ({figure})."]
     if min(high, low) < SUGGESTIVE:
         sentences.append(f"It may be a little {'over' if high < low else 'under'}-confident; more runs would tell.")
     if n < 8:

@@ -189,7 +189,7 @@ class Sensitivity(Summarised):
         if self._study.distribution.dependent:
             yield (
                 "Some inputs depend on each other, so a first-order index includes what an input tells of the others, "
-                "and may exceed the total one. The Shapley effects still add up to one."
+                "and its gap to the total one is no sign of an interaction. The Shapley effects still add up to one."
             )
         intervals = self.interval("total")
         if (widest := (intervals["upper"] - intervals["lower"]).max()) > 0.25:

@@ -83,6 +83,8 @@ class Validation(Summarised):
         self.mahalanobis, self.expected = float(self.tests["mahalanobis"].sum()), int(self.tests["expected"].sum())
         self.p_value = min(1.0, size * float(self.tests["p_value"].min()))
         self.valid = bool((self.tests["finding"] == "valid").all())
+        for name in self.accuracy.index[self.accuracy["relative_error"] > 0.7]:
+            notes.append(f'It predicts "{name}" hardly better than the runs\' mean would, so it is of little use yet.')
         self.advice = " ".join([*_advice(readings), *notes])
 
     @property

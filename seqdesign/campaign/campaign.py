@@ -22,7 +22,7 @@ from seqdesign.campaign.result import Result, SurveyResult
 from seqdesign.campaign.thinker import Thinker
 from seqdesign.campaign.warm import fingerprint
 from seqdesign.design.criteria import Criterion, strategy_for
-from seqdesign.errors import InputError, count
+from seqdesign.errors import InputError, count, counted
 from seqdesign.execution.choice import Execution
 from seqdesign.execution.signals import terminable
 from seqdesign.numerics.threads import one_thread
@@ -133,18 +133,20 @@ class Campaign:
         self._ledger.record.entry(id)
         self._ledger.end([Ending(id, None, str(reason))])
 
-    def retry(self, *ids: int) -> None:
+    def retry(self, *ids: Any) -> None:
         """Make these failed runs pending again, or all of them: for failures that were no fault of their arguments."""
+        ids = tuple(id for one in ids for id in (one if isinstance(one, Iterable) else [one]))
         self._ledger.retry(ids or [entry.id for entry in self._ledger.record.having("failed")])
 
     def result(self) -> Result:
         """What the runs so far say. Looking changes nothing about the runs to come."""
         record, planner = self._ledger.record, self._thinker.planner
-        done, ended = len(record.having("ok")), len(record.having("ok", "failed"))
-        if ended < planner.first_size or done < 3:
+        done, failed = len(record.having("ok")), record.having("failed")
+        if done + len(failed) < planner.first_size or done < 3:
+            why = f" {len(failed)} failed, the last with: {failed[-1].reason.rstrip('.')}." if failed else ""
             raise InputError(
-                f"There is no result yet: {done} runs have succeeded, and the first design takes "
-                f"{planner.first_size}. The runs so far are in campaign.runs."
+                f"There is no result yet: {counted(done, 'run')} succeeded, and the first design takes "
+                f"{planner.first_size}.{why}"
             )
         kind = Result if self.problem.calibrates else SurveyResult
         return kind(self._thinker.history(record, final=True), record, planner.strategy.name, self._method)

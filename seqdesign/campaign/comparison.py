@@ -38,6 +38,7 @@ from seqdesign.problem.simulator import Simulator, arguments_at, check_signature
 from seqdesign.wording import Summarised, Summary, summarise
 
 CLOSE = 0.1  # a divergence under this is hard to see
+FLOOR = 0.01  # and one under this is lost in the sampling error
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,11 +59,20 @@ class Comparison(Summarised):
 
     def summary(self) -> Summary:
         """How each criterion ended, as text."""
-        rows = [("criterion", "runs", "median KL", "worst KL", "median gsKL", f"gsKL under {CLOSE}")]
+        rows: list[tuple[str, ...]] = [
+            ("criterion", "runs", "median KL", "worst KL", "median gsKL", f"gsKL under {CLOSE}")
+        ]
         for name, own in self.final.groupby("criterion", sort=False):
             figures = own["kl_to_reference"].median(), own["kl_to_reference"].max(), own["gaussian_kl"].median()
             close = f"{(own['gaussian_kl'] < CLOSE).sum()} of {len(own)}"
-            rows.append((str(name), f"{own['runs'].max()}", *(f"{figure:.2g}" for figure in figures), close))  # type: ignore[arg-type]
+            rows.append(
+                (
+                    str(name),
+                    f"{own['runs'].max()}",
+                    *(f"{figure:.2g}" if figure >= FLOOR else f"<{FLOOR}" for figure in figures),
+                    close,
+                )
+            )
         return summarise(["The divergence from each campaign's last posterior to the exact one."], rows, [])
 
 
@@ -137,12 +147,19 @@ def _labelled(problem: Problem, criteria: Any, budget: int) -> dict[str, Any]:
     return {str(label): criterion for label, criterion in criteria.items()}
 
 
-def _identity(criterion: Any) -> Any:
-    """So that a criterion that has been edited is run again."""
-    code = getattr(criterion, "__code__", None)
-    if code is None:
-        return criterion if isinstance(criterion, str) else type(criterion).__name__
-    return code.co_code.hex(), code.co_names, [c for c in code.co_consts if isinstance(c, int | float | str)]
+def _identity(criterion: Any, depth: int = 3) -> Any:
+    """Its code and the values that it holds, so that a criterion that has been edited is run again."""
+    if isinstance(criterion, str | int | float | type(None)):
+        return criterion
+    if isinstance(criterion, list | tuple | np.ndarray):
+        return [_identity(one, depth) for one in (criterion.tolist() if hasattr(criterion, "tolist") else criterion)]
+    if not depth:
+        return type(criterion).__name__
+    parts = [getattr(criterion, name, None) for name in ("func", "args", "__defaults__", "co_names", "co_consts")]
+    parts += [getattr(criterion, "__code__", None), getattr(criterion, "co_code", b"").hex()]
+    parts += [cell.cell_contents for cell in getattr(criterion, "__closure__", None) or ()]
+    parts += [*getattr(criterion, "keywords", {}).items(), *getattr(criterion, "__dict__", {}).items()]
+    return [type(criterion).__name__, _identity(parts, depth - 1)]
 
 
 def _reference(problem: Problem, simulator: Simulator, stated: Any, store: _Store) -> Array:
@@ -150,7 +167,15 @@ def _reference(problem: Problem, simulator: Simulator, stated: Any, store: _Stor
         stated = pd.DataFrame(stated.posterior._draws, columns=list(stated.problem.parameters))
     if stated is not None:
         return Table.of(stated, "reference").matrix(problem.parameters)
-    draws = store.get("reference") or calibrate(problem, simulator, seed=0).posterior._draws.tolist()
+    try:
+        draws = store.get("reference") or calibrate(problem, simulator, seed=0).posterior._draws.tolist()
+    except InputError:
+        raise
+    except Exception as error:
+        raise SimulatorError(
+            f"The simulator raised {error!r} while the exact posterior was being found. Have it return NaN where it "
+            "fails, or give a reference."
+        ) from error
     return np.array(store.put("reference", draws))
 
 

@@ -56,6 +56,8 @@ def applied(problem: Problem, entries: list[Entry], event: Event) -> Entry:
     Raises:
         ValueError, TypeError or KeyError: If the event is malformed.
     """
+    if event["event"] == "begin":
+        raise ValueError("a second journal begins there")
     kind, id = event["event"], event["id"]
     if kind == "ask":
         if id != len(entries) or event["origin"] not in ("given", "first", "chosen"):

@@ -91,7 +91,7 @@ class Journal:
         try:
             event = json.loads(text)
         except (ValueError, RecursionError):
-            if last:
+            if last and not _whole(text):
                 return None
             raise self.damaged("it is not JSON") from None
         if not isinstance(event, dict):
@@ -117,6 +117,11 @@ class Journal:
             with self.path.with_suffix(".torn").open("ab") as aside:
                 aside.write(os.read(descriptor, size - self._offset) + b"\n")
             os.ftruncate(descriptor, self._offset)
+
+
+def _whole(text: bytes) -> bool:
+    """Whether a line was written to its end, so that a fault in it is an editor's and not a crash's."""
+    return b"\0" not in text and text.endswith((b"}\n", b"}\r\n")) and text.count(b"{") == text.count(b"}")
 
 
 def _line(event: Event) -> bytes:

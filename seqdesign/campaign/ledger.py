@@ -144,7 +144,10 @@ class Ledger:
             if any(np.allclose(known[:n], values[:n], rtol=1e-9, atol=0) for _, known in done):
                 continue
             if done and not self.problem.stochastic:
-                raise InputError(f"runs gives a different value for the arguments of run {done[0][0]} in the journal.")
+                raise InputError(
+                    f"Run {done[0][0]} in the journal has the same arguments as one in runs, and a different value, "
+                    f"{_first_change(done[0][1], values)}. Remove that row from runs, or use another directory."
+                )
             unknown.append((next((entry.id for entry in there if entry.values is None), None), point, values))
         return unknown
 
@@ -161,7 +164,14 @@ class Ledger:
             elif strict and values is None:
                 raise InputError(f"Run {id} already has a value, which is kept; it cannot also have failed.")
             elif strict and known is not None and values is not None and not _same(known, values):
-                raise InputError(f"Run {id} already has a different value, which is kept.")
+                how = (
+                    f" To correct it, edit its line in {self._journal.path} and remove the crc."
+                    if self._journal
+                    else ""
+                )
+                raise InputError(
+                    f"Run {id} already has a different value, {_first_change(known, values)}, which is kept.{how}"
+                )
         return new
 
     @contextmanager
@@ -234,6 +244,11 @@ class Ledger:
 
 def _same(known: Array, values: Array) -> bool:
     return bool(((known == values) | ~np.isfinite(known) | ~np.isfinite(values)).all())
+
+
+def _first_change(known: Array, values: Array) -> str:
+    i = int(np.argmax(known != values))
+    return f"{float(known.flat[i])!r} and not {float(values.flat[i])!r}"
 
 
 def _rounded(point: Array) -> bytes:

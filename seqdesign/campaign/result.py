@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,8 @@ from seqdesign.emulator.emulator import Emulator
 from seqdesign.errors import InputError, counted
 from seqdesign.numerics.threads import one_thread
 from seqdesign.wording import Summary, summarise
+
+OUTAGE = 6  # failures in a row
 
 
 class Result(Calibration):
@@ -64,15 +67,25 @@ class Result(Calibration):
         if failed := record.having("failed"):
             last = f"The last was run {failed[-1].id}: {failed[-1].reason.rstrip('.')}."
             yield f"{counted(len(failed), 'run')} failed{self._where_runs_fail()}. {last}"
+            states = "".join(entry.status[0] for entry in record.own)
+            if (streak := max(map(len, re.findall("f+", states)))) >= OUTAGE:
+                yield (
+                    f"{streak} runs failed in a row. If that was an outage, and no fault of their arguments, make them "
+                    "again: by campaign.retry(), or seqdesign run --retry."
+                )
 
     def _where_runs_fail(self) -> str:
         failures = self._record.failures
         if not len(failures.regional):
-            return ", apparently by chance: they lie among runs that worked"
+            return ", so far with no clear pattern in the arguments"
+        if (inside := failures.at(self.posterior._draws).mean()) > 0.2:
+            return (
+                f"{failures.described}. {inside:.0%} of the posterior lies there, where the emulator extrapolates, and "
+                f"{self.near_failures:.0%} is in that region or borders on it"
+            )
         return (
-            f"{failures.described}. That region is taken to be impossible, unless the emulator is sure there, and "
-            f"{self.near_failures:.0%} of the posterior borders on it"
-            + (", so the estimates may be cut short by it" if self.near_failures > 0.1 else "")
+            f"{failures.described}. The campaign keeps away from there, and {self.near_failures:.0%} of the posterior "
+            "borders on it" + (", so the estimates may be cut short by it" if self.near_failures > 0.1 else "")
         )
 
 
@@ -112,5 +125,5 @@ class SurveyResult(Result):
         return (
             f"{failures.described}, which the accuracy leaves out"
             if len(failures.regional)
-            else ", apparently by chance"
+            else ", so far with no clear pattern in the arguments"
         )

@@ -12,7 +12,7 @@ from scipy import special
 
 from seqdesign.campaign.result import Result
 from seqdesign.cli import output
-from seqdesign.cli.project import Project
+from seqdesign.cli.project import Project, is_campaign
 from seqdesign.cli.reply import Reply
 from seqdesign.emulator.building import labelled
 from seqdesign.errors import InputError, check_level, counted, listed
@@ -33,6 +33,8 @@ def figures(result: Result) -> dict[str, Any]:
 
 
 def predict(path: Path, source: Path | None, reading: dict[str, Any], of: str, level: float, out: Path | None) -> Reply:
+    if source is not None and is_campaign(source):
+        path, source = source, None if is_campaign(path) else path
     project = Project(path)
     check_level(level)
     output.check_writable(out, source, *project.tables)
@@ -46,10 +48,11 @@ def predict(path: Path, source: Path | None, reading: dict[str, Any], of: str, l
         raise InputError(
             f"Without measurements there is nowhere to predict; give a table of {listed(problem.arguments)}."
         )
-    result = _result(project)
+    result = project.campaign(keep=False).result()
     if problem.calibrates:
         parts = [result.predict(x, of=of, level=level, output=name).add_prefix(f"{name}_") for name in problem.outputs]
-        frame = pd.concat([x.drop(columns=[one for part in parts for one in part if one in x]), *parts], axis=1)
+        shown = x if given is None else given  # under the user's own headers
+        frame = pd.concat([shown.drop(columns=[one for part in parts for one in part if one in shown]), *parts], axis=1)
     else:
         frame = _emulated(result, x, level)
     text = output.written(frame, out, reading["decimal"] or ".")
@@ -87,7 +90,7 @@ def report(
     for table in runs, draws:
         output.check_writable(table, *project.tables)
     own = "report.html" if project.path.stem == "campaign" else f"{project.path.stem}-report.html"
-    result, out = _result(project), out or project.path.parent / own
+    result, out = project.campaign(keep=False).result(), out or project.path.parent / own
     if runs is not None:
         output.written(output.long(project.problem, result.runs), runs, decimal)
     if draws is not None:
@@ -97,15 +100,3 @@ def report(
     files = ", ".join(str(one) for one in (out, runs, draws) if one)
     data = {"report": str(out), "verdict": [asdict(finding) for finding in verdict], **figures(result)}
     return Reply("\n".join([*lines, f"Wrote {files}."]), data)
-
-
-def _result(project: Project) -> Result:
-    campaign = project.campaign(keep=False)
-    record, planner = campaign._ledger.record, campaign._thinker.planner
-    done = len(record.having("ok"))
-    if len(record.having("ok", "failed")) < planner.first_size or done < 3:
-        raise InputError(
-            f"There is no result yet: {counted(done, 'run')} finished, and the first design takes "
-            f"{planner.first_size}. Next: seqdesign run, or seqdesign ask."
-        )
-    return campaign.result()

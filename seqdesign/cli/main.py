@@ -72,9 +72,16 @@ def check(
 
 
 @app.command(sort_key=3)
-def run(campaign: File = FILE, *, budget: Budget = None, no_stop_early: GoOn = False, json: Json = False) -> Reply:
+def run(
+    campaign: File = FILE,
+    *,
+    budget: Budget = None,
+    no_stop_early: GoOn = False,
+    retry: Annotated[bool, Parameter(help="Make the failed runs again, as after an outage.")] = False,
+    json: Json = False,
+) -> Reply:
     """Run the campaign, or resume it, until it has converged or spent its budget."""
-    return _module("running").run(campaign, budget, no_stop_early)
+    return _module("running").run(campaign, budget, no_stop_early, retry)
 
 
 @app.command(sort_key=4)
@@ -178,6 +185,8 @@ def main(words: Sequence[str] | None = None) -> int:
 
 
 def _refusal(message: str, code: Exit) -> Reply:
+    if setting := re.search(r"[Ss]et (decimal|sheet|encoding)\b(?!.*In this file)", message):
+        message += f" The option is --{setting[1]}."
     return Reply("", {"error": message}, code, f"seqdesign: {message}")
 
 
@@ -208,6 +217,7 @@ def _quiet(notes: list[str]) -> Iterator[None]:
 def _print(text: str, stream: Any) -> None:
     """A control character in a user's text would command the terminal."""
     shown = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text.strip("\n"))
+    shown = re.sub(r"\b(discrepancy|interpolate|stochastic)=True\b", r"\1 = true", shown)  # as TOML has it
     encoding = getattr(stream, "encoding", None) or "utf-8"
     with contextlib.suppress(BrokenPipeError):
         if shown:

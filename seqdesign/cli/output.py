@@ -21,6 +21,11 @@ def check_writable(path: Path | None, *read: Path | None) -> None:
         raise InputError(f"{path} cannot be written: there is no folder {path.parent}.")
     if any(one is not None and path.resolve() == one.resolve() for one in read):
         raise InputError(f"{path} is one of the tables that are read, so it is not replaced; give another name.")
+    if path.is_file():
+        with path.open("rb") as file:
+            head = file.read(4096).replace(b"\0", b"").lower()
+        if b"run_id" in head and b"run_seconds" not in head:
+            raise InputError(f"{path} is a table from ask, and may hold results. Give another name, or remove it.")
 
 
 def written(frame: pd.DataFrame, path: Path | None, decimal: str) -> str:

@@ -18,6 +18,11 @@ if TYPE_CHECKING:
     from seqdesign.problem.problem import Problem
 
 
+def is_campaign(path: Path) -> bool:
+    """So that a table and a campaign may be named in either order."""
+    return path.is_dir() or path.suffix.lower() == ".toml"
+
+
 class Project:
     def __init__(self, path: Path) -> None:
         self.path, self.settings = read_settings(path)

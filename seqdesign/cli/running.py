@@ -75,7 +75,7 @@ def _span(values: np.ndarray | float | str) -> str:
     return " to ".join(dict.fromkeys(f"{end:.4g}" for end in (np.min(values), np.max(values))))
 
 
-def run(path: Path, budget: int | None, go_on: bool) -> Reply:
+def run(path: Path, budget: int | None, go_on: bool, retry: bool) -> Reply:
     project = Project(path)
     budget = project.budget(budget)
     if project.simulator() is None:
@@ -83,5 +83,11 @@ def run(path: Path, budget: int | None, go_on: bool) -> Reply:
     project.campaign(simulate=True, keep=False)._checked(budget)  # before a cluster is started
     with project.executor() as executor:
         campaign = project.campaign(simulate=True, executor=executor)
+        if retry:
+            campaign.retry()
+        before = campaign._ledger.record.spent
         result = campaign.run(budget, stop_early=project.settings.campaign.stop_early and not go_on)
-    return Reply(result.summary(), figures(result), Exit.DONE if result.converged else Exit.NOT_CONVERGED)
+    remark = (
+        f"No new run was made. If the simulator has changed since those in {project.directory}, move that folder away."
+    ) * (result._record.spent == before)
+    return Reply(result.summary(), figures(result), Exit.DONE if result.converged else Exit.NOT_CONVERGED, remark)

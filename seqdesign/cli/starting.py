@@ -6,6 +6,7 @@ import json
 import keyword
 import os
 import re
+import shlex
 import unicodedata
 from importlib import resources
 from pathlib import Path
@@ -19,16 +20,18 @@ from seqdesign.errors import InputError, listed
 from seqdesign.problem.tables import read_table
 
 NOISE = re.compile(r"(.*_)?(sd|std|stdev|sigma|noise|err|error|uncertainty)(_.*)?")
+BOOKKEEPING = re.compile(r"(.*_)?(id|no|nr|number|index|date|datum|notes?|comments?|operator)|column_\d+")
 
 
 def init(folder: Path, table: Path | None, reading: dict[str, Any]) -> Reply:
+    there = "" if folder == Path() else f" {shlex.quote(str(folder))}"
     if table is None:
         files = {name: _packaged(name) for name in ("campaign.toml", "measurements.csv", "simulator.py")}
-        advice = "Next: seqdesign run, and then seqdesign report."
+        advice = f"Next: seqdesign run{there}, and then: seqdesign report{there}"
     else:
         stated, guess = _from_table(folder, table, {key: value for key, value in reading.items() if value})
         files = {"campaign.toml": Template(_packaged("start.toml")).substitute(stated)}
-        advice = f"{guess} Check that, state the parameters and the simulator, and then: seqdesign check --trial"
+        advice = f"{guess} Check that, state the parameters and the simulator, and then: seqdesign check{there} --trial"
     files["campaign.toml"] += _packaged("options.toml")
     if taken := [name for name in files if (folder / name).exists()]:
         raise InputError(f"{folder.absolute()} already has {listed(taken)}. Nothing was written; name another folder.")
@@ -59,6 +62,7 @@ def _from_table(folder: Path, path: Path, reading: dict[str, Any]) -> tuple[dict
         raise InputError(f"{path} has no column of numbers, so nothing in it can be the measured output.")
     # A column with gaps holds notes, or something else that the simulator is not given.
     inputs = [name for name in names if name not in (measured[-1], *noise) and frame[names[name]].notna().all()]
+    inputs = [name for name in inputs if not BOOKKEEPING.fullmatch(name)]
     used = [*inputs, measured[-1], *noise]
     try:
         file = Path(os.path.relpath(path, folder)).as_posix()

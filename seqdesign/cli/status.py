@@ -24,7 +24,8 @@ def status(path: Path) -> Reply:
     counts, budget = {state: len(events) for state, events in by_state.items()}, project.settings.campaign.budget
     running = project.begun and Locks(project.directory).busy()
     last = headline.load(project.directory) if project.begun else None
-    current = last is not None and last["runs"] == counts["ok"] + counts["failed"]
+    stale = last is not None and _changed(project)
+    current = last is not None and not stale and last["runs"] == counts["ok"] + counts["failed"]
     data = {"running": running, "budget": budget, **counts, "given": given, "last_look": last}
     data["converged"] = last["converged"] if last and current else None
     if not project.begun:
@@ -43,8 +44,16 @@ def status(path: Path) -> Reply:
         )
     if last is not None:
         verdict = "converged" if last["converged"] else f"not converged, as {last['obstacle']}"
-        opening.append(f"After {counted(last['runs'], 'run')}: {verdict}.")
+        opening.append(
+            f"After {counted(last['runs'], 'run')}: {verdict}." + " The settings have changed since." * stale
+        )
     return Reply(summarise(opening, _rows(last["estimates"]) if last else [], []), data)
+
+
+def _changed(project: Project) -> bool:
+    """Whether the file, or a table that it names, is newer than the headline."""
+    looked = (project.directory / headline.NAME).stat().st_mtime
+    return any(path.is_file() and path.stat().st_mtime > looked for path in [project.path, *project.tables])
 
 
 def _runs(journal: Journal) -> tuple[int, list[Event]]:

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from seqdesign.campaign.ledger import Ending, Ledger, ending_of
 from seqdesign.campaign.record import Entry, Record
-from seqdesign.cli.project import Project
+from seqdesign.cli.project import Project, is_campaign
 from seqdesign.cli.reply import Reply
 from seqdesign.errors import InputError, counted, listed
 from seqdesign.numerics.arrays import Index
@@ -24,6 +24,8 @@ ROUNDING = 1e-3
 
 
 def tell(path: Path, source: Path, reading: dict[str, Any]) -> Reply:
+    if is_campaign(source) and not is_campaign(path):
+        path, source = source, path
     project = Project(path)
     if not project.begun:
         raise InputError(f"No run has been asked for in {project.directory}. Start with: seqdesign ask")
@@ -36,7 +38,7 @@ def tell(path: Path, source: Path, reading: dict[str, Any]) -> Reply:
             rows = table.rows(ids == id)
             ending = _ending(project.problem, _entry(before, rows, id), rows)
             endings += [ending] if ending else []
-            blank += [] if ending else [int(id)]
+            blank += [] if ending or before.entries[int(id)].status != "pending" else [int(id)]
         ledger.end(endings)
     except InputError as error:
         raise InputError(f"{error} Nothing was recorded.") from None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -275,6 +275,7 @@ def _fitted(
                 responses[name] = fit_response(training, rng)
     emulator = Emulator(intake.inputs, scale, responses, intake.grid, intake.levels)
     notes += [f'The output "{name}" is left out: {why}' for name, why in failed.items()]
+    notes += [note for name, response in responses.items() for note in _missed(name, response)]
     for note in notes:
         if "counted once" not in note:
             warnings.warn(note, stacklevel=3)
@@ -284,3 +285,18 @@ def _fitted(
             notes.append(f'The input "{name}" is the same in every run, so the emulator knows nothing of its effect.')
     emulator.warnings = notes
     return emulator
+
+
+def _missed(name: str, response: Response) -> Iterator[str]:
+    """Whether the emulator of a simulator that is said to be exact could not pass through its runs."""
+    training = response.training
+    if response.stochastic or response.constant:
+        return
+    fitted = response.basis.values(response.estimated.marginal(training.u[:200])[0])
+    unit = response.basis.resolution
+    share = (
+        float(((fitted - training.values[:200]) / unit).square().mean() / (training.values / unit).var(0).mean()) ** 0.5
+    )
+    if share > 0.1:
+        cause = "Check the derivatives' signs and units" if training.axes else "If it is noisy, give stochastic=True"
+        yield f'The emulator of "{name}" misses its own runs by {share:.0%} of their sd. {cause}.'

@@ -40,6 +40,7 @@ class Intake:
             table = table.matching([*(like.inputs if like else ()), *([y] if isinstance(y, str) else y)])
         if "run_status" in table.frame and _are_names(y):
             table = table.rows((table.cells("run_status") == "ok").to_numpy())
+        _check_order(x, y)
         outputs = _outputs(table, y, list(like.values) if like else [])
         values, unreadable = dict[str, Array](), dict[str, str]()
         for name, cells in outputs.items():
@@ -61,6 +62,10 @@ class Intake:
         sloped = {derivative_name(y, x): (y, x) for y in outputs for x in columns}
         along = [name for name in columns if len(table.frame) and np.ndim(table.cells(name).iloc[0]) > 0]
         inputs = like.inputs if like else tuple(name for name in columns if name not in sloped and name not in along)
+        for name in inputs:
+            if any(str(name).startswith(derivative_name(output, "")) for output in outputs):
+                known = [one for one, (_, wrt) in sloped.items() if wrt != name]
+                raise InputError(f'The column "{name}" is a derivative in no input.{suggestion(name, known)}')
         if not inputs:
             raise InputError("x has no column of inputs; give a column for each argument of the simulator.")
         levels = like.levels if like else {name: found for name in inputs if (found := table.labels(name, False))}
@@ -100,6 +105,14 @@ def table_of(values: Any, argument: str, names: tuple[str, ...] | None = None) -
     if names is not None and frame.shape[1] != len(names):
         raise InputError(f"{argument} has {frame.shape[1]} columns; the emulator takes {listed(names)}, in that order.")
     return Table.of(frame.add_prefix(argument) if names is None else frame.set_axis(list(names), axis=1), argument)
+
+
+def _check_order(x: Any, y: Any) -> None:
+    """Rows are paired by position. Where pandas would pair them otherwise, either could be meant."""
+    if not (isinstance(x, pd.DataFrame) and isinstance(y, pd.DataFrame | pd.Series)) or x.index.equals(y.index):
+        return
+    if len(x) == len(y) and set(x.index) == set(y.index):
+        raise InputError("x and y have the same rows in different orders. Give y.loc[x.index], or y.to_numpy().")
 
 
 def _are_names(y: Any) -> bool:

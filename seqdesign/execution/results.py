@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import re
 from collections.abc import Mapping, Sequence
@@ -31,18 +32,14 @@ def parsed(path: Path, names: Sequence[str], columns: Sequence[str] | None) -> A
     if not text:
         raise InputError(f"{path.name} is empty.")
     lines = [line for line in text.splitlines() if line.strip() and not line.lstrip().startswith("#")] or [""]
-    for candidate in text, lines[-1]:
+    for candidate in text, lines[-1], text[text.rfind("\n{") + 1 :]:
         if candidate.lstrip()[:1] in ("{", "["):
-            try:
-                return json.loads(candidate)
-            except ValueError:
-                pass
-    stated = {
-        name: re.findall(rf"(?im)(?<![\w/]){re.escape(name)}[ \t]*[=:][ \t]*({NUMBER})(?![\w.]|,\d)", text)
-        for name in names
-    }
-    if names and all(stated.values()):
-        return {name: _number(found[-1]) for name, found in stated.items()}
+            with contextlib.suppress(json.JSONDecodeError):
+                return _without_booleans(json.loads(candidate), names)
+
+    stated = {name: _stated(name, lines) for name in names}
+    if names and all(value is not None for value in stated.values()):
+        return stated
     rows = [
         re.split(
             r"[\s;]+|,\s+" if re.search(r"[\s;]", line.strip()) and "." not in line else r"[\s,;]+", line.strip(" \t,;")
@@ -62,6 +59,30 @@ def parsed(path: Path, names: Sequence[str], columns: Sequence[str] | None) -> A
     if numeric[-1] and len(rows[-1]) == 1 and not any(numeric[-2:-1]):
         return _number(rows[-1][0])
     raise InputError(f"{trouble} It should hold a number, lines of name = number, a table or JSON; or give read=.")
+
+
+def _without_booleans(value: Any, names: Sequence[str]) -> Any:
+    for name in names if isinstance(value, dict) else ():
+        if isinstance(value.get(name), bool):
+            raise InputError(f'"{name}" is {json.dumps(value[name])}, which is not a number.')
+    return value
+
+
+def _stated(name: str, lines: list[str]) -> float | None:
+    """The last ``name = number``. If that one is spoilt, an earlier iteration's must not pass for the result."""
+    pattern = rf"(?im)(?:([^\W\d]+)[ \t]+)?(?<![\w/]){re.escape(name)}[ \t]*[=:][ \t]*((?:[^\s,;)]|,(?=\d))*)"
+    found = re.findall(pattern, "\n".join(lines))
+    if not any(re.match(rf"{NUMBER}|\*", value, re.IGNORECASE) for _, value in found):
+        return None
+    word, value = found[-1][0], found[-1][1].rstrip(".")
+    if word and (others := [other for other, _ in found if other.casefold() != word.casefold()]):
+        raise InputError(
+            f'It has both "{(others[-1] + " " + name).strip()}" and, after that, "{word} {name}". '
+            "Print the result last, at the start of a line; or write it to a file of its own."
+        )
+    if not re.fullmatch(NUMBER, value, re.IGNORECASE):
+        raise InputError(f'Its last "{name}" is {value!r}, which is not a number with a decimal point.')
+    return _number(value)
 
 
 def _number(text: str) -> float:
@@ -103,6 +124,7 @@ def on_grid(value: Any, grid: Mapping[str, Array], names: Sequence[str], interpo
         raise InputError(f"The program's table has no row at {point}. If its own grid is fine, give interpolate=True.")
     inside = np.where(close[:, None], positions[nearest], asked)
     if ((inside < positions.min(0)) | (inside > positions.max(0))).any():
-        raise InputError(f"The program's table does not reach over the whole of {listed(grid)}.")
+        has, needs = (", ".join(f"{c.min():g} to {c.max():g}" for c in part.T) for part in (positions, asked))
+        raise InputError(f"The program's table has {listed(grid)} from {has}, but {needs} is needed.")
     weights = interpolation(tuple(grid), positions, inside)
     return {name: weights @ curve for name, curve in curves.items()}

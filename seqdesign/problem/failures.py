@@ -65,7 +65,7 @@ class Failures:
             f'"{self.problem.arguments[j]}" is {"above" if side > 0 else "below"} about {at:.3g}'
             for j, side, at in limits
         ]
-        return f", mostly where {' or '.join(clauses)}" if clauses else ", in one region of the parameters"
+        return f", mostly where {' or '.join(clauses)}" if clauses else ", in part of the parameters' range"
 
     def _distances(self, particles: Array) -> tuple[Array, Array]:
         """To the nearest regional failure, and to the nearest success."""

@@ -172,7 +172,7 @@ class Problem:
                 turned = f' It maps a name to a header: "{header}" to "{name}".' if header in self._named else ""
                 raise InputError(
                     f'columns names "{name}", which is not among the parameters, inputs and outputs.'
-                    f"{turned or suggestion(name, self._named)}"
+                    f"{turned or suggestion(name, self._named) or ' Remove its entry.'}"
                 )
         return dict(columns)
 

@@ -93,7 +93,7 @@ def validation(validation: Validation, *, output: str | None = None) -> Figure:
     _errors(standardised, errors["distance"], errors["standardised"])
     standardised.set(xlabel="lengths to the nearest run", title="Standardised errors")
     _errors(pivoted, errors["pivot"], errors["pivoted"])
-    pivoted.set(xlabel="early: variance; late: lengths", xticks=[], title="Pivoted Cholesky errors, in order")
+    pivoted.set(xlabel="from far from other runs, to near them", xticks=[], title="Pivoted Cholesky errors, in order")
     normal = stats.norm.ppf((np.arange(len(errors)) + 0.5) / len(errors))
     quantiles.plot(normal, np.sort(errors["pivoted"]), ".", color=BLUE, markersize=4)
     quantiles.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
@@ -129,6 +129,8 @@ def sensitivity(sensitivity: Sensitivity, *, shapley: bool | None = None) -> Fig
     """Each input's indices, with their intervals. Shapley effects are shown by default if inputs are dependent."""
     expect("sensitivity", sensitivity, Sensitivity, "sensitivity")
     kinds = {"first": "by itself (first order)", "total": "with interactions (total)"}
+    if sensitivity._study.distribution.dependent:
+        kinds = {"first": "first order", "total": "total"}
     if sensitivity._study.distribution.dependent if shapley is None else shapley:
         kinds["shapley"] = "Shapley effect"
     order = sensitivity.interval(list(kinds)[-1])["estimate"].sort_values().index
@@ -180,7 +182,8 @@ def main_effects(sensitivity: Sensitivity, *, output: str | None = None, positio
         else:
             band(one, rows["value"].astype(float), rows["mean"], rows["lower"], rows["upper"])
         one.set_xlabel(plain(x))
-    figure.supylabel(f"mean of {plain(name)}", fontsize=10)
+    whole = sensitivity._study.emulator.grid is not None and position is None
+    figure.supylabel(f"mean of {plain(name)}" + ", along the curve" * whole, fontsize=10)
     return figure
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from seqdesign.campaign.comparison import CLOSE, Comparison
+from seqdesign.campaign.comparison import CLOSE, FLOOR, Comparison
 from seqdesign.errors import check_choice
 from seqdesign.report.style import GREY, INK, SERIES, Figure, band, by_runs, expect, legend, panels, plain
 
@@ -13,7 +13,6 @@ MEASURES = {
     "kl_from_reference": "KL from the exact posterior",
     "gaussian_kl": "gsKL to the exact posterior",
 }
-FLOOR = 1e-3  # sampling error hides anything less
 
 
 def comparison(comparison: Comparison, measure: str = "kl_to_reference") -> Figure:
@@ -27,7 +26,7 @@ def comparison(comparison: Comparison, measure: str = "kl_to_reference") -> Figu
         lines[name] = band(axes, middle.index, middle, lower, upper, SERIES[i % len(SERIES)])
         lines[name].set_marker(".")
     axes.axhline(CLOSE, color=GREY, linestyle="--", linewidth=1)
-    by_runs(axes).set(yscale="log", ylabel=MEASURES[measure])
+    by_runs(axes).set(yscale="log", ylabel=f"{MEASURES[measure]}\n(less than {FLOOR} is drawn at that)")
     legend(figure, list(lines.values()), list(lines))
     return figure
 
@@ -47,5 +46,7 @@ def comparison_spread(comparison: Comparison, measure: str = "kl_to_reference") 
     axes.axvline(CLOSE, color=GREY, linestyle="--", linewidth=1)
     axes.use_sticky_edges = False
     axes.set_yticks(range(len(groups)), [plain(name, 18) for name in groups])
-    axes.set(xscale="log", xlabel=MEASURES[measure], ylim=(len(groups) - 0.5, -0.5))
+    axes.set(
+        xscale="log", xlabel=f"{MEASURES[measure]} (less than {FLOOR} is drawn at that)", ylim=(len(groups) - 0.5, -0.5)
+    )
     return figure

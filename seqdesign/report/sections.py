@@ -114,7 +114,10 @@ def _validation(result: Calibration, validation: Validation | str) -> Section:
         return Section("Validation", [validation])
     about = "The runs were split into five parts, and each part was predicted by an emulator fitted to the others."
     if isinstance(result, Result) and result.problem.calibrates:
-        about += " This test is strict: it counts runs far from the posterior, and errors far below the noise."
+        about += (
+            " This test is stricter than the verdict's: it counts runs far from the posterior, and errors far below "
+            "the noise. Its advice is for those who would use the emulator elsewhere."
+        )
     plots = [
         Plot(partial(analyses.validation, validation, output=name), f"Runs of {name} that were held back.")
         for name in result.problem.outputs[:MOST_VALIDATED]

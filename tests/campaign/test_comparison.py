@@ -6,6 +6,7 @@ import pytest
 
 import seqdesign as sd
 from seqdesign.analysis.divergence import gaussian_kl
+from seqdesign.campaign.comparison import _identity
 from simulators import damblin
 
 
@@ -54,3 +55,10 @@ def test_it_resumes_in_parallel_and_notices_another_simulator(line, tmp_path):
 def test_mistakes_are_caught_before_any_run(options, message):
     with pytest.raises(sd.InputError, match=message):
         sd.compare(damblin.problem, lambda x, t: pytest.fail("it ran"), budget=10, **options)
+
+
+def test_a_criterion_that_holds_other_values_is_not_taken_from_the_cache():
+    def scaled(factor):
+        return lambda state: factor * state.draws[0]
+
+    assert _identity(scaled(1)) == _identity(scaled(1)) != _identity(scaled(2))

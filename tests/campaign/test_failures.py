@@ -40,7 +40,7 @@ def test_a_posterior_that_borders_on_failures_says_so(line):
         30, stop_early=False
     )
     assert result.near_failures > 0.1
-    assert any("borders on it, so the estimates may be cut short" in warning for warning in result.warnings)
+    assert any("lies there, where the emulator extrapolates" in warning for warning in result.warnings)
 
 
 def test_a_limit_is_learnt_and_scattered_failures_are_not_one():

@@ -91,7 +91,8 @@ def test_a_bad_row_rejects_the_whole_table(cli, edit, message):
 def test_runs_may_fail_wait_or_be_told_twice(cli):
     cli("init")
     cli("ask", "-o", "runs.csv")
-    assert "may hold results" in cli("ask", "-o", "runs.csv", code=2).err
+    for command in "ask", "predict":
+        assert "may hold results" in cli(command, "-o", "runs.csv", code=2).err
 
     def edit(runs):
         runs.loc[runs.run_id < 2, "temperature"] = np.nan
@@ -103,6 +104,10 @@ def test_runs_may_fail_wait_or_be_told_twice(cli):
     assert [run["run_id"] for run in cli("ask", "--pending", "--json").data["runs"]] == [1]
     assert "run 0: no licence" in cli("status").out
     assert "no result yet" in cli("report", code=2).err
+    assert cli("run", "--retry", "--json").data["failed"] == 0
+    assert "No new run was made" in cli("run").err
+    Path("campaign.toml").write_text(Path("campaign.toml").read_text().replace("noise = 0.5", "noise = 0.1"))
+    assert cli("status", "--json").data["converged"] is None
 
 
 def test_a_trial_run_is_kept_and_a_run_resumes_as_python_would(cli):

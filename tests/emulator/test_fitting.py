@@ -149,3 +149,14 @@ def test_many_runs_are_scouted_on_some():
 def test_mistakes_are_named(x, y, options, message):
     with pytest.raises(sd.InputError, match=message):
         sd.Emulator.fit(x, y, **options)
+
+
+def test_slips_in_a_table_of_runs_are_caught():
+    runs = X.assign(y=np.sin(3 * X.a) + X.b**2)
+    with pytest.warns(UserWarning, match="misses its own runs .* derivatives' signs"):
+        wrong = sd.Emulator.fit(runs.assign(**{"dy/da": -3 * np.cos(3 * X.a)}), "y", seed=0)
+    assert "hardly better" in sd.validate(wrong).advice
+    with pytest.raises(sd.InputError, match='Did you mean "dy/da"'):
+        sd.Emulator.fit(runs.assign(**{"dy/dA": 1.0}), "y")
+    with pytest.raises(sd.InputError, match="different orders"):
+        sd.Emulator.fit(X, runs.y.sort_values())
