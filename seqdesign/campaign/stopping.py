@@ -9,8 +9,11 @@ from typing import Any
 import numpy as np
 
 from seqdesign.analysis.divergence import gaussian_kl, sampling_floor
-from seqdesign.calibration.posterior import Posterior, Sampling
+from seqdesign.calibration.likelihood import UnitPosterior
+from seqdesign.calibration.smc import THOROUGH, proposal, temper
 from seqdesign.campaign.stage import DOUBT, Stage
+from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.streams import stream
 
 BATCHES = 3  # for which each condition must have held
 HIDDEN = 0.02  # nats that the emulator may still hide
@@ -43,14 +46,18 @@ def judge(history: Sequence[Row], stage: Stage, earlier: Verdict, final: bool = 
     """The stopping rule, on a history that ends with `stage`.
 
     Comparing large samples is slow, so an agreement stands and a disagreement waits a few batches. A `final` verdict,
-    on which a campaign stops or reports, always rests on this stage's own samples.
+    on which a campaign stops or reports, always rests on this stage's own samples, and is never an
+    agreement between small ones.
     """
     verdict, age = (
         replace(earlier, unsettled=FLAT if stage.field.flat else _unsettled(history, earlier.converged)),
         len(history) - earlier.compared_at,
     )
     due = age > 0 if final else age >= BATCHES and not earlier.agreed
-    return Verdict(None, _agrees(stage), len(history)) if due and not verdict.unsettled else verdict
+    if not due or verdict.unsettled:
+        return verdict
+    agreed = _agrees(stage, final)
+    return Verdict(None, agreed, len(history) - (agreed and not final))
 
 
 def _unsettled(history: Sequence[Row], converged: bool) -> str | None:
@@ -71,8 +78,14 @@ def _unsettled(history: Sequence[Row], converged: bool) -> str | None:
     return None
 
 
-def _agrees(stage: Stage) -> bool:
+def _agrees(stage: Stage, final: bool) -> bool:
     """Whether the posterior is the same with the emulator's uncertainty as without it."""
-    certain = Posterior(stage.target.source.certain(), stage.seed + 1, stage.population.points, Sampling(draws=2000))
-    a, b = stage.posterior._draws, certain._draws
+    rng, p = stream(stage.seed, "agreement", len(stage.field.runs)), len(stage.field.problem.parameters)
+
+    def drawn(target: UnitPosterior, guess: Array) -> Array:
+        return temper(target, 2000 if final else 1000, rng, THOROUGH, proposal(guess, rng)).points
+
+    unsure = stage.posterior._population.points if final else drawn(stage.target, stage.population.points)
+    certain = drawn(UnitPosterior(stage.target.source.certain()), unsure)
+    a, b = (stage.target.natural(points)[:, :p] for points in (unsure, certain))
     return bool(np.nan_to_num(gaussian_kl(a, b), nan=np.inf) - sampling_floor(a, b) < AGREEMENT)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -95,7 +96,8 @@ def read_settings(path: Path) -> tuple[Path, Settings]:
     path = path / "campaign.toml" if path.is_dir() else path
     if not path.exists():
         raise InputError(f"There is no {path}. Name the campaign's file, or make one with: seqdesign init")
-    lines = read_lines(path)
+    # A line pasted from a page may have no-break spaces. Before any quote they cannot be part of a value.
+    lines = [re.sub(r"^[^\"']+", lambda start: start[0].replace("\xa0", " "), line) for line in read_lines(path)]
     try:
         return path, Settings.model_validate(tomllib.loads("\n".join(lines)))
     except tomllib.TOMLDecodeError as error:
