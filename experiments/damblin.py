@@ -16,7 +16,7 @@ from simulators import suite
 # g-Sobol's first grid alone would take 240 runs. Its campaigns are updated every few runs, to save hours.
 STUDIES = {
     "damblin": (["information", "ei-tradeoff", "ei-variance", "ei-grid", "space-filling"], 1),
-    "g_sobol": (["information", "ei-tradeoff", "ei-variance", "space-filling"], 4),
+    "g_sobol": (["ei-tradeoff", "ei-variance", "space-filling"], 6),
 }
 
 

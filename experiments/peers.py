@@ -51,7 +51,7 @@ def main(seeds: int) -> None:
     figures = {"runs": "median", "converged": "sum", "solved": "sum", "gsKL": "median"}
     both = pd.concat({tool: table.groupby("case", sort=False).agg(figures) for tool, table in tables.items()}, axis=1)
     ratio = both["seqdesign"]["runs"] / both["PyVBMC"]["runs"]
-    print(both.assign(ratio=ratio).round(4).to_string())
+    print(pd.concat([both, ratio.to_frame(("ratio", ""))], axis=1).round(4).to_string())
     print(np.exp(np.log(ratio).groupby(lambda name: "curve" if CASES[name].curve else "point").mean()).round(3))
 
     times = each("timed", timed, [(name, seed) for name in TIMED for seed in range(seeds)])

@@ -102,3 +102,16 @@ def unexplored(source: Emulated, posterior: Population, failures: Failures, rng:
     vague = (there.hidden > 1) & (there.squares < usual + stats.chi2.isf(0.01, min(n, 10)))
     vague &= ~failures.at(target.natural(u))
     return Doubt(u[vague], float(CHANCE * vague.mean()))
+
+
+def long_shots(source: Emulated, posterior: Population, rng: np.random.Generator) -> Array:
+    """Particles that the emulator rules out without being sure of them, and that would fit best if it were far wrong.
+
+    An emulator that has seen too few runs to notice a fast variation is confidently wrong between them.
+    """
+    target, p = UnitPosterior(source), len(source.problem.parameters)
+    u = posterior.points[rng.integers(len(posterior.points), size=PARTICLES)]
+    u[:, :p] = target.draw_prior(len(u), rng)[:, :p]
+    fit = fit_of(source, target.natural(u), SCEPTICISM**2)
+    unsure = np.flatnonzero(fit.hidden > 0.1)
+    return target.natural(u[unsure[np.argsort(fit.squares[unsure])[: PARTICLES // 20]]])

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from seqdesign.calibration.doubt import Doubt, Reachable, doubt, unexplored
+from seqdesign.calibration.doubt import Doubt, Reachable, doubt, long_shots, unexplored
 from seqdesign.calibration.likelihood import UnitPosterior, fit_of
 from seqdesign.calibration.modes import find_modes
 from seqdesign.calibration.posterior import Posterior
@@ -26,6 +26,7 @@ from seqdesign.problem.runs import Runs
 SETTLED = 0.1
 # A rough simulator cannot be explored everywhere, so what is unexplored counts only up to these runs a dimension.
 EXPLORING = 10
+SPARE = 0.01
 DOUBT = 0.05  # the mass that could lie where the emulator is unsure, relative to the posterior's, and not matter
 
 
@@ -59,16 +60,24 @@ class Stage:
                 return replace(stage, doubt=previous.doubt)
         earlier = previous.doubt.points if previous and previous.doubt else None
         found = doubt(Emulated(field), population, failures, rng, earlier)
-        if len(runs) < EXPLORING * (len(problem.arguments) + 2):
+        if stage._exploring:
             vague = unexplored(Emulated(field), population, failures, rng)
             found = vague if vague.weight > max(found.weight, DOUBT) else found
         return replace(stage, doubt=found)
 
     def doubtful(self, turn: int, failures: Failures) -> Array | None:
-        """What is in doubt, if it is its turn: every other run, or every one once the bulk needs no more."""
-        if self.doubt is None or self.doubt.weight < self.hidden or not (turn % 2 or self.hidden < 1e-3):
+        """What is in doubt, if it is its turn: every other run, or every one once the bulk needs no more.
+
+        With nothing in doubt, the runs that confirm the posterior are spare, and go to long shots.
+        """
+        if self.doubt is None or not (turn % 2 or self.hidden < 1e-3):
             return None
-        points = self.target.natural(self.doubt.points)
+        if self._exploring and max(self.hidden, self.doubt.weight) < SPARE:
+            points = long_shots(Emulated(self.field), self.population, stream(self.seed, "long shots", turn))
+        elif self.doubt.weight < self.hidden:
+            return None
+        else:
+            points = self.target.natural(self.doubt.points)
         points = points[~failures.at(points)]
         return points if len(points) else None
 
@@ -124,9 +133,13 @@ class Stage:
         return Posterior(self.target.source, self.seed, self.population.points)
 
     @property
+    def _exploring(self) -> bool:
+        return len(self.field.runs) < EXPLORING * (len(self.field.problem.arguments) + 2)
+
+    @property
     def _quiet(self) -> bool:
         """Whether no run is being spent far from the posterior, where it might turn up another mode."""
-        return self.doubt is not None and self.doubt.weight < DOUBT
+        return self.doubt is not None and self.doubt.weight < DOUBT and not self._exploring
 
     def _guess(self, target: UnitPosterior, runs: Runs, rng: np.random.Generator) -> Mixture:
         """Where the next posterior, `target`, may be: where this one is, or downhill of a run or of a prior draw."""
