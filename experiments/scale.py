@@ -33,11 +33,14 @@ def long_curve(n: int) -> Case:
 
 
 def many_parameters(p: int) -> Case:
+    x = np.linspace(0, 1, 100)
+    shapes = np.exp(-(((x[:, None] * (p - 1) - np.arange(p)) / 1.2) ** 2))
+
     def bumps(x: Array, **heights: float) -> Array:
-        return np.exp(sum(h * np.exp(-(((x * (p - 1) - j) / 1.2) ** 2)) for j, h in enumerate(heights.values())))
+        return np.exp(shapes @ list(heights.values()))
 
     truth = {f"h{j}": (0.3 * np.sin(j), (-0.5, 0.5)) for j in range(p)}
-    return made_up(bumps, truth, 0.05, {"x": np.linspace(0, 1, 100)}, 6 * p, curve=True)
+    return made_up(bumps, truth, 0.05, {"x": x}, 6 * p, curve=True)
 
 
 # Each size is followed by a smaller one, to show how the time grows.
