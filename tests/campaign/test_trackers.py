@@ -96,13 +96,13 @@ CALM = {
     ],
 )
 def test_each_condition_of_the_stopping_rule_can_hold_it_back(monkeypatch, rows, agrees, obstacle):
-    monkeypatch.setattr(stopping, "_agrees", lambda stage: agrees)
+    monkeypatch.setattr(stopping, "_agrees", lambda stage, final: agrees)
     verdict = stopping.judge(rows, STAGE, stopping.Verdict())
     assert verdict.converged if obstacle is None else obstacle in verdict.obstacle
 
 
 def test_a_final_verdict_does_not_rest_on_an_old_comparison(monkeypatch):
-    monkeypatch.setattr(stopping, "_agrees", lambda stage: False)
+    monkeypatch.setattr(stopping, "_agrees", lambda stage, final: False)
     earlier = stopping.Verdict(None, agreed=True, compared_at=4)
     assert stopping.judge([CALM] * 5, STAGE, earlier).converged
     assert not stopping.judge([CALM] * 5, STAGE, earlier, final=True).converged
