@@ -13,7 +13,7 @@ from experiments.keeping import FOLDER, WORKERS, exact
 from seqdesign.report.style import GREY, INK, RED, legend, panels
 from simulators import suite
 
-# g-Sobol's first grid alone would take 240 runs. Its campaigns are updated every few runs, to save hours.
+# g-Sobol's first grid alone would take 240 runs. Its campaigns are updated every few runs, to save time.
 STUDIES = {
     "damblin": (["information", "ei-tradeoff", "ei-variance", "ei-grid", "space-filling"], 1),
     "g_sobol": (["ei-tradeoff", "ei-variance", "space-filling"], 6),
