@@ -21,7 +21,7 @@ from seqdesign.calibration.calibrate import calibrate
 from seqdesign.calibration.calibration import Calibration
 from seqdesign.campaign.campaign import Campaign
 from seqdesign.campaign.progress import progress_bar
-from seqdesign.campaign.trackers import Divergence
+from seqdesign.campaign.trackers import Divergence, reference_draws
 from seqdesign.campaign.warm import fingerprint
 from seqdesign.design.criteria import Criterion, Strategy, strategy_for
 from seqdesign.errors import InputError, SimulatorError, count
@@ -32,7 +32,7 @@ from seqdesign.execution.signals import terminable
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
 from seqdesign.numerics.threads import one_thread
-from seqdesign.problem.columns import Table, TableLike
+from seqdesign.problem.columns import TableLike
 from seqdesign.problem.problem import Problem, check_problem
 from seqdesign.problem.simulator import Simulator, arguments_at, check_signature, read_value
 from seqdesign.wording import Summarised, Summary, summarise
@@ -163,10 +163,8 @@ def _identity(criterion: Any, depth: int = 3) -> Any:
 
 
 def _reference(problem: Problem, simulator: Simulator, stated: Any, store: _Store) -> Array:
-    if isinstance(stated, Calibration):
-        stated = pd.DataFrame(stated.posterior._draws, columns=list(stated.problem.parameters))
     if stated is not None:
-        return Table.of(stated, "reference").matrix(problem.parameters)
+        return reference_draws(problem, stated)
     try:
         draws = store.get("reference") or calibrate(problem, simulator, seed=0).posterior._draws.tolist()
     except InputError:

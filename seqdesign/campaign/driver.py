@@ -75,11 +75,9 @@ class Driver:
         size = planner.missing(record) or -(-max(self.batch_size * planner.unit, free) // planner.unit) * planner.unit
         if (size := min(size, left - left % planner.unit)) <= 0:
             return False
-        # A fixed design is one whole, and is finished.
-        fixed = planner.strategy.criterion is None
-        may_stop = self.stop_early and not fixed and planner.started(record)
-        if may_stop and self.thinker.history(record, final=True).verdict.converged:
+        if self.stop_early and self.thinker.finished(record):
             return False
+        fixed = planner.strategy.criterion is None
         self._ready += self.ledger.add(self.thinker.choose(record, size, together=left * fixed))
         return True
 

@@ -33,6 +33,11 @@ class Thinker:
                 state.latest = state.latest.finalised(self._goal)
         return state.latest
 
+    def finished(self, record: Record) -> bool:
+        """Whether the campaign has converged, and may stop there. A fixed design is one whole, and is completed."""
+        adaptive = self.planner.strategy.criterion is not None
+        return adaptive and self.planner.started(record) and self.history(record, final=True).verdict.converged
+
     def choose(self, record: Record, n: int, together: int = 0) -> Plan:
         """The next n runs, from a plan of at least `together`. The plan is saved first, so a crash cannot split it."""
         history = self.history(record) if self.planner.started(record) else None

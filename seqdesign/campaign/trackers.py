@@ -119,6 +119,13 @@ def accuracy(batch: Batch) -> dict[str, Any]:
     }
 
 
+def reference_draws(problem: Problem, reference: Calibration | TableLike) -> Array:
+    """(N, p), in the order of the problem's parameters."""
+    if isinstance(reference, Calibration):
+        reference = pd.DataFrame(reference.posterior._draws, columns=list(reference.problem.parameters))
+    return Table.of(reference, "reference").matrix(problem.parameters)
+
+
 class Divergence:
     """KL(emulated ‖ reference) and its reverse; NaN without a reference."""
 
@@ -128,10 +135,8 @@ class Divergence:
         self._prior, self._reference = problem.prior, None
         if reference is None:
             return
-        if isinstance(reference, Calibration):
-            reference = pd.DataFrame(reference.posterior._draws, columns=list(reference.problem.parameters))
         rng = stream(seed, "reference")
-        draws = rng.permutation(Table.of(reference, "reference").matrix(problem.parameters))[: 5 * self.DRAWS]
+        draws = rng.permutation(reference_draws(problem, reference))[: 5 * self.DRAWS]
         have, need = min(len(np.unique(column)) for column in draws.T), 20 * (len(problem.parameters) + 1)
         if have < need:
             raise InputError(f"The reference has {have} distinct draws; it takes {need}, and better some thousands.")

@@ -42,12 +42,7 @@ def _new(campaign: Campaign, n: int | None, budget: int | None, stop_early: bool
     """The runs, or why there are none."""
     planner, record = campaign._thinker.planner, campaign._ledger.record
     fixed = planner.strategy.criterion is None
-    if (
-        stop_early
-        and not fixed
-        and planner.started(record)
-        and campaign._thinker.history(record, True).verdict.converged
-    ):
+    if stop_early and campaign._thinker.finished(record):
         campaign._thinker.save()
         return [], "The campaign has converged. Next: seqdesign report. To go on all the same, give --no-stop-early."
     left = None if budget is None else count("budget", budget) - len(record.own)
