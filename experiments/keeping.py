@@ -17,10 +17,10 @@ import pandas as pd
 from scipy import stats
 
 from seqdesign.analysis.divergence import gaussian_kl
-from simulators import held_out, suite
+from simulators import held_out, larger, suite
 
 FOLDER = Path(__file__).parent.parent / "results"
-CASES = suite.CASES | held_out.CASES
+CASES = suite.CASES | held_out.CASES | larger.CASES
 WORKERS = int(os.environ.get("WORKERS", "2"))
 
 
@@ -49,8 +49,14 @@ def exact(case: str) -> pd.DataFrame:
     return pd.DataFrame(kept(f"exact/{case}", lambda: CASES[case].exact().to_dict("list")))
 
 
-def scored(case: str, draws: Any) -> dict[str, Any]:
-    """Solved means a gsKL of at most 0.1, and no margin further than 0.15 in Kolmogorov's distance."""
+def scored(case: str, draws: Any, grows: bool = False) -> dict[str, Any]:
+    """Solved means a gsKL of at most 0.1, and no margin further than 0.15 in Kolmogorov's distance.
+
+    gsKL adds up over the parameters. If its limit `grows`, that is 0.03 for each of them, where this is more.
+    """
     found, truth = np.asarray(draws), exact(case).to_numpy()
     divergence, distance = gaussian_kl(found, truth), stats.ks_2samp(found, truth, method="asymp").statistic.max()
-    return {"gsKL": divergence, "solved": bool(divergence <= 0.1 and distance <= 0.15)}
+    return {
+        "gsKL": divergence,
+        "solved": bool(divergence <= max(0.1, 0.03 * truth.shape[1] * grows) and distance <= 0.15),
+    }

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from seqdesign.execution.command import Command
     from seqdesign.problem.error_model import Discrepancy
     from seqdesign.problem.problem import Problem
-    from seqdesign.problem.tables import read_table
     from seqdesign.report.page import write_report
+    from seqdesign.tables import read_table
 
 __all__ = [
     "Calibration",
@@ -59,7 +59,7 @@ _HOMES = {
     "Result": "campaign.result",
     "SimulatorError": "errors",
     "calibrate": "calibration.calibrate",
-    "read_table": "problem.tables",
+    "read_table": "tables",
     "sensitivity": "analysis.sensitivity",
     "uncertainty": "analysis.uncertainty",
     "validate": "analysis.validation",

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import seqdesign as sd
-from seqdesign.emulator.field import FieldEmulator
+from seqdesign.emulator.field.emulator import FieldEmulator
+from seqdesign.emulator.field.runs import FieldRuns
 from seqdesign.numerics.threads import one_thread
 from seqdesign.problem.runs import Runs
 from seqdesign.problem.simulator import arguments_at, read_value
@@ -51,7 +52,7 @@ def field_emulator(request):
     points = np.hstack([conditions[np.arange(size) % len(conditions)], problem.prior.draw(size, rng)])
     values = np.array([read_value(problem, simulator(**arguments_at(problem, point))) for point in points])
     with one_thread():
-        field = FieldEmulator.fit(problem, Runs(points, values), rng)
+        field = FieldEmulator.fit(FieldRuns(problem, Runs(points, values)), rng)
     if request.param.startswith("log"):
         assert field.emulator.responses["y"].basis.shift is not None
     return field
@@ -75,7 +76,7 @@ def dense():
         )
         if extra is not None:
             points, rows = np.vstack([points, extra]), np.append(rows, m * width + np.arange(len(extra) * width))
-        posterior = field.emulator.model.posterior(torch.tensor(points))
+        posterior = field.emulator.model.posterior(torch.tensor(points), observation_noise=True)
         return posterior.mean.flatten().numpy()[rows], posterior.distribution.covariance_matrix.numpy()[
             np.ix_(rows, rows)
         ]

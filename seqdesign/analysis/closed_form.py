@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqdesign.emulator.kernel import POWER
-from seqdesign.emulator.kriging import Kriging
 from seqdesign.emulator.response import Response
+from seqdesign.gp.process import Process
+from seqdesign.gp.separable import Separable
 from seqdesign.numerics.tensors import chunks, tensor
 
 NODES = 60_000  # at most, in a Gauss–Hermite rule
@@ -35,9 +35,13 @@ class Integrals:
 
 def applies(response: Response) -> bool:
     kernel, trend = response.process.kernel, response.training.trend
-    gaussian = set(kernel.families) == {"rbf"} or (POWER in kernel.families and bool((kernel.exponents == 2).all()))
-    plain = not kernel.bent and response.basis.shift is None and response.process.along is None
-    return gaussian and plain and (trend is None or trend.own is None or kernel.dimension <= 4)
+    if not isinstance(kernel, Separable) or kernel.warp is not None or kernel.metric is not None:
+        return False
+    gaussian = kernel.name == "rbf" or (kernel.exponents is not None and bool((kernel.exponents == 2).all()))
+    plain = (
+        response.basis.shift is None and response.process.sites.along is None and response.training.recipe.integrated
+    )
+    return gaussian and plain and (trend.own is None or kernel.dimension <= 4)
 
 
 def hermite(dimension: int, most: int = NODES) -> tuple[Tensor, Tensor]:
@@ -53,12 +57,12 @@ def square_root(covariance: Tensor) -> Tensor:
     return axes * sizes.clamp_min(0).sqrt()
 
 
-def integrals(member: Kriging, j: int, mean: Tensor, covariance: Tensor) -> Integrals:
+def integrals(process: Process, j: int, mean: Tensor, covariance: Tensor) -> Integrals:
     """For kernel j, and inputs that are normal in unit coordinates."""
-    kernel, dimension = member.process.kernel, len(mean)
-    lengths, eye = kernel.settings[j, :dimension].exp(), torch.eye(dimension, dtype=mean.dtype)
+    kernel, dimension = process.kernel, len(mean)
+    lengths, eye = kernel.log_length[j].exp(), torch.eye(dimension, dtype=mean.dtype)
     # In units of the lengths, the correlation is exp(−½ ‖a − b‖²).
-    gaps, spread = (member.process.u - mean) / lengths, covariance / torch.outer(lengths, lengths)
+    gaps, spread = (process.sites.u - mean) / lengths, covariance / torch.outer(lengths, lengths)
     once, twice = eye + spread, eye + 2 * spread
     pulls = torch.linalg.solve(once, gaps.T).T
     t = torch.exp(-(gaps * pulls).sum(1) / 2) / once.det().sqrt()
@@ -67,31 +71,31 @@ def integrals(member: Kriging, j: int, mean: Tensor, covariance: Tensor) -> Inte
     apart, middle = torch.cdist(gaps, gaps, compute_mode=exact), torch.cdist(white, -white, compute_mode=exact)
     u = twice.det().rsqrt()
 
-    if member.trend is not None and member.trend.own is not None:
+    if process.mean.own is not None:
         nodes, weights = hermite(dimension, 2000)
     else:  # exact for the products of linear regressors
         nodes, weights = torch.cat([eye, -eye]) * dimension**0.5, mean.new_full((2 * dimension,), 0.5 / dimension)
-    h = member.regressors(mean + nodes @ square_root(covariance).T)
+    h = process.mean.regressors(mean + nodes @ square_root(covariance).T)
     # Weighted by its correlation with a run, x is normal again: drawn toward that run, and narrower.
     centres = mean + pulls @ spread * lengths
     cloud = nodes @ square_root(torch.linalg.solve(once, spread)).T * lengths
     tilted = torch.cat([
-        weights @ member.regressors((piece[:, None] + cloud).flatten(0, 1)).unflatten(0, (len(piece), -1))
+        weights @ process.mean.regressors((piece[:, None] + cloud).flatten(0, 1)).unflatten(0, (len(piece), -1))
         for piece in chunks(centres, 10 * cloud.numel())
     ])  # fmt: skip
     p = u * torch.exp(-(apart.square() + middle.square()) / 4)
     return Integrals(weights @ h, t, u, p, tilted.T * t, h.T @ (weights[:, None] * h))
 
 
-def moments(member: Kriging, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, float]:
+def moments(process: Process, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, float]:
     """Of the K components: E*[E f], Var*[E f], the covariance (K, K) of the emulator's mean over the inputs, and the
     average of its variance. Last, about how much rounding there is in those two, relative to their sum.
 
     Between components that have different kernels the covariance is not in these forms, so all must share one.
     """
-    process, found = member.process, integrals(member, 0, mean, covariance)
-    cholesky, span, spread = process.cholesky[0], member.span[0], member.spread[0]
-    e, beta = process.weights, member.coefficients
+    found = integrals(process, 0, mean, covariance)
+    cholesky, span, spread = process.cholesky[0], process.span[0], process.spread[0]
+    e, beta = process.weights, process.mean.coefficients
 
     def whitened(columns: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(cholesky, columns, upper=False)
@@ -100,7 +104,7 @@ def moments(member: Kriging, mean: Tensor, covariance: Tensor) -> tuple[Tensor, 
     of_mean = found.U - explained.square().sum() + (found.R @ spread - explained @ span).square().sum()
     p, s = whitened(whitened(found.P).T), spread.T @ whitened(found.S.T).T
     left = 1 - p.trace() + (spread.T @ found.Q @ spread - 2 * s @ span + span.T @ p @ span).trace()
-    left = (left.clamp_min(0) + process.kernel.nugget[0]) * process.variance
+    left = (left.clamp_min(0) + process.kernel.nugget.level[0]) * process.variance
     cross = beta.T @ found.S @ e
     scatter = e.T @ found.P @ e + cross + cross.T + beta.T @ found.Q @ beta - torch.outer(centre, centre)
     # The weights are large and of both signs where the correlation matrix is nearly singular.
@@ -109,4 +113,4 @@ def moments(member: Kriging, mean: Tensor, covariance: Tensor) -> tuple[Tensor, 
         inverse * found.P
     ).norm() * process.variance.sum()
     rounding = float(1e-15 * sizes / (scatter.trace().abs() + left.sum()))
-    return centre + process.level, of_mean.clamp_min(0) * process.variance, scatter, left, rounding
+    return centre, of_mean.clamp_min(0) * process.variance, scatter, left, rounding

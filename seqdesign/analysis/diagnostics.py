@@ -11,8 +11,8 @@ import torch
 from scipy import linalg, stats
 from scipy.spatial.distance import cdist
 
-from seqdesign.emulator.evidence import least_nugget
-from seqdesign.emulator.kriging import Kriging
+from seqdesign.gp.nugget import least_nugget
+from seqdesign.gp.process import Process
 from seqdesign.numerics.arrays import Array, Index
 
 SIMULATIONS = 2000
@@ -34,18 +34,18 @@ class Errors:
     freedom: float
 
     @classmethod
-    def of(cls, member: Kriging, k: int, u: Any, seen: Array, rng: np.random.Generator) -> Errors:
+    def of(cls, process: Process, k: int, u: Any, seen: Array, rng: np.random.Generator) -> Errors:
         """Component k, whose scores at u (N, D) were `seen`."""
-        process, (mean, covariance) = member.process, member.joint(u[None])
+        mean, covariance = process.joint(u[None])
         error, matrix, j = seen - mean[0, :, k].numpy(), covariance[0, k].numpy(), int(process.group[k])
-        floor = least_nugget(len(process.u)) * float(process.variance[k])
+        floor = least_nugget(len(process.sites)) * float(process.variance[k])
         order, factor = pivoted_cholesky(matrix, floor)
         back, sd = np.argsort(order), np.sqrt(matrix.diagonal())
         simulated = (rng.standard_normal((SIMULATIONS, len(error))) @ factor.T)[:, back] / sd
         gap = cdist(process.kernel.features(u)[j], process.features[j]).min(1)
         pivoted = linalg.solve_triangular(factor, error[order], lower=True)[back]
         resolved = (factor.diagonal() ** 2 > ROUNDING * floor)[back]
-        return cls(error, error / sd, pivoted, (back + 0.5) / len(back), resolved, gap, simulated, member.freedom)
+        return cls(error, error / sd, pivoted, (back + 0.5) / len(back), resolved, gap, simulated, process.freedom)
 
     @classmethod
     def joined(cls, folds: list[Errors], runs: Index) -> Errors:
@@ -80,15 +80,15 @@ def scaled_f(runs: int, freedom: float) -> Any:
     return stats.chi2(runs) if math.isinf(freedom) else stats.f(runs, freedom, scale=runs * (freedom - 2) / freedom)
 
 
-def folded_reference(member: Kriging, k: int, run_of: Index, folds: list[Index], rng: np.random.Generator) -> Any:
+def folded_reference(process: Process, k: int, run_of: Index, folds: list[Index], rng: np.random.Generator) -> Any:
     """The distribution of the distances of the folds, added up. They share runs, so they are not independent.
 
     It is a gamma distribution with the moments of that sum over draws from the model, in which each fold has its own
     mean and variance, and all have this kernel.
     """
-    precision = member.precision[int(member.process.group[k])]
+    precision = process.precision[int(process.group[k])]
     sizes, axes = (part.numpy() for part in torch.linalg.eigh(precision))
-    freedom = len(run_of) - member.span.shape[2]
+    freedom = len(run_of) - process.span.shape[2]
     normals = rng.standard_normal((freedom, SIMULATIONS))
     pulls, whole, total = axes[:, -freedom:] * np.sqrt(np.abs(sizes[-freedom:])) @ normals, (normals**2).sum(0), 0.0
     for fold in folds:

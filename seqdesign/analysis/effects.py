@@ -17,7 +17,7 @@ from torch import Tensor
 
 from seqdesign.analysis.study import Study
 from seqdesign.emulator.basis import Basis
-from seqdesign.emulator.paths import Paths
+from seqdesign.gp.paths import Paths
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import chunks
 

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from seqdesign.analysis import closed_form
 from seqdesign.analysis.study import REPLICATES, Study
-from seqdesign.emulator.kriging import Kriging
 from seqdesign.emulator.response import Response
+from seqdesign.gp.process import Process
+from seqdesign.gp.sites import Sites
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
 from seqdesign.numerics.tensors import chunks, tensor
@@ -25,7 +26,7 @@ def moments(study: Study, response: Response) -> tuple[Array, str]:
     closed = normal is not None and closed_form.applies(response) and not (scale.logged | (scale.levels > 0)).any()
     rng, found = stream(study.seed, "moments"), []
     for member in response.members:
-        if closed and normal is not None and len(member.process.cholesky) == 1:
+        if closed and normal is not None and len(member.cholesky) == 1:
             mean, covariance = tensor(scale.to_unit(normal[0])), tensor(normal[1] / np.outer(scale.width, scale.width))
             found.append(_closed(study, response, member, mean, covariance, rng))
         else:
@@ -36,7 +37,7 @@ def moments(study: Study, response: Response) -> tuple[Array, str]:
 
 
 def _closed(
-    study: Study, response: Response, member: Kriging, mean: Tensor, covariance: Tensor, rng: np.random.Generator
+    study: Study, response: Response, member: Process, mean: Tensor, covariance: Tensor, rng: np.random.Generator
 ) -> tuple[Tensor, str]:
     centre, of_mean, scatter, left, rounding = closed_form.moments(member, mean, covariance)
     loadings, how = response.basis.loadings, "closed form"
@@ -57,9 +58,9 @@ def _closed(
     return torch.stack([centre, of_mean, total - of_mean]), how
 
 
-def _sampled(study: Study, response: Response, member: Kriging, rng: np.random.Generator) -> Tensor:
+def _sampled(study: Study, response: Response, member: Process, rng: np.random.Generator) -> Tensor:
     """The variance of the mean includes the Monte Carlo error."""
-    process, members = member.process, len(response.members)
+    process, members = member, len(response.members)
     cost = process.cholesky.numel() / 50 + response.footprint * (process.kernel.cost + process.y.shape[1] / 50)
     n = _power_of_two(2e8 / (REPLICATES * members * cost), 256, 2**14)
     sets = [study.unit(study.distribution.draw(n, rng)) for _ in range(REPLICATES)]
@@ -72,19 +73,19 @@ def _sampled(study: Study, response: Response, member: Kriging, rng: np.random.G
     return torch.stack([near + shift, of_mean + shifts.var(0) / REPLICATES, squares.mean(0) - shift**2 - of_mean])
 
 
-def _averages(response: Response, member: Kriging, u: Tensor, weights: Tensor, centre: Tensor) -> Tensor:
+def _averages(response: Response, member: Process, u: Tensor, weights: Tensor, centre: Tensor) -> Tensor:
     """The weighted averages (2, G) of E*[f − centre] and E*[(f − centre)²] over the points."""
     total = centre.new_zeros(2, len(centre))
     for rows in chunks(torch.arange(len(u)), response.footprint):
-        mean, variance = response.basis.moments(*member.marginal(u[rows]))
+        mean, variance = response.basis.exact_moments(*member.marginal(u[rows]))
         total += weights[rows] @ torch.stack([mean - centre, (mean - centre).square() + variance])
     return total
 
 
-def _variance_of_average(response: Response, member: Kriging, u: Tensor) -> Tensor:
+def _variance_of_average(response: Response, member: Process, u: Tensor) -> Tensor:
     """Var* (G,) of the average of f over the points."""
-    process, kernel, basis = member.process, member.process.kernel, response.basis
-    (mean, explained, unsure), features = member.parts(u), kernel.features(u)
+    process, kernel, basis = member, member.kernel, response.basis
+    (mean, explained, unsure), features = member.parts(Sites(u)), kernel.features(u)
     slope = basis.linearised(mean @ basis.loadings.T)[1]
     weights = (torch.ones_like(u[:, :1]) if slope is None else slope) / len(u)
     prior = sum(

@@ -19,6 +19,7 @@ from seqdesign.emulator.response import Response
 from seqdesign.errors import InputError, check_choice, check_level
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.threads import one_thread
+from seqdesign.progress import working
 from seqdesign.wording import Summarised, Summary, summarise
 
 KINDS = ("first", "total", "interaction", "shapley")
@@ -176,7 +177,7 @@ class Sensitivity(Summarised):
     ) -> Array:
         """A figure on each replicate: (R, 1 + S, ...)."""
         study = self._study
-        with one_thread():
+        with one_thread(), working("analysing sensitivity"):
             replicates = study.replicates(response, purpose)
             return np.array(
                 [figure(Sample.of(study, response.basis, paths, rows, rng), rng) for paths, rng in replicates]
@@ -214,5 +215,5 @@ def sensitivity(
         level: The probability in each interval.
     """
     check_level(level)
-    with one_thread():
+    with one_thread(), working("analysing sensitivity"):
         return Sensitivity(Study.of(emulator, inputs, output, seed), level)

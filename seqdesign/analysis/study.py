@@ -14,9 +14,9 @@ from torch import Tensor
 
 from seqdesign.analysis.overconfidence import overconfidence
 from seqdesign.emulator.emulator import Emulator, check_emulator
-from seqdesign.emulator.paths import Paths
 from seqdesign.emulator.response import Response
 from seqdesign.errors import ExtrapolationWarning
+from seqdesign.gp.paths import Paths
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.tensors import tensor
@@ -62,12 +62,13 @@ class Study:
         for i, member in enumerate(members):
             rng = stream(self.seed, "paths", i)
             anchors = self.unit(self.distribution.draw(anchors_for(response), rng))
-            yield Paths.drawn(member, anchors, PATHS // len(members), rng), stream(self.seed, purpose, i)
+            gaussian = response.basis.shift is not None  # as its other draws are
+            yield Paths.drawn(member, anchors, PATHS // len(members), rng, gaussian), stream(self.seed, purpose, i)
 
     def rows(self, response: Response, evaluations: int, budget: float, most: int) -> int:
         """How many rows a replicate can afford, a power of two, if each takes that many evaluations of its paths."""
         process, replicates = response.process, max(REPLICATES, len(response.members))
-        kernels = (len(process.u) + anchors_for(response)) * (
+        kernels = (len(process.sites) + anchors_for(response)) * (
             len(process.cholesky) * process.kernel.cost + process.y.shape[1] / 8
         )
         width = process.y.shape[1] if response.basis.shift is None else len(response.basis.centre)

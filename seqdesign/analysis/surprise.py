@@ -31,7 +31,7 @@ def surprise(emulator: Emulator, points: Array, values: Array) -> Surprise:
     for i, response in enumerate(emulator.responses.values()):
         seen = tensor(values[:, i])
         errors.append(float(((seen - response.marginal(u)[0]) / response.basis.resolution).norm(dim=1).max()))
-        (mean,), (covariance,) = response.estimated.joint(u[None])
+        (mean,), (covariance,) = response.process.joint(u[None])
         gap = response.basis.scores(seen) - mean
         standardised.append((gap / covariance.diagonal(dim1=-2, dim2=-1).sqrt().T).numpy())
         distance += float(torch.linalg.solve_triangular(root(covariance), gap.T[..., None], upper=False).square().sum())
@@ -41,3 +41,14 @@ def surprise(emulator: Emulator, points: Array, values: Array) -> Surprise:
         np.where(np.isnan(joined), -np.inf, joined),
         np.nan_to_num(distance, nan=np.inf, posinf=np.inf),
     )
+
+
+def error_ratios(emulator: Emulator, points: Array, values: Array) -> Array:
+    """Each such run's squared error over its predicted variance, both summed in units of the resolution."""
+    u, squares, variances = tensor(emulator.scale.embed(points)), np.zeros(len(points)), np.zeros(len(points))
+    for i, response in enumerate(emulator.responses.values()):
+        (mean, variance), unit = response.marginal(u), response.basis.resolution
+        squares += ((tensor(values[:, i]) - mean) / unit).square().sum(1).numpy()
+        variances += (variance / unit.square()).sum(1).numpy()
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.nan_to_num(squares / variances, nan=1e12).clip(0, 1e12)

@@ -20,6 +20,7 @@ from seqdesign.errors import InputError, check_level
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import chunks, tensor
 from seqdesign.numerics.threads import one_thread
+from seqdesign.progress import working
 from seqdesign.wording import Summarised, Summary, rounded, summarise
 
 
@@ -77,7 +78,7 @@ class Uncertainty(Summarised):
     @cached_property
     def _scores(self) -> dict[str, list[Tensor]]:
         """For each output and replicate, the scores (N, 1 + S, K) of its paths at a sample of the inputs."""
-        with one_thread():
+        with one_thread(), working("analysing uncertainty"):
             return {name: self._drawn(response) for name, response in self._study.responses.items()}
 
     def _drawn(self, response: Response) -> list[Tensor]:
@@ -85,8 +86,8 @@ class Uncertainty(Summarised):
         width = max(response.process.y.shape[1], len(response.basis.centre) / 20)
         n = study.rows(response, 1, 5e8, 2 ** max(7, math.floor(math.log2(2**15 / width))))
         for paths, rng in study.replicates(response, "quantiles"):
-            scores, process = paths.at(study.unit(study.distribution.draw(n, rng))), paths.member.process
-            noise = (process.kernel.nugget[process.group] * process.variance).sqrt()
+            scores, process = paths.at(study.unit(study.distribution.draw(n, rng))), paths.process
+            noise = (process.kernel.nugget.level[process.group] * process.variance).sqrt()
             sets.append(scores + tensor(rng.standard_normal((n, 1, len(noise)))) * noise)
         return sets
 
@@ -119,7 +120,7 @@ def uncertainty(emulator: Emulator, inputs: Any, *, output: str | None = None, s
         output: One output; by default, all.
         seed: Fixes the quasi-random points.
     """
-    with one_thread():
+    with one_thread(), working("analysing uncertainty"):
         return Uncertainty(Study.of(emulator, inputs, output, seed))
 
 

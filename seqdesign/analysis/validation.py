@@ -18,14 +18,14 @@ from seqdesign.analysis.advice import Reading, read
 from seqdesign.analysis.diagnostics import Errors, folded_reference, scaled_f
 from seqdesign.emulator.building import SAME, labelled, least_runs
 from seqdesign.emulator.emulator import Emulator, check_emulator
-from seqdesign.emulator.fitting import fit_on
 from seqdesign.emulator.response import Response
-from seqdesign.emulator.trend import Trend
+from seqdesign.emulator.selection import fit_on
 from seqdesign.errors import InputError, count, counted
 from seqdesign.numerics.arrays import Array, Index
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.tensors import tensor
 from seqdesign.numerics.threads import one_thread
+from seqdesign.progress import working
 from seqdesign.wording import Summarised, Summary, summarise
 
 # A curve is tested on the principal components that hold this share of its variance, and on at most so many.
@@ -157,7 +157,7 @@ def validate(
     rng, folds, trials = stream(settle_seed(seed), "validate"), count("folds", folds, least=2), {}
     notes: list[str] = []
     intake = None if x is None else emulator._intake(x, y)
-    with one_thread():
+    with one_thread(), working("validating"):
         for name, response in emulator.responses.items():
             if intake is None:
                 trials[name] = _folded(name, response, folds, rng)
@@ -200,7 +200,7 @@ def _held_out(
     response: Response, u: Tensor, rows: Index, values: Array, rng: np.random.Generator, components: range | None = None
 ) -> Trial:
     # A value that a log scale rules out is as far off as can be.
-    member, scores = response.estimated, response.basis.scores(tensor(values)).nan_to_num(-1e12, 1e12, -1e12).numpy()
+    member, scores = response.process, response.basis.scores(tensor(values)).nan_to_num(-1e12, 1e12, -1e12).numpy()
     errors = [Errors.of(member, k, u, scores[:, k], rng) for k in components or _components(response)]
     mean, variance = (part.numpy() for part in response.marginal(u))
     return Trial(u, rows, values, mean, variance, errors, [scaled_f(len(u), member.freedom)] * len(errors))
@@ -209,8 +209,8 @@ def _held_out(
 def _folded(name: str, response: Response, folds: int, rng: np.random.Generator) -> Trial:
     """The scale of the output, and a curve's components, stay as they are. All else is fitted afresh."""
     training = response.training
-    training = replace(training, recipe=replace(training.recipe, trend=training.recipe.trend or Trend()))
-    response, runs, least = replace(response, training=training, sampled=None), len(training.u), least_runs(training)
+    training = replace(training, recipe=replace(training.recipe, integrated=True))
+    response, runs, least = response.under(training), len(training.u), least_runs(training)
     if runs < least + 2:
         raise InputError(
             f'"{name}" has {runs} runs, and folds take at least {least + 2}; give validation runs instead.'
@@ -226,7 +226,7 @@ def _folded(name: str, response: Response, folds: int, rng: np.random.Generator)
         np.vstack(part)[np.argsort(order)] for part in zip(*((t.mean, t.variance) for t in trials), strict=True)
     )
     errors = [Errors.joined([trial.errors[k] for trial in trials], order) for k in components]
-    references = [folded_reference(response.estimated, k, training.run_of.numpy(), split, rng) for k in components]
+    references = [folded_reference(response.process, k, training.run_of.numpy(), split, rng) for k in components]
     return Trial(training.u, np.arange(runs), training.values.numpy(), mean, variance, errors, references)
 
 

@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import numpy as np
+
+from seqdesign.calibration.best_run import misfit_temperature
 from seqdesign.calibration.calibration import Calibration
+from seqdesign.calibration.likelihood import UnitPosterior
 from seqdesign.calibration.method import Method
 from seqdesign.calibration.source import Direct, Emulated, Source
-from seqdesign.emulator.field import FieldEmulator
+from seqdesign.emulator.field.emulator import FieldEmulator
+from seqdesign.emulator.field.runs import FieldRuns
 from seqdesign.errors import InputError, counted
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.threads import one_thread
 from seqdesign.problem.columns import TableLike
 from seqdesign.problem.problem import Problem, check_problem
-from seqdesign.problem.runs import read_runs
+from seqdesign.problem.runs import Runs, read_runs
 from seqdesign.problem.simulator import Simulator, check_signature
+from seqdesign.progress import working
+from seqdesign.sampling.smc import QUICK, temper
 
 
 def calibrate(
@@ -24,6 +33,8 @@ def calibrate(
     seed: int | None = None,
     sampler: str = "smc",
     draws: int = 4000,
+    kernel: Any = "auto",
+    likelihood: str = "tempered",
 ) -> Calibration:
     """The posterior of the parameters, from a cheap simulator or from runs that are already made.
 
@@ -36,13 +47,15 @@ def calibrate(
         seed: Fixes every random choice.
         sampler: ``"smc"`` or ``"metropolis"``.
         draws: The size of the sample. The work is about proportional to it.
+        kernel: The emulator's, as in `Emulator.fit`.
+        likelihood: ``"tempered"``, or Damblin's ``"conditional"``: how the emulator's error enters the posterior.
     """
     check_problem(problem)
     if not problem.calibrates:
         raise InputError("The problem has no field, so there is nothing to calibrate to; give it the measurements.")
     if problem.stochastic and runs is None:
         raise InputError("A stochastic simulator cannot be called directly, as its mean is unknown; use a Campaign.")
-    how, seed = Method.checked(method, sampler, draws), settle_seed(seed)
+    how, seed = Method.checked(problem, method, sampler, kernel, likelihood, draws), settle_seed(seed)
     source: Source
     if simulator is not None and runs is None:
         check_signature(problem, simulator)
@@ -53,8 +66,8 @@ def calibrate(
             raise InputError(
                 f"The runs table holds {counted(len(made), 'distinct run')}; an emulator needs at least 3."
             )
-        with one_thread():
-            source = Emulated(FieldEmulator.fit(problem, made, stream(seed, "fit")))
+        with one_thread(), working("fitting the emulator"):
+            source = _emulated(problem, made, how, stream(seed, "fit"))
     else:
         raise InputError(
             "calibrate takes either a simulator, to call directly, or runs=, to emulate; give one of them."
@@ -62,3 +75,13 @@ def calibrate(
     posterior, optimum = how.solve(source, seed)
     posterior._population  # noqa: B018  (a simulator's errors belong to this call, not to a later one)
     return Calibration(source, posterior, optimum)
+
+
+def _emulated(problem: Problem, runs: Runs, how: Method, rng: np.random.Generator) -> Emulated:
+    """Fitted twice: the first fit gives the noise that weighs the runs, and the metric for the second."""
+    first = FieldEmulator.fit(FieldRuns(problem, runs, how.kernel), rng)
+    target = UnitPosterior(Emulated(first, uncertain=False))
+    typical = np.median(target.natural(temper(target, 200, rng, QUICK).points), axis=0)
+    field = FieldEmulator.fit(FieldRuns(problem, runs, how.kernel, typical), rng, first)
+    temperature = 1.0 if how.conditional else misfit_temperature(field.fitted_to)
+    return Emulated(field, conditional=how.conditional, temperature=temperature)

@@ -11,22 +11,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seqdesign.calibration import asking, checks, history_matching, identification, misfit
+from seqdesign.calibration import history_matching, questions
+from seqdesign.calibration.best_run import BestRun
+from seqdesign.calibration.checks import identification, misfit, reliability
 from seqdesign.calibration.cross_validation import CrossValidation, cross_validate, folds_of
 from seqdesign.calibration.history_matching import HistoryMatch
-from seqdesign.calibration.likelihood import UnitPosterior
+from seqdesign.calibration.likelihood import UnitPosterior, fit_of
 from seqdesign.calibration.method import Optimum
 from seqdesign.calibration.posterior import Posterior
 from seqdesign.calibration.prediction import Predictive, Question, joint_draws, predictive
-from seqdesign.calibration.sigma import noise_ratio
 from seqdesign.calibration.source import Emulated, Source
 from seqdesign.calibration.summary import estimate_rows
+from seqdesign.calibration.tempering import VAGUE
 from seqdesign.emulator.emulator import Emulator
+from seqdesign.emulator.field.noise import noise_ratio
 from seqdesign.errors import InputError, check_choice, check_level, count, counted
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.threads import one_thread
 from seqdesign.problem.columns import Table, TableLike
+from seqdesign.progress import working
 from seqdesign.wording import Summarised, Summary, summarise
 
 PREDICTING = 1000  # particles behind a prediction
@@ -45,8 +49,12 @@ class Calibration(Summarised):
 
     def __init__(self, source: Source, posterior: Posterior, optimum: Optimum | None) -> None:
         self.problem, self.posterior, self._optimum = source.problem, posterior, optimum
-        # The source as it was given, and as the posterior has it: with errors pinned, or hyperparameters added.
-        self._modular, self._source = source, posterior._target.source
+        self._modular = source
+
+    @property
+    def _source(self) -> Source:
+        """The source as the posterior has it: tempered, with errors pinned, or with hyperparameters added."""
+        return self.posterior._target.source
 
     @property
     def estimate(self) -> dict[str, float]:
@@ -62,8 +70,8 @@ class Calibration(Summarised):
     @cached_property
     def emulator(self) -> Emulator | None:
         """The emulator of the runs, if there is one. A campaign's is most accurate where the posterior lies."""
-        with one_thread():
-            return self._modular.emulator.integrated if isinstance(self._modular, Emulated) else None
+        with one_thread(), working("fitting the emulator"):
+            return self._modular.emulator.everywhere if isinstance(self._modular, Emulated) else None
 
     def predict(
         self, x: Any = None, *, of: str = "reality", level: float = 0.9, output: str | None = None
@@ -73,9 +81,9 @@ class Calibration(Summarised):
         `of` is ``"reality"``, a new ``"measurement"`` of it, the ``"model"`` alone, or the ``"discrepancy"``.
         """
         check_level(level)
-        question, index = asking.question(self.problem, x, of, output)
+        question, index = questions.question(self.problem, x, of, output)
         found = self._predictive(question)
-        asking.warn_if_coarse(self._source, question, self._typical, found.sd)
+        questions.warn_if_coarse(self._source, question, self._typical, found.sd)
         lower, upper = found.quantile((1 - level) / 2), found.quantile((1 + level) / 2)
         return pd.DataFrame({"mean": found.mean, "sd": found.sd, "lower": lower, "upper": upper}, index=index)
 
@@ -83,13 +91,13 @@ class Calibration(Summarised):
         self, x: Any = None, n: int = 1000, *, of: str = "reality", output: str | None = None, seed: int | None = None
     ) -> pd.DataFrame:
         """`n` joint draws, with a column for each row of `x`: from these, any function of a prediction follows."""
-        question, index = asking.question(self.problem, x, of, output)
+        question, index = questions.question(self.problem, x, of, output)
         rng, particles = stream(settle_seed(seed), "predict"), self.posterior._particles
         particles = particles[np.resize(rng.permutation(len(particles)), count("n", n))]
-        with one_thread():
+        with one_thread(), working("predicting"):
             draws = joint_draws(self._source, particles, question, rng)
         if len(draws) > 10:
-            asking.warn_if_coarse(self._source, question, self._typical, draws.std(0))
+            questions.warn_if_coarse(self._source, question, self._typical, draws.std(0))
         return pd.DataFrame(draws, columns=index)
 
     def tolerance(
@@ -101,9 +109,9 @@ class Calibration(Summarised):
         """
         check_level(level)
         check_choice("around", around, ("corrected", "model"))
-        question, index = asking.question(self.problem, x, "reality", output)
+        question, index = questions.question(self.problem, x, "reality", output)
         reality = self._predictive(question)
-        asking.warn_if_coarse(self._source, question, self._typical, reality.sd)
+        questions.warn_if_coarse(self._source, question, self._typical, reality.sd)
         centre = (reality if around == "corrected" else self._predictive(replace(question, of="model"))).mean
         return pd.DataFrame({"prediction": centre, "tolerance": reality.tolerance(centre, level)}, index=index)
 
@@ -115,7 +123,7 @@ class Calibration(Summarised):
         """
         check_level(level)
         rng = stream(settle_seed(seed), "folds")
-        with one_thread():
+        with one_thread(), working("cross-validating"):
             return cross_validate(self.posterior, self._optimum, folds_of(self.problem, folds, rng), level, rng)
 
     def implausibility(self, theta: TableLike) -> pd.Series:
@@ -131,26 +139,22 @@ class Calibration(Summarised):
         if not isinstance(cutoff, numbers.Real) or not cutoff > 0:
             raise InputError(f"cutoff is {cutoff!r}; give a positive number of standard deviations, such as 3.")
         hint, rng = self.problem.prior.scale.to_unit(self.posterior._draws), stream(settle_seed(seed), "match")
-        with one_thread():
+        with one_thread(), working("history matching"):
             return history_matching.history_match(self._pinned, cutoff, count("n", n), hint, rng)
 
     @cached_property
     def warnings(self) -> list[str]:
         """Reasons to distrust the posterior, a sentence each."""
-        problem, draws, best = self.problem, self.posterior._draws, self._best
-        theta = best[: draws.shape[1]]
-        with one_thread():
+        problem = self.problem
+        with one_thread(), working("checking the fit"):
             return [
-                *checks.against_the_prior(problem.prior, draws),
-                *checks.several_modes(problem.parameters, draws),
-                *identification.among_parameters(problem.prior, draws),
-                *identification.with_discrepancy(self._modular, self._typical, theta),
+                *(self._of_the_posterior() if self._vouched else filter(None, [self._no_fit_yet])),
                 *identification.of_the_noise(problem),
-                *checks.coarse_grid(problem, self._source.run_near(theta), self.noise),
-                *misfit.misfit(self._source, best),
-                *misfit.strained_settings(problem, self._typical),
+                *reliability.coarse_grid(problem, self._source.run_near(problem.parameters_of(self._best)), self.noise),
+                *self._misfits,
+                *(misfit.strained_settings(problem, self._typical) if self._vouched else ()),
                 *self._cautions(),
-                *checks.mixing(self.posterior),
+                *reliability.mixing(self.posterior),
             ]
 
     def summary(self) -> Summary:
@@ -164,7 +168,8 @@ class Calibration(Summarised):
             labels |= {errors.noise or "": f"noise of {output}", errors.sd or "": f"discrepancy sd of {output}"}
         estimates = zip(problem.unknowns.names, self._typical, strict=False)
         rows = [(labels[name], value, sampled.get(name)) for name, value in estimates if name in labels]
-        return summarise(self._opening(), estimate_rows(rows), self.warnings)
+        best = None if self._best_run is None else self._best_run.theta
+        return summarise(self._opening(), estimate_rows(rows, best), self.warnings)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {', '.join(self.problem.parameters)}; see .summary()>"
@@ -181,12 +186,48 @@ class Calibration(Summarised):
         """The particle that fits best."""
         return self.posterior._particles[np.argmax(self.posterior._population.log_likelihood)]
 
+    @cached_property
+    def _vouched(self) -> bool:
+        """Whether the emulator, if there is one, knows enough for the posterior's shape to be the problem's own."""
+        source = self._source
+        if not source.conditional:
+            return source.temperature < VAGUE
+        with one_thread():
+            return bool(1 + 2 * fit_of(source, self.posterior._some(500)).hidden.mean() < VAGUE)
+
+    @cached_property
+    def _best_run(self) -> BestRun | None:
+        """Where the emulator cannot be vouched for, what is known for certain."""
+        if self._vouched or not isinstance(self._modular, Emulated):
+            return None
+        with one_thread():
+            return BestRun.of(self._modular.emulator.fitted_to)
+
+    @property
+    def _no_fit_yet(self) -> str | None:
+        return misfit.no_fit_yet(self.problem, self._best_run) if self._best_run else None
+
+    @cached_property
+    def _misfits(self) -> list[str]:
+        with one_thread():
+            if self._best_run is not None:
+                return list(misfit.of_the_best_run(self.problem, self._best_run))
+            return list(misfit.misfit(self._source, self._best, self._vouched))
+
+    def _of_the_posterior(self) -> Iterator[str]:
+        """The warnings that are drawn from its shape."""
+        problem, draws = self.problem, self.posterior._draws
+        yield from reliability.against_the_prior(problem.prior, draws)
+        yield from reliability.several_modes(problem.parameters, draws)
+        yield from identification.among_parameters(problem.prior, draws)
+        yield from identification.with_discrepancy(self._modular, self._typical, problem.parameters_of(self._best))
+
     @property
     def _pinned(self) -> Source:
         return self._modular.posed(self.problem.pinned(self._typical))
 
     def _predictive(self, question: Question) -> Predictive:
-        with one_thread():
+        with one_thread(), working("predicting"):
             return predictive(self._source, self.posterior._some(PREDICTING), question)
 
     def _subject(self) -> str:
@@ -202,7 +243,11 @@ class Calibration(Summarised):
     def _cautions(self) -> Iterator[str]:
         """The warnings that depend on how the posterior was reached."""
         if isinstance(self._source, Emulated):
-            yield from checks.beyond_the_runs(self._source, self.posterior._draws)
-            yield from checks.vague_emulator(self._source, self.posterior._some(500))
+            yield from reliability.beyond_the_runs(self._source, self.posterior._draws)
+            if not self._vouched:
+                yield (
+                    "The emulator is unsure of the simulator where the posterior lies, which widens the intervals and "
+                    "may shift them. A Campaign given these runs would add the ones that help most."
+                )
         else:
-            yield from checks.holes(self._source, stream(0, "holes"))
+            yield from reliability.holes(self._source, stream(0, "holes"))

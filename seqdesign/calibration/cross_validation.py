@@ -19,15 +19,14 @@ from seqdesign.calibration.likelihood import UnitPosterior
 from seqdesign.calibration.method import Optimum
 from seqdesign.calibration.optimum import optimum
 from seqdesign.calibration.posterior import Posterior
-from seqdesign.calibration.sigma import bias, noise_ratio
-from seqdesign.calibration.smc import THOROUGH, proposal, temper
 from seqdesign.calibration.source import Source
-from seqdesign.emulator.noise import Noise
+from seqdesign.emulator.field.noise import Noise, bias, noise_ratio
 from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array, Index
 from seqdesign.numerics.tensors import half_log_det, root, tensor
 from seqdesign.problem.field import distinct_rows
 from seqdesign.problem.problem import Problem
+from seqdesign.sampling.smc import THOROUGH, proposal, temper
 
 PARTICLES = 2000
 # Below this effective share of the particles, a fold is sampled afresh: its weights' tail is too heavy to trust.
@@ -97,7 +96,7 @@ def cross_validate(
             particles = _refitted(source.posed(problem.without(fold)), posterior, best, rng)
             held = _held_out(posterior._target.source.posed(problem), particles, [fold])[0][1]
             weights = np.full(len(particles), 1 / len(particles))
-        theta = particles[:, : len(problem.parameters)]
+        theta = problem.parameters_of(particles)
         estimates.append(np.quantile(theta, 0.5, axis=0, weights=weights, method="inverted_cdf"))
         frames += [_scored(problem, name, k, part, weights, level) for name, part in held.items()]
     table = pd.concat(frames).sort_values("row", kind="stable", ignore_index=True)

@@ -10,12 +10,12 @@ import torch
 from scipy import stats
 
 from seqdesign.calibration.likelihood import UnitPosterior
-from seqdesign.calibration.sigma import bias_sd, sigma
-from seqdesign.calibration.smc import THOROUGH, proposal, temper
 from seqdesign.calibration.source import Source
+from seqdesign.emulator.field.noise import bias_sd, sigma
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
 from seqdesign.problem.problem import Problem
+from seqdesign.sampling.smc import THOROUGH, proposal, temper
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,13 @@
-"""The conditional likelihood z ~ N(μ(θ), V(θ) + Σ) of Damblin et al., with V the emulator's full covariance."""
+"""The likelihood of the measurements, given an emulator with mean μ(θ) and covariance V(θ).
+
+By default the residual is measured against Σ alone, and V only counts against θ:
+
+    log L = log N(z; μ, Σ) / T − ½ log det(I + Σ⁻¹V / T)
+
+The temperature T ≥ 1 carries the emulator's error into the posterior (see `tempering`). The alternative is the
+conditional likelihood z ~ N(μ, V + Σ) of Damblin et al. It lets V explain a residual away, and so favours places where
+the emulator knows little over a real fit that is imperfect.
+"""
 
 from __future__ import annotations
 
@@ -8,57 +17,59 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from seqdesign.calibration.sigma import noise_ratio, sigma
 from seqdesign.calibration.source import Emulated, Source
+from seqdesign.emulator.field.noise import noise_ratio
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
+from seqdesign.problem.failures import Failures
 
 
 @dataclass(frozen=True)
 class Fit:
-    """How each of P particles accounts for the measurements."""
+    """How each of P particles accounts for the measurements. Where the source gives no number, all are infinite."""
 
-    by_output: Array  # (outputs, P): rᵀ(V + Σ)⁻¹r, over the merged measurements
-    hidden: Array  # ½ log det(I + Σ⁻¹V): what the emulator still hides of the field vector, in nats
-    rest: Array  # the rest of the log likelihood: Σ's determinant, and the replicates' scatter
+    by_output: Array  # (outputs, P): rᵀΣ⁻¹r over the merged measurements; or rᵀ(V + Σ)⁻¹r, if conditional
+    hidden: Array  # ½ log det(I + Σ⁻¹V / T): what the emulator still hides of the field vector, in nats
+    error: Array  # rᵀΣ⁻¹VΣ⁻¹r: the variance that V gives the log likelihood, to first order; NaN unless asked for
+    log_likelihood: Array
 
     @property
     def squares(self) -> Array:
         return self.by_output.sum(0)
 
-    @property
-    def log_likelihood(self) -> Array:
-        return self.rest - self.squares / 2 - self.hidden
 
-
-def fit_of(source: Source, particles: Array, leniency: float = 1.0) -> Fit:
-    """Where the source gives no finite answer, the likelihood is zero.
-
-    `leniency` multiplies the emulator's standard deviations in the squares, but not in the determinant.
-    """
-    problem, done = source.problem, 0
-    terms = torch.zeros(len(problem.field.outputs) + 2, len(particles), dtype=torch.float64)
-    for forecast in source.forecasts(particles) if len(particles) else ():
+def fit_of(source: Source, particles: Array, with_error: bool = False) -> Fit:
+    problem, done, temperature = source.problem, 0, source.temperature
+    terms = torch.zeros(len(problem.field.outputs) + 3, len(particles), dtype=torch.float64)
+    *squares, hidden, error, rest = terms
+    for forecast in source.forecasts(particles, compact=True) if len(particles) else ():
         rows = slice(done, done := done + len(forecast.particles))
-        terms[-1, rows] -= forecast.log_support
-        for i, (name, (mean, covariance)) in enumerate(forecast.outputs.items()):
-            measured, noise = problem.field.outputs[name], sigma(problem, name, forecast.particles)
-            residual, ratio = tensor(measured.mean) - mean, noise_ratio(problem, name, forecast.particles)
-            merging = np.log(measured.rows.sigma).sum() - np.log(measured.variance).sum() / 2
-            scatter = measured.scatter / (2 * ratio**2) + measured.replicates * np.log(ratio) + merging
-            terms[-1, rows] += noise.half_log_det + tensor(scatter) + measured.count / 2 * math.log(2 * math.pi)
-            if covariance is None:
-                terms[i, rows] = noise.whiten(residual[..., None]).square().sum((1, 2))
-                continue
-            total = covariance.plus(noise)
-            terms[-2, rows] += total.hidden
-            terms[i, rows] = (total if leniency == 1 else total.widened(leniency)).quadratic(residual)
+        rest[rows] -= forecast.log_support
+        for i, (name, (_, covariance)) in enumerate(forecast.outputs.items()):
+            measured, residual, noise = problem.field.outputs[name], forecast.residual(name), forecast.noise(name)
+            ratio, sizes = noise_ratio(problem, name, forecast.particles), forecast.measured[name].variance
+            # A compact view has fewer rows than Σ, and each that it lacks adds the same to the determinant.
+            determinant = noise.half_log_det + tensor((len(measured.mean) - len(sizes)) * np.log(ratio))
+            replicates = measured.scatter / (2 * ratio**2) + measured.replicates * np.log(ratio)
+            constant = (
+                np.log(measured.rows.sigma).sum() - np.log(sizes).sum() / 2 + measured.count / 2 * math.log(math.tau)
+            )
+            rest[rows] += determinant / temperature + tensor(replicates + constant)
+            if covariance is not None:
+                total = covariance.plus(noise, exact=source.conditional)
+                hidden[rows] += (total if temperature == 1 else total.widened(temperature**-0.5)).hidden
+                error[rows] += covariance.along(noise.solve(residual)) if with_error else math.nan
+            if covariance is not None and source.conditional:
+                squares[i][rows] = total.quadratic(residual)
+            else:
+                squares[i][rows] = noise.whiten(residual[..., None]).square().sum((1, 2))
     finite = terms.nan_to_num(math.inf, posinf=math.inf).numpy()
+    log_likelihood = -finite[-1] - finite[:-3].sum(0) / (2 * temperature) - finite[-3]
     if isinstance(source, Emulated) and source.failures is not None:
         # Where runs fail the emulator stays vague, and would keep mass for ever. A chance failure among successes
         # leaves it sure, and so makes no hole.
-        finite[-1] += 1e4 * (source.failures.at(particles) & (finite[-2] > 1))
-    return Fit(finite[:-2], finite[-2], -finite[-1])
+        log_likelihood -= 1e4 * (source.failures.at(particles) & (finite[-3] > 1))
+    return Fit(finite[:-3], finite[-3], finite[-2] if with_error else np.full(len(particles), np.nan), log_likelihood)
 
 
 @dataclass(frozen=True)
@@ -81,3 +92,13 @@ class UnitPosterior:
 
     def log_likelihood(self, u: Array) -> Array:
         return fit_of(self.source, self.natural(u)).log_likelihood
+
+
+@dataclass(frozen=True)
+class Reachable(UnitPosterior):
+    """The posterior where runs can be made. Elsewhere it is only very unlikely, so a sampler can always start."""
+
+    failures: Failures
+
+    def log_likelihood(self, u: Array) -> Array:
+        return super().log_likelihood(u) - 1e4 * self.failures.at(self.natural(u))

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from seqdesign.calibration.optimum import optimum
 from seqdesign.calibration.posterior import Posterior, Sampling
 from seqdesign.calibration.source import Emulated, Joint, Source
-from seqdesign.errors import check_choice, count
+from seqdesign.emulator.building import check_kernel
+from seqdesign.errors import InputError, check_choice, count
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.threads import one_thread
+from seqdesign.problem.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -23,21 +26,34 @@ class Optimum:
 
 @dataclass(frozen=True)
 class Method:
-    name: str
-    sampling: Sampling
+    """The user's choices of how to get from runs to a posterior."""
+
+    name: str = "bayes"
+    sampling: Sampling = field(default_factory=Sampling)
+    kernel: Any = "auto"
+    conditional: bool = False  # which likelihood
 
     @classmethod
-    def checked(cls, name: str, sampler: str, draws: int = Sampling.draws) -> Method:
+    def checked(
+        cls, problem: Problem, name: str, sampler: str, kernel: Any, likelihood: str, draws: int = Sampling.draws
+    ) -> Method:
         check_choice("method", name, ("bayes", "map", "joint"))
         check_choice("sampler", sampler, ("smc", "metropolis"))
-        return cls(name, Sampling(sampler, count("draws", draws, least=200)))
+        check_choice("likelihood", likelihood, ("tempered", "conditional"))
+        check_kernel(kernel, problem.scale, bool(problem.derivatives))
+        if name == "joint" and not isinstance(kernel, str):
+            raise InputError('method="joint" samples the built-in kernels\' lengths; with your own, use "bayes".')
+        return cls(name, Sampling(sampler, count("draws", draws, least=200)), kernel, likelihood == "conditional")
 
-    def solve(self, source: Source, seed: int, guess: Array | None = None) -> tuple[Posterior, Optimum | None]:
+    def solve(
+        self, source: Source, seed: int, guess: Array | None = None, ratios: tuple[float, ...] = ()
+    ) -> tuple[Posterior, Optimum | None]:
         """`guess` holds draws, in unit coordinates, from something like the modular posterior."""
         if self.name == "joint" and isinstance(source, Emulated):
-            return Posterior(Joint(source.emulator, failures=source.failures), seed, None, self.sampling), None
+            joint = Joint(source.emulator, failures=source.failures, conditional=True)
+            return Posterior(joint, seed, None, self.sampling), None
         if self.name != "map":
-            return Posterior(source, seed, guess, self.sampling), None
+            return Posterior(source, seed, guess, self.sampling, ratios), None
         # A rough sample is the global search, and the optimiser takes it from there.
         certain = source.certain()
         rough = Posterior(certain, seed, guess, Sampling(draws=600))
@@ -47,4 +63,5 @@ class Method:
         with one_thread():
             best = Optimum(certain, optimum(certain, starts, width), width)
         pinned = source.posed(source.problem.pinned(rough._target.natural(best.point)))
-        return Posterior(pinned, seed, population.points[:, : len(source.problem.parameters)], self.sampling), best
+        theta = source.problem.parameters_of(population.points)
+        return Posterior(pinned, seed, theta, self.sampling, ratios), best

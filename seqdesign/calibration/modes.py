@@ -12,12 +12,10 @@ import numpy as np
 import torch
 
 from seqdesign.calibration.likelihood import UnitPosterior
-from seqdesign.calibration.sigma import sigma
 from seqdesign.calibration.source import Source
-from seqdesign.emulator.noise import Noise
+from seqdesign.emulator.field.noise import Noise
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.mixture import Mixture, spread
-from seqdesign.numerics.tensors import tensor
 
 MOST_MODES = 8
 # Modes whose mass is below the greatest by more than this, on a log scale, are left out.
@@ -35,9 +33,9 @@ class LeastSquares:
 
     @classmethod
     def under(cls, source: Source, particle: Array) -> LeastSquares:
-        problem = source.problem.pinned(particle)
-        noise = {name: sigma(problem, name, particle[None]) for name in problem.field.outputs}
-        return cls(source.certain().posed(problem), noise)
+        pinned = source.certain().posed(source.problem.pinned(particle))
+        forecast = next(pinned.forecasts(source.problem.parameters_of(particle[None]), compact=True))
+        return cls(pinned, {name: forecast.noise(name) for name in forecast.outputs})
 
     def expansion(self, u: Array) -> tuple[Array, Array, Array]:
         """The sum at u (N, p), with half its gradient and half its Gauss–Newton Hessian."""
@@ -45,8 +43,8 @@ class LeastSquares:
         step = np.where(u + 1e-4 < problem.prior.scale.to_unit(problem.prior.inner[1]), 1e-4, -1e-4)
         stencil = np.concatenate([u[:, None], u[:, None] + step[:, None] * np.eye(p)], 1).reshape(-1, p)
         parts = []
-        for forecast in self.source.forecasts(UnitPosterior(self.source).natural(stencil)):
-            gaps = {y: mean - tensor(problem.field.outputs[y].mean) for y, (mean, _) in forecast.outputs.items()}
+        for forecast in self.source.forecasts(UnitPosterior(self.source).natural(stencil), compact=True):
+            gaps = {y: -forecast.residual(y) for y in forecast.outputs}
             parts.append(torch.cat([self.noise[y].whiten(gap[..., None])[..., 0] for y, gap in gaps.items()], 1))
         residual = torch.cat(parts).numpy().reshape(size, p + 1, -1)
         usable = (np.abs(residual) < 1e100).all((1, 2))
@@ -58,18 +56,26 @@ class LeastSquares:
 
     def descend(self, starts: Array, steps: int) -> tuple[Array, Array, Array]:
         """Where Levenberg–Marquardt gets from `starts` (N, p), with the sum and the curvature there."""
-        prior = self.source.problem.prior
+        path, squares, curvature = self.path(starts, steps)
+        return path[-1], squares, curvature
+
+    def path(self, starts: Array, steps: int, cautious: bool = False) -> tuple[Array, Array, Array]:
+        """The same, with where it was after each step. If `cautious`, the first steps are short."""
+        prior, eye = self.source.problem.prior, np.eye(starts.shape[1])
         low, high = prior.scale.to_unit(prior.inner)
-        u, damping = np.clip(starts, low, high), np.full(len(starts), 1e-2)
+        u, path = np.clip(starts, low, high), []
         squares, slope, curvature = self.expansion(u)
+        damping = np.nan_to_num(squares, posinf=1.0) * (30.0 if cautious else 1.0)
         for _ in range(steps):
-            damped = curvature * (1 + damping[:, None, None] * np.eye(u.shape[1]))
-            trial = np.clip(u - np.linalg.solve(damped, slope[..., None])[..., 0], low, high)
+            free = ~((u <= low) & (slope > 0) | (u >= high) & (slope < 0))  # a bound holds what presses on it
+            damped = curvature * np.maximum(free[:, None] & free[..., None], eye) + damping[:, None, None] * eye
+            trial = np.clip(u - np.linalg.solve(damped, (slope * free)[..., None])[..., 0], low, high)
             found = self.expansion(trial)
             better = found[0] < squares
             u[better], squares[better], slope[better], curvature[better] = (new[better] for new in (trial, *found))
-            damping = np.where(better, damping / 10, np.maximum(damping, 1e-4) * 10)
-        return u, squares, curvature
+            damping = np.where(better, damping / (5 if cautious else 10), np.maximum(damping, 1.0) * 8)
+            path.append(u.copy())
+        return np.array(path), squares, curvature
 
 
 def find_modes(target: UnitPosterior, starts: Array, population: Array, steps: int) -> Mixture | None:
@@ -79,6 +85,8 @@ def find_modes(target: UnitPosterior, starts: Array, population: Array, steps: i
     """
     p, typical = starts.shape[1], np.median(population, axis=0)
     u, squares, curvature = LeastSquares.under(target.source, target.natural(typical)).descend(starts, steps)
+    floor = PRIOR_PRECISION * np.eye(p)
+    curvature = (curvature - floor) / target.source.temperature + floor
     centres = np.hstack([u, np.tile(typical[p:], (len(u), 1))])
     mass = target.log_prior(centres) + target.log_likelihood(centres) - np.linalg.slogdet(curvature)[1] / 2
     mass[~np.isfinite(squares)] = -np.inf

@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 
 from seqdesign.calibration.likelihood import UnitPosterior
-from seqdesign.calibration.metropolis import CHAINS, metropolis
-from seqdesign.calibration.mixing import effective_size, r_hat
 from seqdesign.calibration.modes import find_modes
-from seqdesign.calibration.smc import THOROUGH, Population, proposal, renew, temper
-from seqdesign.calibration.source import Source
+from seqdesign.calibration.source import Emulated, Source
+from seqdesign.calibration.tempering import reported, tempered
 from seqdesign.errors import count
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.threads import one_thread
+from seqdesign.progress import working
+from seqdesign.sampling.metropolis import CHAINS, metropolis
+from seqdesign.sampling.mixing import effective_size, r_hat
+from seqdesign.sampling.smc import QUICK, THOROUGH, Effort, Population, proposal, renew, temper
 
 
 @dataclass(frozen=True)
@@ -30,13 +32,21 @@ class Sampling:
 class Posterior:
     """The posterior of θ. Its large sample is drawn when it is first needed."""
 
-    def __init__(self, source: Source, seed: int, guess: Array | None = None, how: Sampling | None = None) -> None:
-        self._target, self._seed, self._guess, self._how = UnitPosterior(source), seed, guess, how or Sampling()
-        self._names = list(source.problem.parameters)
+    def __init__(
+        self,
+        source: Source,
+        seed: int,
+        guess: Array | None = None,
+        how: Sampling | None = None,
+        ratios: tuple[float, ...] = (),
+    ) -> None:
+        """An emulated source's temperature is only where the search for the right one starts."""
+        self._source, self._seed, self._guess, self._how = source, seed, guess, how or Sampling()
+        self._names, self._ratios = list(source.problem.parameters), ratios
 
     def sample(self, n: int, seed: int | None = None) -> pd.DataFrame:
         """`n` draws, with a column for each parameter. The same seed gives the same draws."""
-        with one_thread():
+        with one_thread(), working("drawing"):
             drawn = renew(
                 self._target, self._population, count("The number of draws", n), stream(settle_seed(seed), "sample")
             )
@@ -92,17 +102,44 @@ class Posterior:
     def _population(self) -> Population:
         return self._sampled[0]
 
+    @property
+    def _target(self) -> UnitPosterior:
+        return self._start[0]
+
+    @cached_property
+    def _start(self) -> tuple[UnitPosterior, Array | None]:
+        """The posterior at its temperature, and a guess at it."""
+        source, rng = self._source, stream(self._seed, "temperature")
+        if not isinstance(source, Emulated) or source.conditional or not source.uncertain:
+            return UnitPosterior(source), self._guess
+
+        def sample(target: UnitPosterior, last: Population | None) -> Population:
+            guess = self._guess if last is None else last.points
+            return temper(target, 500, rng, QUICK, None if guess is None else proposal(guess, rng))
+
+        with one_thread(), working("sampling the posterior"):
+            found = tempered(source, sample, self._ratios)
+        return UnitPosterior(reported(found)), found.population.points
+
     @cached_property
     def _sampled(self) -> tuple[Population, Array | None]:
-        """Under SMC a small population comes all the way from the prior, owing nothing to any guess, and guides a
-        large one."""
-        target, rng, size = self._target, stream(self._seed, "posterior"), self._how.draws
-        with one_thread():
+        """Under SMC a smaller population comes all the way from the prior, and is then multiplied."""
+        (target, guess), rng, size = self._start, stream(self._seed, "posterior"), self._how.draws
+        with one_thread(), working("sampling the posterior"):
             if self._how.sampler == "metropolis":
                 return metropolis(target, size, rng)
-            guess = temper(target, max(size // 4, 200, 40 * len(target.source.unknowns.names)), rng, THOROUGH).points
-            if self._guess is not None:
-                guess = rng.permutation(np.vstack([guess, self._guess]))
-            starts = np.vstack([guess[:16], target.draw_prior(size // 40, rng)])[:, : len(self._names)]
-            modes = find_modes(target, starts, guess, steps=20)
-            return temper(target, size, rng, THOROUGH, proposal(guess, rng, modes)), None
+            cheap = isinstance(target.source, Emulated) and not target.source.emulator.costly
+            few = from_the_prior(target, max(size // (2 if cheap else 4), 200), rng, THOROUGH, guess)
+            return renew(target, few, size, rng, THOROUGH.final_memory), None
+
+
+def from_the_prior(
+    target: UnitPosterior, size: int, rng: np.random.Generator, effort: Effort, guess: Array | None
+) -> Population:
+    """At least that many draws that owe nothing to the guess but help in finding narrow modes."""
+    problem, size = target.source.problem, max(size, 40 * len(target.source.unknowns.names))
+    if guess is None:
+        guess = temper(target, size // 2, rng, QUICK).points
+    starts = np.vstack([guess[:16], target.draw_prior(min(64, size // 20), rng)])
+    modes = find_modes(target, problem.parameters_of(starts), guess, steps=12)
+    return temper(target, size, rng, effort, modes=proposal(guess, rng, modes))

@@ -14,10 +14,9 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from seqdesign.calibration.sigma import noise_ratio, sigma
 from seqdesign.calibration.source import Source
-from seqdesign.emulator.covariance import Covariance
-from seqdesign.emulator.noise import Noise
+from seqdesign.emulator.field.covariance import Covariance
+from seqdesign.emulator.field.noise import Noise, noise_ratio, sigma
 from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import add_diagonal, root, tensor
@@ -71,42 +70,55 @@ def predictive(source: Source, particles: Array, question: Question) -> Predicti
     """Each point on its own, a few points at a time."""
     step, blocks = int(np.clip(len(source.problem.field.outputs[question.output].mean) // 2, 48, 200)), []
     for start in range(0, len(question.x), step):
-        moments = _conditional(source, particles, question[start : start + step])
-        blocks.append(torch.cat([torch.stack([mean, c.diagonal(dim1=1, dim2=2)]) for mean, c in moments], 1))
+        moments = _conditional(source, particles, question[start : start + step], joint=False)
+        blocks.append(torch.cat([torch.stack(pair) for pair in moments], 1))
     means, variances = torch.cat(blocks, 2).numpy()
     return Predictive(means, np.sqrt(variances.clip(0)))
 
 
 def joint_draws(source: Source, particles: Array, question: Question, rng: np.random.Generator) -> Array:
     """One draw at all the points together for each particle: (P, N)."""
-    moments = _conditional(source, particles, question)
+    moments = _conditional(source, particles, question, joint=True)
     draws = [mean + (root(c) @ tensor(rng.standard_normal((*mean.shape, 1))))[..., 0] for mean, c in moments]
     return torch.cat(draws).numpy()
 
 
-def _conditional(source: Source, particles: Array, question: Question) -> Iterator[tuple[Tensor, Tensor]]:
-    """The mean (P, N) and covariance (P, N, N) given the measurements, a few particles at a time."""
+def _conditional(source: Source, particles: Array, question: Question, joint: bool) -> Iterator[tuple[Tensor, Tensor]]:
+    """The mean (P, N), and the variance or if `joint` the covariance (P, N, N), a few particles at a time.
+
+    The measurements inform the discrepancy. Without one, only the conditional likelihood corrects the emulator.
+    """
     output, of, n = question.output, question.of, len(source.problem.field.outputs[question.output].mean)
     longer = source.posed(source.problem.extended(output, question.x))
     problem = longer.problem
     size = n + len(question.x) if problem.errors.outputs[output].sd else len(question.x)
-    for forecast in longer.forecasts(particles, extra=3 * size**2 + 8 * n):
+    matrices = joint or source.conditional or problem.errors.outputs[output].sd is not None
+    for forecast in longer.forecasts(particles, extra=3 * size**2 * matrices + 8 * n):
         (mean, covariance), noise = forecast.outputs[output], sigma(problem, output, forecast.particles)
         if not mean.isfinite().all():
             raise InputError(
                 "The simulator gives NaN or infinity at some of these inputs, so they cannot be predicted."
             )
         residual = (tensor(problem.field.outputs[output].mean[:n]) - mean[:, :n])[..., None]
+        if of == "discrepancy" and noise.bias is None:
+            covariance = None
+        shift = torch.zeros_like(mean[:, n:])
         if noise.bias is not None:
             shift, spread = _with_bias(of, covariance, noise.bias, noise.variance[:, :n], residual)
-        elif covariance is not None and of != "discrepancy":
+        elif covariance is None:
+            spread = torch.diag_embed(shift) if matrices else shift
+        elif source.conditional:
             shift, spread = _without_bias(covariance, noise.variance[:, :n], residual)
+        elif joint:
+            factor, remainder = covariance.root()[:, n:], torch.zeros_like(mean) + covariance.remainder
+            spread = add_diagonal(factor @ factor.mT, remainder[:, n:])
         else:
-            shift, spread = torch.zeros_like(mean[:, n:]), mean.new_zeros(len(mean), size, size)
-        if of == "measurement":
-            new_noise = noise_ratio(problem, output, forecast.particles)[:, None] * question.noise
-            spread = add_diagonal(spread, tensor(new_noise) ** 2)
-        yield mean[:, n:] * (of != "discrepancy") + shift, spread
+            spread = covariance.diagonal()[:, n:]
+        scatter = tensor(noise_ratio(problem, output, forecast.particles)[:, None] * question.noise) ** 2
+        scatter = scatter * (of == "measurement")
+        if matrices and not joint:
+            spread = spread.diagonal(dim1=1, dim2=2)
+        yield mean[:, n:] * (of != "discrepancy") + shift, add_diagonal(spread, scatter) if joint else spread + scatter
 
 
 def _with_bias(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -11,12 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqdesign.emulator.covariance import Covariance
-from seqdesign.emulator.field import FieldEmulator
-from seqdesign.emulator.varied import factor_priors, varied_belief
+from seqdesign.emulator.field.covariance import Covariance
+from seqdesign.emulator.field.emulator import FieldEmulator
+from seqdesign.emulator.field.noise import Noise, sigma
+from seqdesign.emulator.field.varied import factor_priors, varied_moments
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import chunks, tensor
 from seqdesign.problem.failures import Failures
+from seqdesign.problem.field import Measurements
 from seqdesign.problem.priors import Prior
 from seqdesign.problem.problem import Problem
 from seqdesign.problem.simulator import Simulator, arguments_at, read_value
@@ -26,9 +28,17 @@ from seqdesign.problem.simulator import Simulator, arguments_at, read_value
 class Forecast:
     """The field vector under P particles."""
 
+    problem: Problem
     particles: Array
+    measured: Mapping[str, Measurements]  # what the vector is to be compared with
     outputs: dict[str, tuple[Tensor, Covariance | None]]  # the mean (P, n) and, if it is uncertain, its covariance
     log_support: Tensor | float = 0.0  # what the runs add to the log likelihood
+
+    def residual(self, output: str) -> Tensor:
+        return tensor(self.measured[output].mean) - self.outputs[output][0]
+
+    def noise(self, output: str) -> Noise:
+        return sigma(self.problem, output, self.particles, self.measured[output])
 
 
 class Source(Protocol):
@@ -36,11 +46,21 @@ class Source(Protocol):
     def problem(self) -> Problem: ...
 
     @property
+    def temperature(self) -> float: ...
+
+    @property
+    def conditional(self) -> bool:
+        """Whether the likelihood is the conditional one."""
+
+    @property
     def unknowns(self) -> Prior:
         """The prior of a particle: θ, then what is unknown of the errors, then of the source."""
 
-    def forecasts(self, particles: Array, extra: int = 0) -> Iterator[Forecast]:
-        """A few particles at a time, so that memory stays flat if each takes `extra` more numbers."""
+    def forecasts(self, particles: Array, extra: int = 0, compact: bool = False) -> Iterator[Forecast]:
+        """A few particles at a time, so that memory stays flat if each takes `extra` more numbers.
+
+        If `compact`, fewer combinations of the measurements may stand for them, with the same sums of squares.
+        """
 
     def posed(self, problem: Problem) -> Source:
         """The same source, for a variation on its problem."""
@@ -52,9 +72,9 @@ class Source(Protocol):
         """What the simulator returns (outputs, G) at or near θ (p,)."""
 
 
-def _error_size(problem: Problem) -> int:
+def _error_size(problem: Problem, outputs: Mapping[str, Measurements] | None = None) -> int:
     """The numbers that one particle's Σ takes."""
-    sizes = {name: len(measured.mean) for name, measured in problem.field.outputs.items()}
+    sizes = {name: len(measured.mean) for name, measured in (outputs or problem.field.outputs).items()}
     return max(3 * n * n if problem.errors.outputs[name].sd else n // 2 for name, n in sizes.items())
 
 
@@ -63,6 +83,8 @@ class Emulated:
     emulator: FieldEmulator
     uncertain: bool = True
     failures: Failures | None = None
+    conditional: bool = False
+    temperature: float = 1.0
 
     @property
     def problem(self) -> Problem:
@@ -72,14 +94,15 @@ class Emulated:
     def unknowns(self) -> Prior:
         return self.problem.unknowns
 
-    def forecasts(self, particles: Array, extra: int = 0) -> Iterator[Forecast]:
-        views, p = self.emulator.views.items(), len(self.problem.parameters)
-        for piece in self.emulator.pieces(tensor(particles), extra + _error_size(self.problem)):
-            if self.uncertain:
-                beliefs = {name: view.belief(piece[:, :p]) for name, view in views}
-                yield Forecast(piece.numpy(), {name: (b.mean, b.covariance) for name, b in beliefs.items()})
-            else:
-                yield Forecast(piece.numpy(), {name: (view.mean(piece[:, :p]), None) for name, view in views})
+    def forecasts(self, particles: Array, extra: int = 0, compact: bool = False) -> Iterator[Forecast]:
+        problem, views = self.problem, self.emulator.compact if compact else self.emulator.views
+        measured, size = {y: view.measured for y, view in views.items()}, max(v.footprint for v in views.values())
+        for piece in chunks(tensor(particles), size + extra + _error_size(problem, measured)):
+            theta, outputs = problem.parameters_of(piece), dict[str, tuple[Tensor, Covariance | None]]()
+            for name, view in views.items():
+                moments = view.moments(theta) if self.uncertain else None
+                outputs[name] = (view.mean(theta), None) if moments is None else (moments.mean, moments.covariance)
+            yield Forecast(problem, piece.numpy(), measured, outputs)
 
     def posed(self, problem: Problem) -> Emulated:
         return replace(self, emulator=self.emulator.posed(problem))
@@ -101,12 +124,12 @@ class Joint(Emulated):
     def unknowns(self) -> Prior:
         priors: dict[str, Any] = {}
         for name in self.problem.outputs:
-            *lengths, variance = factor_priors(self.emulator.emulator.responses[name], self.problem.scale)
+            *lengths, variance = factor_priors(self.emulator.emulator.responses[name])
             priors |= {f"emulator_length_{name}_{i}": prior for i, prior in enumerate(lengths)}
             priors[f"emulator_variance_{name}"] = variance
         return self.problem.unknowns.joined(priors)
 
-    def forecasts(self, particles: Array, extra: int = 0) -> Iterator[Forecast]:
+    def forecasts(self, particles: Array, extra: int = 0, compact: bool = False) -> Iterator[Forecast]:
         problem, views = self.problem, self.emulator.views
         size = max(3 * view.process.cholesky.numel() for view in views.values())
         width = len(problem.scale.embedded.width) + 1
@@ -115,34 +138,35 @@ class Joint(Emulated):
             support = torch.zeros(len(piece), dtype=torch.float64)
             for name, view in views.items():
                 start = len(problem.unknowns.names) + width * problem.outputs.index(name)
-                belief, evidence = varied_belief(
-                    view, piece[:, : len(problem.parameters)], piece[:, start : start + width]
-                )
-                outputs[name], support = (belief.mean, belief.covariance), support + evidence
-            yield Forecast(piece.numpy(), outputs, support)
+                theta, factors = problem.parameters_of(piece), piece[:, start : start + width]
+                moments, evidence = varied_moments(view, self.emulator.emulator.responses[name], theta, factors)
+                outputs[name], support = (moments.mean, moments.covariance), support + evidence
+            yield Forecast(problem, piece.numpy(), problem.field.outputs, outputs, support)
 
 
 @dataclass(frozen=True)
 class Direct:
     problem: Problem
     simulator: Simulator
+    conditional = False
+    temperature = 1.0
 
     @property
     def unknowns(self) -> Prior:
         return self.problem.unknowns
 
-    def forecasts(self, particles: Array, extra: int = 0) -> Iterator[Forecast]:
+    def forecasts(self, particles: Array, extra: int = 0, compact: bool = False) -> Iterator[Forecast]:
         problem = self.problem
         m, size = len(problem.field.conditions), len(problem.grid) * len(problem.outputs)
         for piece in chunks(tensor(particles), m * size + extra + _error_size(problem)):
             # Particles that differ only in their noise share their runs.
-            theta, which = np.unique(piece.numpy()[:, : len(problem.parameters)], axis=0, return_inverse=True)
+            theta, which = np.unique(problem.parameters_of(piece.numpy()), axis=0, return_inverse=True)
             values = np.array([self._run(point) for point in problem.at_every_condition(theta)])
             outputs: dict[str, tuple[Tensor, Covariance | None]] = {}
             for name, measured in problem.field.outputs.items():
                 curves = problem.grid.at_field(values[:, problem.outputs.index(name)]).reshape(len(theta), m, -1)
                 outputs[name] = tensor(curves[:, measured.condition, measured.position][which.ravel()]), None
-            yield Forecast(piece.numpy(), outputs)
+            yield Forecast(problem, piece.numpy(), problem.field.outputs, outputs)
 
     def posed(self, problem: Problem) -> Direct:
         return replace(self, problem=problem)

@@ -12,8 +12,9 @@ from seqdesign.wording import rounded
 Row = tuple[str, float, Array | None]  # a label, an estimate, and draws if it was sampled
 
 
-def estimate_rows(figures: Sequence[Row]) -> list[tuple[str, str, str, str]]:
-    rows = [("parameter", "estimate", "sd", "90% interval")]
+def estimate_rows(figures: Sequence[Row], best_run: Array | None = None) -> list[tuple[str, ...]]:
+    """`best_run` holds the parameters of a run to show beside them."""
+    rows: list[tuple[str, ...]] = [("parameter", "estimate", "sd", "90% interval")]
     for name, estimate, draws in figures:
         if draws is None:
             rows.append((name, f"{estimate:.3g}", "", "held at its optimum"))
@@ -21,4 +22,7 @@ def estimate_rows(figures: Sequence[Row]) -> list[tuple[str, str, str, str]]:
         (low, high), sd = np.quantile(draws, [0.05, 0.95]), draws.std()
         low_text, estimate_text, high_text, sd_text = rounded([low, estimate, high, sd], min(sd, high - low))
         rows.append((name, estimate_text, sd_text, f"{low_text} to {high_text}"))
-    return rows
+    if best_run is None:
+        return rows
+    beside = ["best run", *(f"{value:.5g}" for value in best_run), *[""] * len(rows)]
+    return [(*row, cell) for row, cell in zip(rows, beside, strict=False)]

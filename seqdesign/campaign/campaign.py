@@ -10,27 +10,27 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from seqdesign import limits
 from seqdesign.calibration.calibration import Calibration
 from seqdesign.calibration.method import Method
-from seqdesign.campaign.driver import Driver
-from seqdesign.campaign.goals import goal_for
-from seqdesign.campaign.ledger import Ending, Ledger, ending_of
-from seqdesign.campaign.planner import Planner
-from seqdesign.campaign.progress import progress_bar
+from seqdesign.campaign.designer import Designer
+from seqdesign.campaign.loop import Loop
 from seqdesign.campaign.record import Run
-from seqdesign.campaign.result import Result, SurveyResult
-from seqdesign.campaign.thinker import Thinker
-from seqdesign.campaign.warm import fingerprint
+from seqdesign.campaign.result import EmulationResult, Result
+from seqdesign.campaign.storage.cache import fingerprint
+from seqdesign.campaign.storage.store import Ending, RunStore, ending_of
+from seqdesign.campaign.tasks import task_for
+from seqdesign.campaign.updater import ModelUpdater
 from seqdesign.design.criteria import Criterion, strategy_for
 from seqdesign.errors import InputError, count, counted
 from seqdesign.execution.choice import Execution
 from seqdesign.execution.signals import terminable
 from seqdesign.numerics.threads import one_thread
-from seqdesign.problem import limits
 from seqdesign.problem.columns import TableLike
 from seqdesign.problem.problem import Problem, check_problem
 from seqdesign.problem.runs import read_runs
 from seqdesign.problem.simulator import Simulator
+from seqdesign.progress import progress_bar
 
 if TYPE_CHECKING:
     from seqdesign.campaign.trackers import Tracker
@@ -59,6 +59,8 @@ class Campaign:
         accuracy: Without a field, the error to stop at, as a share of the output's standard deviation; 0.01 by default.
         sampler: As in `calibrate`, for the result.
         trackers: Functions from a batch to a dict, whose entries become columns of the history.
+        kernel: The emulator's, as in `Emulator.fit`.
+        likelihood: As in `calibrate`. By default ``"tempered"``; but ``"conditional"`` for Damblin's criteria.
     """
 
     def __init__(
@@ -80,23 +82,28 @@ class Campaign:
         accuracy: float | None = None,
         sampler: str = "smc",
         trackers: Iterable[Tracker] = (),
+        kernel: Any = "auto",
+        likelihood: str | None = None,
     ) -> None:
         check_problem(problem)
         if directory is not None and not isinstance(directory, str | os.PathLike):
             raise InputError(f"directory is {directory!r}; give the path of a folder.")
         self.problem, self.directory = problem, None if directory is None else Path(directory).expanduser().absolute()
-        self._method, strategy = Method.checked(method, sampler), strategy_for(criterion, problem)
+        strategy = strategy_for(criterion, problem)
+        self._method = Method.checked(
+            problem, method, sampler, kernel, strategy.likelihood if likelihood is None else likelihood
+        )
         self._execution = Execution.checked(problem, simulator, workers, executor, timeout, self.directory)
         self._batch_size, self._progress = count("batch_size", batch_size), progress
         given = None if runs is None else read_runs(problem, runs)
-        self._ledger = Ledger(problem, self.directory, seed)
-        self.seed = self._ledger.seed
+        self._store = RunStore(problem, self.directory, seed)
+        self.seed = self._store.seed
         with one_thread():
-            self._goal = goal_for(problem, reference, accuracy, trackers, self.seed)
+            self._task = task_for(problem, self._method, reference, accuracy, trackers, self.seed)
         if given is not None:
-            self._ledger.give(given)
-        key = fingerprint(problem, self.seed, strategy.name)
-        self._thinker = Thinker(Planner(problem, strategy, self.seed), self._goal, self.directory, key)
+            self._store.give(given)
+        key = fingerprint(problem, self._method, self.seed, strategy.name)
+        self._updater = ModelUpdater(Designer(problem, strategy, self.seed), self._task, self.directory, key)
 
     def run(self, budget: int, *, stop_early: bool = True) -> Result:
         """Make runs until the campaign has converged or `budget` runs are spent, in all.
@@ -107,67 +114,67 @@ class Campaign:
         if self._execution.simulator is None:
             raise InputError("This campaign has no simulator to run; pass one to Campaign, or use ask and tell.")
         budget = self._checked(budget)
-        with terminable(), self._ledger.driving(), progress_bar(self._progress, budget) as show:
+        with terminable(), self._store.driving(), progress_bar(self._progress, budget) as show:
             with closing(self._execution.runner()) as runner:
-                Driver(self._ledger, self._thinker, runner, budget, self._batch_size, stop_early, show).drive()
+                Loop(self._store, self._updater, runner, budget, self._batch_size, stop_early, show).run()
             result = self.result()
-            self._thinker.save()
-            show(self._ledger.record.spent, "converged" if result.converged else "not converged")
+            self._updater.save()
+            show(self._store.record.spent, "converged" if result.converged else "not converged")
         return result
 
     def ask(self, n: int = 1) -> list[Run]:
         """`n` new runs to make, chosen with the pending ones in mind. Each has an ``id`` and ``arguments``."""
-        n, ledger = count("n", n), self._ledger
-        with ledger.choosing():
-            limits.RUNS.check("The campaign would have", len(ledger.record.entries) + n)
-            entries = ledger.add(self._thinker.choose(ledger.record, n))
-        return [ledger.record.run(entry) for entry in entries]
+        n, store = count("n", n), self._store
+        with store.choosing():
+            limits.RUNS.check("The campaign would have", len(store.record.entries) + n)
+            entries = store.add(self._updater.choose(store.record, n))
+        return [store.record.run(entry) for entry in entries]
 
     def tell(self, id: int, value: Any) -> None:
         """Record what the simulator returned for a run. NaN or infinity marks it as failed."""
-        self._ledger.record.entry(id)
-        self._ledger.end([ending_of(self.problem, id, value)])
+        self._store.record.entry(id)
+        self._store.end([ending_of(self.problem, id, value)])
 
     def fail(self, id: int, reason: str) -> None:
         """Record that a run gave no value, and why."""
-        self._ledger.record.entry(id)
-        self._ledger.end([Ending(id, None, str(reason))])
+        self._store.record.entry(id)
+        self._store.end([Ending(id, None, str(reason))])
 
     def retry(self, *ids: Any) -> None:
         """Make these failed runs pending again, or all of them: for failures that were no fault of their arguments."""
         ids = tuple(id for one in ids for id in (one if isinstance(one, Iterable) else [one]))
-        self._ledger.retry(ids or [entry.id for entry in self._ledger.record.having("failed")])
+        self._store.retry(ids or [entry.id for entry in self._store.record.having("failed")])
 
     def result(self) -> Result:
         """What the runs so far say. Looking changes nothing about the runs to come."""
-        record, planner = self._ledger.record, self._thinker.planner
+        record, designer = self._store.record, self._updater.designer
         done, failed = len(record.having("ok")), record.having("failed")
-        if done + len(failed) < planner.first_size or done < 3:
+        if done + len(failed) < designer.first_size or done < 3:
             why = f" {len(failed)} failed, the last with: {failed[-1].reason.rstrip('.')}." if failed else ""
             raise InputError(
                 f"There is no result yet: {counted(done, 'run')} succeeded, and the first design takes "
-                f"{planner.first_size}.{why}"
+                f"{designer.first_size}.{why}"
             )
-        kind = Result if self.problem.calibrates else SurveyResult
-        return kind(self._thinker.history(record, final=True), record, planner.strategy.name, self._method)
+        kind = Result if self.problem.calibrates else EmulationResult
+        return kind(self._updater.history(record), record, designer.strategy.name, self._method)
 
     @property
     def runs(self) -> pd.DataFrame:
         """Every run so far, as in ``Result.runs``."""
-        return self._ledger.record.frame()
+        return self._store.record.frame()
 
     @property
     def pending(self) -> list[Run]:
         """The runs that were asked for and have not ended."""
-        record = self._ledger.record
+        record = self._store.record
         return [record.run(entry) for entry in record.own if entry.status == "pending"]
 
     def _checked(self, budget: int) -> int:
-        budget, planner, record = count("budget", budget), self._thinker.planner, self._ledger.record
+        budget, designer, record = count("budget", budget), self._updater.designer, self._store.record
         limits.RUNS.check("On this budget the campaign could have", budget + len(record.entries) - len(record.own))
-        least = sum(entry.status != "failed" for entry in record.own) + planner.missing(record)
-        if planner.missing(record) and budget < least:
-            grid = " (a grid: every field input at each of several parameter values)" if planner.unit > 1 else ""
+        least = sum(entry.status != "failed" for entry in record.own) + designer.missing(record)
+        if designer.missing(record) and budget < least:
+            grid = " (a grid: every field input at each of several parameter values)" if designer.unit > 1 else ""
             raise InputError(
                 f"A budget of {budget} is too small to start: the first design{grid} takes {least} runs. "
                 f"Give at least that; {3 * least} or more leaves room to adapt."

@@ -19,15 +19,15 @@ import pandas as pd
 from seqdesign.analysis.divergence import gaussian_kl
 from seqdesign.calibration.calibrate import calibrate
 from seqdesign.calibration.calibration import Calibration
+from seqdesign.calibration.method import Method
 from seqdesign.campaign.campaign import Campaign
-from seqdesign.campaign.progress import progress_bar
+from seqdesign.campaign.storage.cache import fingerprint
 from seqdesign.campaign.trackers import Divergence, reference_draws
-from seqdesign.campaign.warm import fingerprint
 from seqdesign.design.criteria import Criterion, Strategy, strategy_for
 from seqdesign.errors import InputError, SimulatorError, count
 from seqdesign.execution.outcome import Job, Outcome
-from seqdesign.execution.parcel import Parcel
-from seqdesign.execution.runners import Here, Pool
+from seqdesign.execution.pickling import PickledSimulator
+from seqdesign.execution.runners import InProcess, Pool
 from seqdesign.execution.signals import terminable
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
@@ -35,6 +35,7 @@ from seqdesign.numerics.threads import one_thread
 from seqdesign.problem.columns import TableLike
 from seqdesign.problem.problem import Problem, check_problem
 from seqdesign.problem.simulator import Simulator, arguments_at, check_signature, read_value
+from seqdesign.progress import progress_bar
 from seqdesign.wording import Summarised, Summary, summarise
 
 CLOSE = 0.1  # a divergence under this is hard to see
@@ -209,7 +210,7 @@ class _Store:
 
     def _path(self, key: Any) -> Path:
         assert self._directory is not None
-        return self._directory / f"{fingerprint(self._problem, self._probe, key)[:20]}.json"
+        return self._directory / f"{fingerprint(self._problem, Method(), self._probe, key)[:20]}.json"
 
 
 @dataclass(frozen=True)
@@ -237,7 +238,7 @@ class _Trial:
             result = campaign.run(size, stop_early=False)
             seconds += time.perf_counter() - start
             with one_thread():
-                draws = result.posterior._draws if size == self.budget else divergence.draws(result._history.stage)
+                draws = result.posterior._draws if size == self.budget else divergence.draws(result._history.state)
                 figures = divergence.of(draws, stream(seed, "comparison", size))
             runs, more = len(result.runs), {"converged": result.converged, "seconds": seconds}
             rows[runs] = {"runs": runs, **figures, "gaussian_kl": gaussian_kl(draws, self.exact), **more}
@@ -256,7 +257,7 @@ def _made(trial: _Trial, pairs: list[tuple[str, int]], workers: int) -> Iterator
     def record(pair: tuple[str, int], outcome: Outcome) -> None:
         ended.put((pair, outcome))
 
-    with contextlib.closing(Pool(Parcel.of(trial), size, None) if size > 1 else Here(trial)) as runner:
+    with contextlib.closing(Pool(PickledSimulator.of(trial), size, None) if size > 1 else InProcess(trial)) as runner:
         for done in range(len(pairs)):
             while started < min(len(pairs), done + runner.capacity):
                 label, seed = pairs[started]

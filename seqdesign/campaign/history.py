@@ -8,11 +8,11 @@ from typing import Any
 
 import pandas as pd
 
-from seqdesign.campaign.goals import Goal
+from seqdesign.campaign.calibration_state import CalibrationState
+from seqdesign.campaign.emulation_state import EmulationState
 from seqdesign.campaign.record import Record
-from seqdesign.campaign.stage import Stage
 from seqdesign.campaign.stopping import Verdict
-from seqdesign.campaign.survey import Survey
+from seqdesign.campaign.tasks import Task
 from seqdesign.campaign.trackers import Batch, Tracker
 from seqdesign.errors import InputError, listed
 
@@ -22,15 +22,10 @@ REPLAYED = 5  # batches that a campaign without its warm starts goes over again,
 @dataclass(frozen=True)
 class History:
     rows: tuple[dict[str, Any], ...]
-    stage: Stage | Survey
+    state: CalibrationState | EmulationState
     verdict: Verdict
-    seen: frozenset[int]  # the ids of the runs in the stage
+    seen: frozenset[int]  # the ids of the runs in the state
     failed: frozenset[int]  # and of those that had failed by then
-
-    def finalised(self, goal: Goal) -> History:
-        """With a verdict that rests on this very stage."""
-        verdict = goal.judge(self.rows, self.stage, self.verdict, final=True)
-        return replace(self, rows=(*self.rows[:-1], self.rows[-1] | {"converged": verdict.converged}), verdict=verdict)
 
     def covers(self, record: Record) -> bool:
         return len(self.seen) == len(record.having("ok"))
@@ -39,29 +34,29 @@ class History:
         return pd.DataFrame(self.rows).rename_axis("batch")
 
 
-def extended(history: History | None, record: Record, goal: Goal, seed: int) -> History:
+def extended(history: History | None, record: Record, task: Task, seed: int) -> History:
     """The history with one more batch: the runs that have succeeded since."""
-    done, previous = record.having("ok"), history.stage if history else None
+    done, previous = record.having("ok"), history.state if history else None
     new = [entry for entry in done if history is None or entry.id not in history.seen]
-    stage = goal.stage(record.problem, record.runs(done), record.failures, seed, previous)
-    batch = Batch(record.frame(new), record.runs(new), stage, previous)
+    state = task.state(record.problem, record.runs(done), record.failures, seed, previous)
+    batch = Batch(record.frame(new), record.runs(new), state, previous)
     row: dict[str, Any] = {"runs": record.spent, "converged": False}
-    for tracker in goal.trackers:
+    for tracker in task.trackers:
         row |= _columns(tracker, batch, row)
     rows = (*(history.rows if history else ()), row)
-    verdict = goal.judge(rows, stage, history.verdict if history else Verdict())
+    verdict = task.judge(rows, state)
     row["converged"] = verdict.converged
     seen, failed = (frozenset(entry.id for entry in record.having(status)) for status in ("ok", "failed"))
-    return History(rows, stage, verdict, seen, failed)
+    return History(rows, state, verdict, seen, failed)
 
 
-def replayed(record: Record, goal: Goal, seed: int, least: int) -> History | None:
+def replayed(record: Record, task: Task, seed: int, least: int) -> History | None:
     """The history up to the last chosen run, over the few before it, in none of which fewer than `least` succeeded."""
     history, chosen = None, [entry.id for entry in record.having("ok") if entry.origin == "chosen"]
     for end in chosen[-REPLAYED:]:
         earlier = replace(record, entries=record.entries[:end])
         if len(earlier.having("ok")) >= least:
-            history = extended(history, earlier, goal, seed)
+            history = extended(history, earlier, task, seed)
     return history
 
 

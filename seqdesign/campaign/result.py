@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 from seqdesign.calibration.calibration import Calibration
 from seqdesign.calibration.method import Method
-from seqdesign.calibration.posterior import Sampling
+from seqdesign.campaign.calibration_state import CalibrationState
+from seqdesign.campaign.emulation_state import EmulationState, checked_error
 from seqdesign.campaign.history import History
 from seqdesign.campaign.record import Record
-from seqdesign.campaign.stage import Stage
-from seqdesign.campaign.survey import Survey, checked_error
 from seqdesign.emulator.emulator import Emulator
 from seqdesign.errors import InputError, counted
 from seqdesign.numerics.threads import one_thread
+from seqdesign.progress import working
 from seqdesign.wording import Summary, summarise
 
 OUTAGE = 6  # failures in a row
@@ -32,13 +33,10 @@ class Result(Calibration):
     """
 
     def __init__(self, history: History, record: Record, criterion: str, method: Method) -> None:
-        self.problem, stage = record.problem, history.stage
-        if isinstance(stage, Stage):
-            source = stage.target.source
-            if method == Method("bayes", Sampling()):
-                super().__init__(source, stage.posterior, None)  # the sample that the stopping rule has seen
-            else:
-                super().__init__(source, *method.solve(source, stage.seed, stage.population.points))
+        self.problem, state = record.problem, history.state
+        if isinstance(state, CalibrationState):
+            source = replace(state.found.source, conditional=method.conditional)
+            super().__init__(source, *method.solve(source, state.seed, state.population.points, state.found.ratios))
         self.runs, self.history, self.converged = record.frame(), history.frame(), history.verdict.converged
         self._history, self._record, self._criterion, self._method = history, record, criterion, method
 
@@ -50,7 +48,7 @@ class Result(Calibration):
     def _opening(self) -> list[str]:
         given, pending = len(self._record.entries) - len(self._record.own), len(self._record.own) - self._record.spent
         asides = [f"{given} more given"] * (given > 0) + [f"{pending} pending"] * (pending > 0)
-        how = ", ".join([f"criterion {self._criterion}", f"seed {self._history.stage.seed}", *asides])
+        how = ", ".join([f"criterion {self._criterion}", f"seed {self._history.state.seed}", *asides])
         return [f"{self._subject()} in {counted(self._record.spent, 'run')} ({how}).", self._verdict()]
 
     def _verdict(self) -> str:
@@ -89,13 +87,13 @@ class Result(Calibration):
         )
 
 
-class SurveyResult(Result):
+class EmulationResult(Result):
     """The result of a campaign without field data. It has an emulator, and no posterior."""
 
     @cached_property
     def emulator(self) -> Emulator:
-        with one_thread():
-            return self._history.stage.field.integrated
+        with one_thread(), working("fitting the emulator"):
+            return self._history.state.field.everywhere
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -103,10 +101,10 @@ class SurveyResult(Result):
 
     def summary(self) -> Summary:
         """The emulator's accuracy as text, with the warnings at its end."""
-        stage, rows = self._history.stage, self._history.rows
-        assert isinstance(stage, Survey)
+        state, rows = self._history.state, self._history.rows
+        assert isinstance(state, EmulationState)
         raised = max(1.0, checked_error(rows) / rows[-1]["predicted_error"])
-        figures = [(name, f"{error * raised:.2g}") for name, error in stage.errors.items()]
+        figures = [(name, f"{error * raised:.2g}") for name, error in state.errors.items()]
         return summarise(self._opening(), [("output", "error, as a share of its sd"), *figures], self.warnings)
 
     def __getattr__(self, name: str) -> Any:

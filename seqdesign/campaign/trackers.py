@@ -13,7 +13,6 @@ from scipy import special, stats
 from seqdesign.analysis.divergence import Density
 from seqdesign.analysis.surprise import surprise
 from seqdesign.calibration.calibration import Calibration
-from seqdesign.calibration.smc import renew
 from seqdesign.emulator.emulator import Emulator
 from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array
@@ -21,6 +20,7 @@ from seqdesign.numerics.streams import stream
 from seqdesign.problem.columns import Table, TableLike
 from seqdesign.problem.problem import Problem
 from seqdesign.problem.runs import Runs
+from seqdesign.sampling.smc import renew
 
 # A batch that the emulator missed by less than this share of the noise did no harm, however sure it was.
 HARMLESS = 0.2
@@ -36,22 +36,22 @@ class Batch:
 
     runs: pd.DataFrame
     _new: Runs
-    _stage: Any  # a Stage, or without field data a Survey
+    _state: Any  # a CalibrationState, or without field data an EmulationState
     _previous: Any  # the same, or None
 
     @property
     def problem(self) -> Problem:
-        return self._stage.field.problem
+        return self._state.field.problem
 
     @property
     def emulator(self) -> Emulator:
         """The emulator of every run so far. A curve is emulated where it was measured."""
-        return self._stage.field.emulator
+        return self._state.field.emulator
 
     @property
     def draws(self) -> pd.DataFrame:
         """A few hundred draws from the posterior under that emulator; without field data, from the prior."""
-        return pd.DataFrame(self._stage.draws, columns=list(self.problem.parameters))
+        return pd.DataFrame(self._state.draws, columns=list(self.problem.parameters))
 
 
 class Tracker(Protocol):
@@ -61,7 +61,7 @@ class Tracker(Protocol):
 
 def calibration(batch: Batch) -> dict[str, Any]:
     row: dict[str, Any] = {}
-    for name, draws in zip(batch.problem.unknowns.names, batch._stage.particles.T, strict=True):
+    for name, draws in zip(batch.problem.unknowns.names, batch._state.particles.T, strict=True):
         lower, median, upper = np.quantile(draws, [0.05, 0.5, 0.95])
         row |= {f"{name}_median": median, f"{name}_sd": draws.std(), f"{name}_lower": lower, f"{name}_upper": upper}
     return row
@@ -99,21 +99,26 @@ def change(batch: Batch) -> dict[str, Any]:
     if batch._previous is None:
         return {"change": np.nan}
     total = 0.0
-    for one, other in (batch._stage, batch._previous), (batch._previous, batch._stage):
-        some = one.population[: 64 if one.field.dear else 200]
+    for one, other in (batch._state, batch._previous), (batch._previous, batch._state):
+        some = one.population[: 64 if one.field.costly else 200]
         total += float(np.mean(some.log_likelihood - other.target.log_likelihood(some.points)))
     return {"change": max(0.0, total / 2)}
 
 
 def emulator_doubt(batch: Batch) -> dict[str, Any]:
-    stage = batch._stage
-    return {"hidden": stage.hidden, "doubt": np.nan if stage.doubt is None else stage.doubt.weight}
+    state = batch._state
+    return {
+        "hidden": float(state.found.fit.hidden.mean()),
+        "doubt": state.doubt,
+        "likelihood_error": state.found.error,
+        "batch_runs": len(batch._new),
+    }
 
 
 def accuracy(batch: Batch) -> dict[str, Any]:
     """Without field data: the worst output's error as the emulator predicts it, and how the batch bore that out."""
     return {
-        "predicted_error": max(batch._stage.errors.values()),
+        "predicted_error": max(batch._state.errors.values()),
         "error_ratio": np.nan if batch._previous is None else batch._previous.error_ratio(batch._new),
         "batch_runs": len(batch._new),
     }
@@ -146,13 +151,13 @@ class Divergence:
     def __call__(self, batch: Batch) -> dict[str, Any]:
         if self._reference is None:
             return {"kl_to_reference": np.nan, "kl_from_reference": np.nan}
-        stage = batch._stage
-        return self.of(self.draws(stage), stream(stage.seed, "densities", len(stage.field.runs)))
+        state = batch._state
+        return self.of(self.draws(state), stream(state.seed, "densities", len(state.field.runs)))
 
-    def draws(self, stage: Any) -> Array:
-        """More of θ than the stage holds."""
-        rng = stream(stage.seed, "divergence", len(stage.field.runs))
-        return stage.target.natural(renew(stage.target, stage.population, self.DRAWS, rng).points)[
+    def draws(self, state: Any) -> Array:
+        """More of θ than the state holds."""
+        rng = stream(state.seed, "divergence", len(state.field.runs))
+        return state.target.natural(renew(state.target, state.population, self.DRAWS, rng).points)[
             :, : len(self._within)
         ]
 

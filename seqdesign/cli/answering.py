@@ -17,7 +17,7 @@ from seqdesign.cli.reply import Reply
 from seqdesign.emulator.building import labelled
 from seqdesign.errors import InputError, check_level, counted, listed
 from seqdesign.problem.field import distinct_rows
-from seqdesign.problem.tables import read_table
+from seqdesign.tables import read_table
 
 
 def figures(result: Result) -> dict[str, Any]:

@@ -40,15 +40,15 @@ def ask(
 
 def _new(campaign: Campaign, n: int | None, budget: int | None, stop_early: bool) -> tuple[list[Run], str]:
     """The runs, or why there are none."""
-    planner, record = campaign._thinker.planner, campaign._ledger.record
-    fixed = planner.strategy.criterion is None
-    if stop_early and campaign._thinker.finished(record):
-        campaign._thinker.save()
+    designer, record = campaign._updater.designer, campaign._store.record
+    fixed = designer.strategy.criterion is None
+    if stop_early and campaign._updater.finished(record):
+        campaign._updater.save()
         return [], "The campaign has converged. Next: seqdesign report. To go on all the same, give --no-stop-early."
     left = None if budget is None else count("budget", budget) - len(record.own)
     if left is not None and left <= 0:
         waiting = f", {len(campaign.pending)} of them pending" if campaign.pending else ""
         return [], f"The budget of {budget} runs has been asked for{waiting}. To go on, raise it."
-    usual = left if fixed and left else planner.missing(record) or campaign._batch_size * planner.unit
+    usual = left if fixed and left else designer.missing(record) or campaign._batch_size * designer.unit
     size = usual if n is None else count("--count", n)
     return campaign.ask(size if left is None else min(size, left)), ""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from seqdesign.errors import InputError
 from seqdesign.problem.problem import Problem
-from seqdesign.problem.tables.writing import table_text
+from seqdesign.tables.writing import table_text
 
 
 def check_writable(path: Path | None, *read: Path | None) -> None:

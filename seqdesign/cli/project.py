@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from seqdesign.campaign import journal
+from seqdesign.campaign.storage import journal
 from seqdesign.cli import loading
 from seqdesign.cli.settings import read_settings
 from seqdesign.errors import InputError, listed
@@ -87,6 +87,7 @@ class Project:
                 "criterion": loading.function("criterion", stated["criterion"], self.folder)
                 if own
                 else section.criterion,
+                "kernel": self._kernel(section.kernel),
                 "trackers": [loading.function("trackers", one, self.folder) for one in section.trackers],
                 "reference": values.table("reference", section.reference, self.folder),
                 "runs": values.table("runs", section.runs, self.folder),
@@ -94,6 +95,10 @@ class Project:
                 "executor": executor,
             }
             return Campaign(problem, simulator, **stated)
+
+    def _kernel(self, stated: str) -> Any:
+        """A name, or what the user's function returns."""
+        return loading.called(stated, loading.function("kernel", stated, self.folder)) if ":" in stated else stated
 
     def budget(self, given: int | None) -> int:
         if (budget := self.settings.campaign.budget if given is None else given) is None:

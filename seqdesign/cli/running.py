@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from seqdesign.campaign.campaign import Campaign
-from seqdesign.campaign.ledger import ending_of
+from seqdesign.campaign.storage.store import ending_of
 from seqdesign.cli import loading
 from seqdesign.cli.answering import figures
 from seqdesign.cli.project import Project
@@ -29,10 +29,10 @@ def check(path: Path, trial: bool) -> Reply:
         loading.function("executor", section.executor, project.folder)
     if section.budget is not None:
         campaign._checked(section.budget)
-    planner, simulator = campaign._thinker.planner, campaign._execution.simulator
+    designer, simulator = campaign._updater.designer, campaign._execution.simulator
     lines = dict(described(project.problem)) | {
         "runs made by": project.settings.simulator.function or (repr(simulator) if simulator else "ask and tell"),
-        "criterion": f"{planner.strategy.name}, after a first design of {planner.first_size} runs",
+        "criterion": f"{designer.strategy.name}, after a first design of {designer.first_size} runs",
         "budget": "not stated" if section.budget is None else f"{section.budget} runs",
         "results": f"{project.directory} ({len(campaign.runs)} runs so far)",
     }
@@ -49,7 +49,7 @@ def check(path: Path, trial: bool) -> Reply:
 def _trial(campaign: Campaign) -> dict[str, str]:
     """The campaign's own next run. If it fails it stays pending, since the set-up is the likelier cause."""
     problem, run, ended = campaign.problem, (campaign.pending or campaign.ask())[0], queue.SimpleQueue[Outcome]()
-    with terminable(), campaign._ledger.driving(), closing(campaign._execution.runner()) as runner:
+    with terminable(), campaign._store.driving(), closing(campaign._execution.runner()) as runner:
         runner.start(Job(run.id, run.arguments), ended.put)
         outcome = ended.get()
         ending = None if outcome.reason else ending_of(problem, run.id, outcome.value, outcome.seconds)
@@ -59,7 +59,7 @@ def _trial(campaign: Campaign) -> dict[str, str]:
             raise SimulatorError(
                 f"The trial run, at {where}, failed: {reason}\n\n{outcome.traceback}".strip()
             ) from outcome.error
-        campaign._ledger.end([ending])
+        campaign._store.end([ending])
     lines = {"trial run": f"{where}, in {outcome.seconds:,.1f} s; it is kept as run {run.id}"}
     for name, values in zip(problem.outputs, ending.values, strict=False):
         measured = (
@@ -85,7 +85,7 @@ def run(path: Path, budget: int | None, go_on: bool, retry: bool) -> Reply:
         campaign = project.campaign(simulate=True, executor=executor)
         if retry:
             campaign.retry()
-        before = campaign._ledger.record.spent
+        before = campaign._store.record.spent
         result = campaign.run(budget, stop_early=project.settings.campaign.stop_early and not go_on)
     remark = (
         f"No new run was made. If the simulator has changed since those in {project.directory}, move that folder away."

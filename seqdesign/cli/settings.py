@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from seqdesign.errors import InputError, listed, suggestion
-from seqdesign.problem.tables.text import read_lines
+from seqdesign.tables.text import read_lines
 
 
 class Section(BaseModel):
@@ -66,6 +66,8 @@ class CampaignSection(Section):
     progress: bool | None = None
     accuracy: float | None = None
     trackers: list[str] = []
+    kernel: str = "auto"
+    likelihood: str | None = None
 
 
 class Settings(Section):

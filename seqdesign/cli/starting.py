@@ -17,7 +17,7 @@ import pandas as pd
 
 from seqdesign.cli.reply import Reply
 from seqdesign.errors import InputError, listed
-from seqdesign.problem.tables import read_table
+from seqdesign.tables import read_table
 
 NOISE = re.compile(r"(.*_)?(sd|std|stdev|sigma|noise|err|error|uncertainty)(_.*)?")
 BOOKKEEPING = re.compile(r"(.*_)?(id|no|nr|number|index|date|datum|notes?|comments?|operator)|column_\d+")

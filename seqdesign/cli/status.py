@@ -6,9 +6,9 @@ import statistics
 from pathlib import Path
 from typing import Any
 
-from seqdesign.campaign import headline
-from seqdesign.campaign.journal import Event, Journal
-from seqdesign.campaign.locks import Locks
+from seqdesign.campaign.storage import headline
+from seqdesign.campaign.storage.journal import Event, Journal
+from seqdesign.campaign.storage.locks import Locks
 from seqdesign.cli.project import Project
 from seqdesign.cli.reply import Reply
 from seqdesign.errors import counted

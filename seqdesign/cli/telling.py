@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from seqdesign.campaign.ledger import Ending, Ledger, ending_of
 from seqdesign.campaign.record import Entry, Record
+from seqdesign.campaign.storage.store import Ending, RunStore, ending_of
 from seqdesign.cli.project import Project, is_campaign
 from seqdesign.cli.reply import Reply
 from seqdesign.errors import InputError, counted, listed
 from seqdesign.numerics.arrays import Index
 from seqdesign.problem.columns import Table
 from seqdesign.problem.problem import Problem
-from seqdesign.problem.tables import read_table
+from seqdesign.tables import read_table
 
 # An argument may differ from what was asked by this share of its range, having been rounded in a spreadsheet.
 ROUNDING = 1e-3
@@ -29,8 +29,8 @@ def tell(path: Path, source: Path, reading: dict[str, Any]) -> Reply:
     project = Project(path)
     if not project.begun:
         raise InputError(f"No run has been asked for in {project.directory}. Start with: seqdesign ask")
-    ledger = Ledger(project.problem, project.directory, None)
-    before = ledger.record
+    store = RunStore(project.problem, project.directory, None)
+    before = store.record
     try:
         table = project.problem.table(read_table(source, **reading), "results")
         ids, endings, blank = table.numbers("run_id"), list[Ending](), list[int]()
@@ -39,12 +39,12 @@ def tell(path: Path, source: Path, reading: dict[str, Any]) -> Reply:
             ending = _ending(project.problem, _entry(before, rows, id), rows)
             endings += [ending] if ending else []
             blank += [] if ending or before.entries[int(id)].status != "pending" else [int(id)]
-        ledger.end(endings)
+        store.end(endings)
     except InputError as error:
         raise InputError(f"{error} Nothing was recorded.") from None
 
     new = [ending for ending in endings if before.entries[ending.id].status != "ok"]
-    failed, pending = sum(ending.values is None for ending in new), len(ledger.record.having("pending"))
+    failed, pending = sum(ending.values is None for ending in new), len(store.record.having("pending"))
     data = {
         "ok": len(new) - failed,
         "failed": failed,

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from seqdesign import limits
 from seqdesign.errors import InputError, count, listed, suggestion
-from seqdesign.problem import limits
 from seqdesign.problem.error_model import Discrepancy
 from seqdesign.problem.priors import bounds
-from seqdesign.problem.tables import read_table
+from seqdesign.tables import read_table
 
 READING = ("file", "sheet", "decimal", "encoding")
 # Names that a person would try, with the SciPy distribution that their two settings make.

@@ -39,6 +39,7 @@ class Strategy:
     first_size: Callable[[Problem], int] = first_size
     first: Callable[[Problem, int, Array, np.random.Generator], Array] = on_field
     whole_grids: bool = False  # whether runs come only in sets that cover every condition
+    likelihood: str = "tempered"  # unless the user says otherwise
 
     def choose(self, state: DesignState) -> Array:
         """The next points, (1 or more, d + p)."""
@@ -51,9 +52,11 @@ STRATEGIES = {
     strategy.name: strategy
     for strategy in (
         Strategy("information", information.choose),
-        Strategy("ei-grid", improvement.choose_grid, improvement.grid_size, improvement.first_grid, whole_grids=True),
-        Strategy("ei-variance", partial(improvement.choose_one, improvement.by_variance)),
-        Strategy("ei-tradeoff", partial(improvement.choose_one, improvement.by_tradeoff)),
+        Strategy(
+            "ei-grid", improvement.choose_grid, improvement.grid_size, improvement.first_grid, True, "conditional"
+        ),
+        Strategy("ei-variance", partial(improvement.choose_one, improvement.by_variance), likelihood="conditional"),
+        Strategy("ei-tradeoff", partial(improvement.choose_one, improvement.by_tradeoff), likelihood="conditional"),
         Strategy("variance", variance.choose, first=in_box),
         Strategy("space-filling", None, first=in_box),
     )

@@ -13,13 +13,12 @@ from botorch.utils.transforms import t_batch_mode_transform
 from scipy.stats import qmc
 from torch import Tensor
 
-from seqdesign.calibration.sigma import sigma
 from seqdesign.design.first import first_size
 from seqdesign.design.hypercube import maximin_hypercube
 from seqdesign.design.search import best_theta
 from seqdesign.design.state import DesignState
-from seqdesign.emulator.field import FieldEmulator
-from seqdesign.emulator.noise import Noise
+from seqdesign.emulator.field.emulator import FieldEmulator
+from seqdesign.emulator.field.noise import Noise, sigma
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
 from seqdesign.problem.problem import Problem
@@ -33,13 +32,15 @@ class ExpectedImprovement(AcquisitionFunction):
     SS is weighted by the noise. Every θ gets the same quasi-random draws, so EI is a smooth function of it.
     """
 
-    def __init__(self, field: FieldEmulator, noise: Weights, least: float, seed: int, draws: int = 256) -> None:
+    def __init__(
+        self, field: FieldEmulator, noise: Weights, least: float, seed: int, draws: int = 256, distrust: float = 1.0
+    ) -> None:
         super().__init__(model=field.emulator.model)
         self._field, self._noise, self.least = field, noise, least
-        ranks = [view.rank for view in field.views.values()]
+        ranks = [view.rank for view in field.compact.values()]
         normals = draw_sobol_normal_samples(sum(ranks), draws, dtype=torch.float64, seed=seed)
-        self._size = draws * max(len(view.measured.mean) for view in field.views.values())
-        self._normals = normals.T.split(ranks)
+        self._size = max(len(view.measured.mean) * (draws + view.rank) for view in field.compact.values()) // 4
+        self._normals = (normals.T * distrust**0.5).split(ranks)
 
     @t_batch_mode_transform(expected_q=1)
     def forward(self, X: Tensor) -> Tensor:
@@ -56,9 +57,9 @@ class ExpectedImprovement(AcquisitionFunction):
         sums, theta = [], X.reshape(-1, X.shape[-1]).to(torch.float64)
         for piece in self._field.pieces(theta, extra=self._size):
             total = theta.new_zeros(())
-            for (name, view), normals in zip(self._field.views.items(), self._normals, strict=True):
-                belief = view.belief(piece)
-                residual = (tensor(view.measured.mean) - belief.mean)[..., None] - belief.covariance.root() @ normals
+            for (name, view), normals in zip(self._field.compact.items(), self._normals, strict=True):
+                moments = view.moments(piece)
+                residual = (tensor(view.measured.mean) - moments.mean)[..., None] - moments.covariance.root() @ normals
                 total = total + self._noise[name].whiten(residual).square().sum(1)
             sums.append(total)
         return torch.cat(sums).reshape(*X.shape[:-2], -1)
@@ -67,17 +68,17 @@ class ExpectedImprovement(AcquisitionFunction):
 def expected_squares(field: FieldEmulator, noise: Weights, theta: Array) -> Array:
     """E[SS(θ)] = rᵀΣ⁻¹r + tr Σ⁻¹V at θ (P, p). Where every condition has been run, it is the SS that was seen."""
 
-    size = max(view.rank * len(view.measured.mean) for view in field.views.values())
+    size = max(view.rank * len(view.measured.mean) for view in field.compact.values())
 
     def at(piece: Tensor) -> Tensor:
         total = piece.new_zeros(len(piece))
-        for name, view in field.views.items():
-            belief = view.belief(piece)
-            columns = torch.cat([(tensor(view.measured.mean) - belief.mean)[..., None], belief.covariance.root()], -1)
+        for name, view in field.compact.items():
+            moments = view.moments(piece)
+            columns = torch.cat([(tensor(view.measured.mean) - moments.mean)[..., None], moments.covariance.root()], -1)
             total += noise[name].whiten(columns).square().sum((1, 2))
         return total
 
-    return torch.cat([at(piece) for piece in field.pieces(tensor(theta), size)]).numpy()
+    return torch.cat([at(piece) for piece in field.pieces(tensor(theta), size)]).numpy() if len(theta) else theta[:, 0]
 
 
 def by_variance(variance: Array, sensitivity: Array) -> int:
@@ -97,9 +98,9 @@ def variances(field: FieldEmulator, noise: Weights, theta: Array, prior_draws: A
     Both are in units of a single measurement's noise at that output, summed over what one run there returns.
     """
     totals = np.zeros((2, len(field.problem.field.conditions)))
-    for name, view in field.views.items():
+    for name, view in field.compact.items():
         unit = view.measured.noise**2 * float(noise[name].variance.mean()) / view.measured.variance.mean()
-        here = view.belief(tensor(theta[None])).covariance.diagonal()[0]
+        here = view.moments(tensor(theta[None])).covariance.diagonal()[0]
         across = torch.cat([view.mean(piece) for piece in field.pieces(tensor(prior_draws))]).var(0)
         for total, values in zip(totals, (here, across), strict=True):
             np.add.at(total, view.measured.condition, values.numpy() / unit)
@@ -148,4 +149,6 @@ def _improving(state: DesignState, tried: Array) -> Array:
 def _noise(state: DesignState) -> Weights:
     """One Σ weights the whole sum of squares: its posterior mean."""
     problem = state.problem
-    return {name: sigma(problem, name, state.particles[:32]).averaged() for name in problem.outputs}
+    return {
+        y: sigma(problem, y, state.particles[:32], view.measured).averaged() for y, view in state.field.compact.items()
+    }

@@ -9,14 +9,15 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from seqdesign.calibration.sigma import sigma
+from seqdesign.design import descent
 from seqdesign.design.search import best_point
 from seqdesign.design.state import DesignState
-from seqdesign.emulator.field import FieldEmulator
+from seqdesign.emulator.field.emulator import FieldEmulator
+from seqdesign.emulator.field.noise import sigma
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
 
-SUPPORT = 32  # particles in the average
+FEW = 32  # particles in the average, where each is costly
 
 
 class Information(AcquisitionFunction):
@@ -26,11 +27,12 @@ class Information(AcquisitionFunction):
     `particles`. It needs no outcome, so a pending run counts through its location alone.
     """
 
-    def __init__(self, field: FieldEmulator, particles: Array) -> None:
+    def __init__(self, field: FieldEmulator, particles: Array, temperature: float = 1.0) -> None:
         super().__init__(model=field.emulator.model)
-        theta = tensor(particles[:, : len(field.problem.parameters)])
+        problem, theta = field.problem, tensor(field.problem.parameters_of(particles))
         self._shrinkages = [
-            view.shrinkage(theta, sigma(field.problem, name, particles)) for name, view in field.views.items()
+            view.shrinkage(theta, sigma(problem, name, particles, view.measured).times(temperature))
+            for name, view in field.compact.items()
         ]
 
     @t_batch_mode_transform(expected_q=1)
@@ -42,8 +44,13 @@ class Information(AcquisitionFunction):
 
 
 def choose(state: DesignState) -> Array:
-    """The run of greatest gain: over the posterior, or over what is in doubt."""
-    if state.doubtful is not None:
-        state = replace(state, particles=state.doubtful)
-    support = state.rng.permutation(state.particles)[: SUPPORT // (1 + state.field.dear)]
-    return best_point(Information(state.field, support), state, extra=support[:, : len(state.problem.parameters)])
+    """A step downhill while there is a good one; then the run of greatest gain, over the particles it is to serve."""
+    aim, field = state.aim, state.field
+    if aim.distrust is not None and (downhill := descent.step(state, aim.distrust)) is not None:
+        return downhill
+    # One condition and independent noise leave no matrix to factorise for each particle.
+    support = aim.support[
+        : None if field.fitted_to.whole and not state.problem.errors.biased else FEW // (1 + field.costly)
+    ]
+    around = replace(state, aim=replace(aim, particles=support)) if aim.elsewhere else state
+    return best_point(Information(field, support, aim.temperature), around, extra=state.problem.parameters_of(support))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,8 +12,10 @@ from torch import Tensor
 from seqdesign.design.first import from_cube
 from seqdesign.design.state import DesignState
 from seqdesign.errors import InputError
-from seqdesign.numerics.arrays import Array, Index
+from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
+
+LEADERS = 4
 
 Score = Callable[[Tensor], Tensor]  # as a BoTorch acquisition function: (C, 1, columns) → (C,)
 
@@ -31,50 +34,62 @@ def candidate_theta(state: DesignState, n: int) -> Array:
     )
 
 
+def refined(
+    value: Callable[[Array], Array], rows: Array, neighbours: Iterable[Callable[[Array], Array]]
+) -> tuple[Array, Array]:
+    """A random search: all the rows that were tried with their values, from the best.
+
+    Each of `neighbours` in turn makes new rows from the few best so far.
+    """
+    values = value(rows)
+    for near in neighbours:
+        more = near(rows[np.argsort(-values, kind="stable")[:LEADERS]])
+        rows, values = np.vstack([rows, more]), np.append(values, value(more))
+    order = np.argsort(-values, kind="stable")
+    return rows[order], values[order]
+
+
 def best_point(score: Score, state: DesignState, extra: Array | None = None, size: int = 800) -> Array:
     """The best point (d + p,) among candidate θ, and the `extra` ones, paired with the field's conditions."""
     problem, rng = state.problem, state.rng
     if not problem.calibrates:
         points = from_cube(problem, rng.random((size, len(problem.arguments))))
-        return points[best_of(score, state, points)[0]]
+        return refined(partial(admissible, score, state), points, [])[0][0]
     conditions = problem.field.conditions
-    size = min(size, 400 * len(conditions))
-    theta = candidate_theta(state, size)
+    theta = candidate_theta(state, min(size, 400 * len(conditions)))
     if extra is not None:
         theta = np.vstack([theta, extra])
+
+    def near(leaders: Array) -> Array:
+        """Their θ at every condition, and themselves with θ nudged."""
+        nudged = np.repeat(leaders, 32, axis=0)
+        problem.theta(nudged)[:] = _nudged(state, problem.theta(nudged), 0.3)
+        return np.vstack([problem.at_every_condition(problem.theta(leaders)), nudged])
+
     points = np.hstack([conditions[np.resize(rng.permutation(len(conditions)), len(theta))], theta])
-    values = _scored(score, points)
-    # The best few θ are tried again at every condition, and the best few points with θ nudged.
-    top = points[_ranked(values, state, points)[:4]]
-    nudged = np.repeat(top, 32, axis=0)
-    nudged[:, conditions.shape[1] :] = _nudged(state, problem.theta(nudged), 0.3)
-    more = np.vstack([problem.at_every_condition(problem.theta(top)), nudged])
-    points, values = np.vstack([points, more]), np.append(values, _scored(score, more))
-    return points[_ranked(values, state, points)[0]]
-
-
-def best_of(score: Score, state: DesignState, points: Array) -> Index:
-    """The places of the candidates (C, d + p), from the best."""
-    return _ranked(_scored(score, points), state, points)
-
-
-def _ranked(values: Array, state: DesignState, points: Array) -> Index:
-    """Last come those where the simulator fails, and after them those that have been run."""
-    made = {point.tobytes() for point in state.made}
-    return np.lexsort(
-        (-values, state.failures.at_points(points), np.array([point.tobytes() in made for point in points]))
-    )
+    return refined(partial(admissible, score, state), points, [near])[0][0]
 
 
 def best_theta(score: Score, state: DesignState) -> Array:
-    """The best θ (p,): the best of many candidates, then of ever smaller steps from the best so far."""
-    theta = candidate_theta(state, 256)
-    values = _scored(score, theta)
-    for step in 0.5, 0.15, 0.04:
-        more = _nudged(state, np.repeat(theta[np.argsort(-values)[:3]], 16, axis=0), step)
-        theta, values = np.vstack([theta, more]), np.append(values, _scored(score, more))
+    """The best θ (p,) that has not been run."""
+
+    def near(step: float, leaders: Array) -> Array:
+        return _nudged(state, np.repeat(leaders, 12, axis=0), step)
+
+    steps = [partial(near, step) for step in (0.5, 0.15, 0.04)]
     made = {row.tobytes() for row in state.problem.theta(state.made)}
-    return next(row for row in theta[np.argsort(-values, kind="stable")] if row.tobytes() not in made)
+    return next(
+        row
+        for row in refined(partial(scored, score), candidate_theta(state, 256), steps)[0]
+        if row.tobytes() not in made
+    )
+
+
+def admissible(score: Score, state: DesignState, points: Array) -> Array:
+    """The scores, but that those where the simulator fails come last, and after them those that have been run."""
+    made, lowest = {point.tobytes() for point in state.made}, np.finfo(float).min
+    values = np.where(state.failures.at_points(points), lowest, np.maximum(scored(score, points), lowest / 2))
+    return np.where([point.tobytes() in made for point in points], -np.inf, values)
 
 
 def _nudged(state: DesignState, theta: Array, step: float) -> Array:
@@ -92,7 +107,7 @@ def _inside(state: DesignState, u: Array) -> Array:
     return np.clip(prior.scale.from_unit(u), low, high)
 
 
-def _scored(score: Score, rows: Array) -> Array:
+def scored(score: Score, rows: Array) -> Array:
     with torch.no_grad():
         values = torch.as_tensor(score(tensor(rows)[:, None]), dtype=torch.float64).numpy()
     if values.size != len(rows):

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from botorch.models.model import Model
 
-from seqdesign.emulator.field import FieldEmulator
+from seqdesign.design.policy import Aim
+from seqdesign.emulator.field.emulator import FieldEmulator
 from seqdesign.numerics.arrays import Array
 from seqdesign.problem.failures import Failures
 from seqdesign.problem.problem import Problem
@@ -19,22 +20,26 @@ class DesignState:
 
     Attributes:
         field: The emulator at the field's settings, with the variance it will have once the pending runs are in.
-        particles: Draws from the current posterior: θ, then whatever is unknown of the noise and the discrepancy.
+        aim: What this run is for, with draws from the current posterior.
         made: Every point asked for or given, pending ones too.
         chosen: Those of them that the criterion chose, in order.
+        pending: Those that have no value yet.
         rng: The only source of randomness a criterion should use, so that a seed fixes the campaign.
         failures: Where the simulator fails. No particle is there, and the search does not go there.
-        doubtful: Parameter values that the runs have not ruled out, though the posterior passes them by; None if
-            this run is better spent on the posterior itself.
     """
 
     field: FieldEmulator
-    particles: Array
+    aim: Aim
     made: Array
     chosen: Array
+    pending: Array
     rng: np.random.Generator
     failures: Failures
-    doubtful: Array | None = None
+
+    @property
+    def particles(self) -> Array:
+        """θ, then whatever is unknown of the noise and the discrepancy."""
+        return self.aim.particles
 
     @property
     def problem(self) -> Problem:
@@ -43,7 +48,7 @@ class DesignState:
     @property
     def draws(self) -> Array:
         """The particles' θ, (N, parameters)."""
-        return self.particles[:, : len(self.problem.parameters)]
+        return self.problem.parameters_of(self.particles)
 
     @property
     def model(self) -> Model:

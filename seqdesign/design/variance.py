@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -10,9 +12,10 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from seqdesign.design.first import from_cube
-from seqdesign.design.search import best_of
+from seqdesign.design.search import admissible, refined
 from seqdesign.design.state import DesignState
 from seqdesign.emulator.emulator import Emulator
+from seqdesign.gp.sites import Sites
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import chunks, tensor
 from seqdesign.problem.failures import Failures
@@ -30,8 +33,8 @@ class VarianceReduction(AcquisitionFunction):
         self._scale, self._parts, u = emulator.scale, [], tensor(emulator.scale.embed(reference))
         for response in emulator.responses.values():
             process, basis = response.process, response.basis
-            correlation = process.with_runs(u)
-            values, slope = basis.linearised(process.mean_from(correlation) @ basis.loadings.T)
+            correlation = process.with_sites(Sites(u))
+            values, slope = basis.linearised(process.mean_at(u) @ basis.loadings.T)
             squares = (torch.ones_like(values) if slope is None else slope.square()) @ basis.loadings.square()
             weights = squares * process.variance / (values.var(0).sum() + basis.resolution.square().sum())
             by_kernel = weights.new_zeros(len(correlation), len(u)).index_add_(0, process.group, weights.T) / len(u)
@@ -47,9 +50,9 @@ class VarianceReduction(AcquisitionFunction):
     def _at(self, u: Tensor) -> Tensor:
         total = u.new_zeros(len(u))
         for process, features, explained, weights in self._parts:
-            theirs = process.explained(process.with_runs(u))
+            theirs = process.explained(process.with_sites(Sites(u)))
             link = process.kernel.between(features, process.kernel.features(u)) - explained @ theirs.mT
-            total = total + ((weights[:, None] @ link.square())[:, 0] / process.unexplained(theirs)).sum(0)
+            total = total + ((weights[:, None] @ link.square())[:, 0] / process.unexplained(u, theirs)).sum(0)
         return total
 
 
@@ -64,11 +67,11 @@ def choose(state: DesignState) -> Array:
     """The best of many candidates, then of ever smaller steps from the best so far."""
     problem, rng = state.problem, state.rng
     score = VarianceReduction(state.field.emulator, reference_points(problem, state.failures, 1024, rng))
-    cube = qmc.Sobol(len(problem.arguments), rng=rng).random(256)
-    for step in 0.15, 0.05, 0.0:
-        order = best_of(score, state, from_cube(problem, cube))
-        best = cube[order[:4]]
-        cube = np.vstack(
-            [best, (np.repeat(best, 16, 0) + step * rng.normal(size=(64, cube.shape[1]))).clip(1e-4, 1 - 1e-4)]
-        )
-    return from_cube(problem, best[:1])
+
+    def near(step: float, leaders: Array) -> Array:
+        return rng.normal(np.repeat(leaders, 16, 0), step).clip(1e-4, 1 - 1e-4)
+
+    cube, steps = qmc.Sobol(len(problem.arguments), rng=rng).random(256), [partial(near, 0.15), partial(near, 0.05)]
+    return from_cube(
+        problem, refined(lambda rows: admissible(score, state, from_cube(problem, rows)), cube, steps)[0][:1]
+    )

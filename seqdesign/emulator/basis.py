@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from seqdesign.emulator.focus import Focus
 from seqdesign.numerics.tensors import tensor
 
 # A component is dropped if, over the whole curve, its typical size is below this share of the resolution.
@@ -33,26 +34,34 @@ class Basis:
 
     @classmethod
     def of(
-        cls, values: Tensor, resolution: Tensor, shift: float | None, sloped: tuple[Tensor, Tensor] | None = None
+        cls,
+        values: Tensor,
+        resolution: Tensor,
+        shift: float | None,
+        sloped: tuple[Tensor, Tensor] | None = None,
+        focus: Focus | None = None,
     ) -> Basis:
         """The principal components of curves (M, G), whitened by `resolution` (G,).
 
         `sloped` holds derivatives (S, G) and the curves that they are of. They may show shapes that the curves do not.
+        With a `focus` the components are about the best run, and a remote run counts for no more than a near one.
         """
-        unit = resolution
+        unit, usual = resolution, slice(None) if focus is None else focus.order[:3]
         if shift is not None:
             values = values + shift * resolution
-            unit, values = resolution / values.median(0).values.maximum(0.1 * resolution), values.log()
-        centre = values.mean(0)
-        shapes = values - centre
+            unit, values = resolution / values[usual].median(0).values.maximum(0.1 * resolution), values.log()
+        centre = values.mean(0) if focus is None else values[focus.order[0]]
+        shapes = (values - centre) / (1 if focus is None else (1 + focus.remoteness[:, None]).sqrt())
         if sloped is not None:
             slopes = sloped[0] if shift is None else sloped[0] / (sloped[1] + shift * resolution)
             shapes = torch.cat([shapes, STRIDE * slopes])
-        _, sizes, directions = torch.linalg.svd(shapes / unit, full_matrices=False)
+        directions, sizes, _ = torch.linalg.svd((shapes / unit).T, full_matrices=False)
         kept = (sizes > NEGLIGIBLE * len(values) ** 0.5) & (sizes > 1e-13 * sizes[0])
-        directions = directions[: max(1, int(kept.sum()))].T
-        # A singular vector's sign is arbitrary; this one makes a run above its prediction a positive error.
-        return cls(resolution, shift, centre, unit, directions * torch.where(directions.sum(0) < 0, -1, 1))
+        return cls(resolution, shift, centre, unit, _signed(directions[:, : max(1, int(kept.sum()))]))
+
+    def rotated(self, rotation: Tensor) -> Basis:
+        """With other components of the same span, by an orthogonal matrix (K, K)."""
+        return replace(self, directions=_signed(self.directions @ rotation))
 
     def at(self, positions: Tensor) -> Basis:
         """The way back from the same scores to some of the values."""
@@ -101,10 +110,19 @@ class Basis:
         return slope - self.shift * self.resolution, slope
 
     def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and variance (..., G) of the values, from those (..., K) of the scores."""
+        """The median and the linearised variance (..., G) of the values, from the scores' moments (..., K)."""
         values, slope = self.linearised(mean @ self.loadings.T)
         spread = variance @ self.loadings.square().T
         return values, spread if slope is None else spread * slope.square()
+
+    def exact_moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Their mean and variance, which on a log scale are those of a log-normal distribution."""
+        if self.shift is None:
+            return self.moments(mean, variance)
+        spread = (variance @ self.loadings.square().T).clamp_max(100)
+        values, slope = self.linearised(mean @ self.loadings.T + spread / 2)
+        assert slope is not None
+        return values, slope.square() * spread.expm1()
 
     def slope_moments(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance (N, G) of a derivative, from those (N, K, 2) and (N, K, 2, 2) of the scores and
@@ -115,3 +133,8 @@ class Basis:
             return rate, variance
         variance = variance + rate * (2 * covariance[..., 0, 1] @ squares + rate * (covariance[..., 0, 0] @ squares))
         return slope * rate, slope.square() * variance.clamp_min(0)
+
+
+def _signed(directions: Tensor) -> Tensor:
+    """A singular vector's sign is arbitrary; this one makes a run above its prediction a positive error."""
+    return directions * torch.where(directions.sum(0) < 0, -1, 1)

@@ -6,37 +6,66 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import gpytorch
 import numpy as np
 import pandas as pd
 import torch
 from scipy.spatial import KDTree
 
+from seqdesign import limits
 from seqdesign.emulator.intake import Intake
-from seqdesign.emulator.kernel import ANOVA, FAMILIES, SHAPED
 from seqdesign.emulator.training import METHODS, Recipe, Training, resolution_of
-from seqdesign.emulator.trend import Trend
 from seqdesign.errors import InputError, check_choice, counted
+from seqdesign.gp.families import ANOVA, FAMILIES, ISOTROPIC, ROUGH_ANOVA
+from seqdesign.gp.means import Trend
+from seqdesign.gp.nugget import Nugget
+from seqdesign.gp.supplied import Supplied
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
-from seqdesign.problem import limits
+from seqdesign.problem.repeats import Repeats
 from seqdesign.problem.scale import Scale
 
 SAME = 1e-8  # runs nearer than this, in unit coordinates, are repeats
 
 
-def recipe_for(kernel: str, trend: Trend, method: str, stochastic: bool, warp: bool | None, log: bool | None) -> Recipe:
-    """A kernel that is named is taken as it is, with no warp and no log scale unless they are asked for."""
-    check_choice("kernel", kernel, ("auto", *FAMILIES, *SHAPED))
+def recipe_for(kernel: Any, trend: Trend, method: str, stochastic: bool, warp: bool | None, log: bool | None) -> Recipe:
+    """A kernel that is named or supplied is taken as it is, with no warp and no log scale unless they are asked for."""
     check_choice("method", method, METHODS)
     for name, flag in ("stochastic", stochastic), ("warp", warp), ("log", log):
         if flag not in (None, True, False):
             raise InputError(f"{name} is {flag!r}; give True or False.")
-    free = kernel == "auto"
-    if log is None and not (free and trend.own is None):
-        log = False
-    return Recipe(
-        (*FAMILIES, ANOVA) if free else (kernel,), trend, method, bool(stochastic), free if warp is None else warp, log
-    )
+    free = Recipe((*ISOTROPIC, ANOVA), None, trend, method, bool(stochastic), log=None if trend.own is None else False)
+    recipe = with_kernel(free, kernel)
+    if recipe.supplied is not None and (warp or method in ("reference", "bayes")):
+        asked = "warp=True" if warp else f'method="{method}"'
+        raise InputError(
+            f"{asked} is for the built-in kernels; one of your own is fitted as it is, under its own priors."
+        )
+    return replace(recipe, warped=recipe.warped if warp is None else warp, log=recipe.log if log is None else log)
+
+
+def with_kernel(recipe: Recipe, kernel: Any) -> Recipe:
+    """The recipe with the user's choice of kernel."""
+    if isinstance(kernel, gpytorch.kernels.Kernel):
+        return replace(recipe, supplied=kernel, warped=False, log=False)
+    check_choice("kernel", kernel, ("auto", *(name for name in FAMILIES if name != ROUGH_ANOVA)))
+    return recipe if kernel == "auto" else replace(recipe, families=(kernel,), warped=False, log=False)
+
+
+def check_kernel(kernel: Any, scale: Scale, derivatives: bool) -> None:
+    """That it is one of the names, or a GPyTorch kernel that gives one matrix over these inputs."""
+    if with_kernel(Recipe(), kernel).supplied is None:
+        return
+    if derivatives:
+        raise InputError("A kernel of your own cannot take derivatives; leave them out, or name a built-in kernel.")
+    size = len(scale.embedded.width)
+    u = torch.linspace(0, 1, 3 * size, dtype=torch.float64).reshape(3, size)
+    try:
+        shape = tuple(Supplied(kernel, Nugget(noisy=False)).forward(u, u[:2]).shape[1:])
+    except Exception as error:
+        raise InputError(f"The kernel fails on points with {counted(size, 'coordinate')}: {error}") from error
+    if shape != (3, 2):
+        raise InputError(f"The kernel gives shape {shape} between 3 points and 2; give one without batches or tasks.")
 
 
 def trend_for(mean: Any, intake: Intake, scale: Scale, named: bool) -> Trend:
@@ -106,6 +135,7 @@ def training_for(
             for axis in before | slopes
         }
         u, values = torch.cat([earlier.u, u]), torch.cat([earlier.values, values])
+    check_kernel("auto" if recipe.supplied is None else recipe.supplied, scale, bool(slopes))
     limits.RUNS.check(f'"{output}" has', len(u))
     if not len(u):
         raise InputError(f'"{output}" is empty in every run.')
@@ -124,21 +154,20 @@ def training_for(
 
 def least_runs(training: Training) -> int:
     """With fewer, the Student-t distribution has no variance. A derivative counts as a run."""
-    sites, trend = training.sites, training.recipe.trend or Trend()
-    coefficients = sites.h.shape[1]
+    sites = training.sites
+    coefficients = training.trend.regressors(training.u).shape[1]
     if coefficients == len(sites.u):  # too few runs to show how many are distinct
-        coefficients = trend.at(training.u).shape[1]
+        coefficients = training.recipe.trend.regressors(training.u).shape[1]
     return max(2, coefficients + 3 - (len(sites.u) - len(training.u)))
 
 
 def _without_repeats(training: Training, of: str, notes: list[str]) -> Training:
     """A repeat says nothing new, unless it disagrees: then the simulator is stochastic."""
-    first, second = torch.tensor(KDTree(training.u.numpy()).query_pairs(SAME, output_type="ndarray")).T
-    if not len(first):
-        return training
-    if ((training.values[first] - training.values[second]).abs() > 0.01 * training.resolution).any():
+    u = training.u.numpy()
+    repeats = Repeats.of(np.array([min(same) for same in KDTree(u).query_ball_point(u, SAME)]), training.values.numpy())
+    if repeats.disagrees.any():
         notes.append(f"Runs{of} at the same inputs gave different values, so the simulator is taken to be stochastic.")
         return replace(training, recipe=replace(training.recipe, stochastic=True))
-    kept = ~torch.isin(torch.arange(len(training.u)), second)
-    notes.append(f"{counted(int((~kept).sum()), 'repeated run')}{of} counted once.")
-    return training.of_runs(kept)
+    if dropped := len(u) - len(repeats.distinct):
+        notes.append(f"{counted(dropped, 'repeated run')}{of} counted once.")
+    return training.of_runs(torch.from_numpy(repeats.distinct))

@@ -8,25 +8,27 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import gpytorch
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from seqdesign.emulator import building
-from seqdesign.emulator.fitting import fit_response
 from seqdesign.emulator.intake import TABLES, Intake, table_of
-from seqdesign.emulator.kernel import POWER
 from seqdesign.emulator.model import EmulatorModel
 from seqdesign.emulator.response import Response
+from seqdesign.emulator.selection import fit_response
 from seqdesign.emulator.training import Recipe, Training
-from seqdesign.emulator.trend import Trend
 from seqdesign.errors import InputError, count, listed, suggestion
+from seqdesign.gp.separable import Separable
+from seqdesign.gp.supplied import Supplied
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.tensors import chunks, tensor
 from seqdesign.numerics.threads import one_thread
 from seqdesign.problem.scale import Scale
+from seqdesign.progress import working
 
 LARGEST_JOINT = 10_000  # rows of a covariance matrix
 
@@ -37,6 +39,7 @@ class Prediction:
 
     mean: Array
     variance: Array
+    median: Array  # below the mean, on a log scale
 
 
 class Emulator:
@@ -70,7 +73,7 @@ class Emulator:
         x: Any,
         y: Any,
         *,
-        kernel: str = "auto",
+        kernel: str | gpytorch.kernels.Kernel = "auto",
         mean: str | Callable[[Any], Any] = "constant",
         seed: int | None = None,
         method: str = "map",
@@ -85,8 +88,8 @@ class Emulator:
             x: A DataFrame, a dict or a path; or an array with a row a run.
             y: A value a run; a 2-D array with a curve a run; a DataFrame or dict with either for each output; or the
                 names of the columns of `x` that are outputs.
-            kernel: ``"rbf"``, ``"matern52"``, ``"matern32"``, ``"power-exponential"``, ``"anova"``, or ``"auto"`` to
-                choose.
+            kernel: ``"rbf"``, ``"matern52"``, ``"matern32"``, ``"power-exponential"``, ``"anova"``, ``"auto"`` to
+                choose, or a GPyTorch kernel of your own.
             mean: ``"constant"``, ``"linear"``, or a function from `x` to a row of regressors for each of its rows.
             seed: Fixes every random choice.
             method: How the kernel's lengths are found: ``"map"``, the mode under weak priors; ``"mle"``, maximum
@@ -108,7 +111,7 @@ class Emulator:
         too."""
         intake = replace(self._intake(x, y, derivatives), grid=self.grid)
         earlier = {
-            name: (replace(r.training.recipe, trend=r.training.recipe.trend or Trend()), r.training)
+            name: (replace(r.training.recipe, integrated=True, quick=False, local=False), r.training)
             for name, r in self.responses.items()
         }
         return _fitted(intake, self.scale, earlier, seed)
@@ -116,7 +119,7 @@ class Emulator:
     def predict(
         self, x: Any, *, output: str | None = None, derivative: str | None = None, noise: bool = True
     ) -> Prediction:
-        """The mean and variance of what runs at `x` would return: of one `output`, or of all.
+        """The mean, variance and median of what runs at `x` would return: of one `output`, or of all.
 
         Args:
             derivative: The name of an input, to predict the derivative in it instead.
@@ -124,18 +127,18 @@ class Emulator:
         """
         responses, points = self._chosen(output), self._points(x)
         axis = None if derivative is None else self._axis(derivative, responses)
-        moments = torch.empty(2, len(points), len(responses), len(self.grid) if self.grid is not None else 1).double()
+        moments = torch.empty(3, len(points), len(responses), len(self.grid) if self.grid is not None else 1).double()
         with one_thread():
             for i, response in enumerate(responses.values()):
                 for rows in chunks(torch.arange(len(points)), response.footprint):
                     u = tensor(self.scale.embed(points[rows.numpy()]))
-                    found = response.marginal(u, noise) if axis is None else response.slope(u, axis)
-                    moments[:, rows, i] = torch.stack(found)
-        mean, variance = moments.numpy()
+                    found = response.predicted(u, noise) if axis is None else response.slope(u, axis)
+                    moments[:, rows, i] = torch.stack([*found, found[0]][:3])
+        mean, variance, median = moments.numpy()
         if derivative is not None:
             stretch = self.scale.stretch(points)[:, self.inputs.index(derivative), None, None]
-            mean, variance = mean / stretch, variance / stretch**2
-        return Prediction(self._shaped(mean), self._shaped(variance))
+            mean, variance, median = mean / stretch, variance / stretch**2, median / stretch
+        return Prediction(self._shaped(mean), self._shaped(variance), self._shaped(median))
 
     def covariance(self, x: Any, *, output: str | None = None, noise: bool = True) -> Array:
         """The covariance (N, N) of one output between runs at `x`; for a curve, (N, G, N, G). Outputs are
@@ -143,8 +146,7 @@ class Emulator:
         response, u = self._one(output), tensor(self.scale.embed(self._points(x)))
         _check_joint(len(u) * len(response.basis.centre))
         with one_thread():
-            factor = response.factorised(u[None], noise)[1][0]
-            matrix = torch.einsum("igr,jhr->igjh", factor, factor).numpy()
+            matrix = response.covariance(u, noise).numpy()
         return matrix[:, 0, :, 0] if self.grid is None else matrix
 
     def sample(
@@ -161,20 +163,27 @@ class Emulator:
         """One output's ``kernel``, ``log`` scale or not, ``lengths``, ``exponents`` and ``noise`` sd, as estimated.
 
         Lengths are in the inputs' units (in logs, for one with a log-scale prior), before any warp. For a curve they
-        are those of its first principal component, and the noise is the root mean square along it.
+        are those of its first principal component, and the noise is the root mean square along it. A kernel of your own
+        is returned as a fitted copy, and has no other lengths.
         """
         response = self._one(output)
-        process, columns = response.estimated.process, [self.scale.axis(j) for j in range(len(self.inputs))]
-        kernel, u = process.kernel, response.training.u
-        noise = response.basis.moments(process.y[: len(u)] * 0, kernel.nugget[process.group] * process.variance)[1]
-        exponents = kernel.exponents[0, columns].numpy() if POWER in kernel.families else None
-        return {
-            "kernel": " × ".join(dict.fromkeys(kernel.families)),
+        process, columns = response.process, [self.scale.axis(j) for j in range(len(self.inputs))]
+        kernel, runs, names = process.kernel, len(response.training.u), list(self.inputs)
+        noise = response.basis.moments(process.y[:runs] * 0, kernel.nugget.level[process.group] * process.variance)[1]
+        found: dict[str, Any] = {
+            "kernel": kernel.name,
             "log": response.basis.shift is not None,
-            "lengths": pd.Series(kernel.settings[0, columns].exp().numpy() * self.scale.width, list(self.inputs)),
-            "exponents": None if exponents is None else pd.Series(exponents, list(self.inputs)),
-            "noise": float(noise.mean().sqrt()),
+            "lengths": None,
+            "exponents": None,
         }
+        if isinstance(kernel, Supplied):
+            found["kernel"] = kernel.fitted()
+        if isinstance(kernel, Separable):
+            found["lengths"] = pd.Series(kernel.log_length[0, columns].exp().numpy() * self.scale.width, names)
+            found["exponents"] = (
+                None if kernel.exponents is None else pd.Series(kernel.exponents[0, columns].numpy(), names)
+            )
+        return found | {"noise": float(noise.mean().sqrt())}
 
     @cached_property
     def model(self) -> EmulatorModel:
@@ -223,7 +232,9 @@ class Emulator:
             raise InputError(f"derivative is {name!r}; give one of {listed(numeric)}.{suggestion(name, numeric)}")
         axis = self.scale.axis(self.inputs.index(name))
         for kernel in (response.process.kernel for response in responses.values()):
-            if POWER in kernel.families and (least := float(kernel.exponents[:, axis].min())) < 2:
+            if not isinstance(kernel, Separable):
+                raise InputError("A kernel of your own predicts no derivatives; differentiate emulator.model instead.")
+            if kernel.exponents is not None and (least := float(kernel.exponents[:, axis].min())) < 2:
                 raise InputError(
                     f'The kernel\'s exponent in "{name}" is {least:.6g}, and under 2 it has no derivative. Fit with '
                     'another kernel, such as "matern52".'
@@ -263,7 +274,7 @@ def _fitted(
     """An output that cannot be fitted is left out, unless it is the last."""
     rng, responses, failed = stream(settle_seed(seed), "fit"), dict[str, Response](), dict(intake.unreadable)
     notes: list[str] = []
-    with one_thread():
+    with one_thread(), working("fitting the emulator"):
         for name, (recipe, earlier) in plans.items():
             try:
                 training = building.training_for(intake, name, scale, recipe, earlier, notes)
@@ -292,7 +303,7 @@ def _missed(name: str, response: Response) -> Iterator[str]:
     training = response.training
     if response.stochastic or response.constant:
         return
-    fitted = response.basis.values(response.estimated.marginal(training.u[:200])[0])
+    fitted = response.basis.values(response.process.marginal(training.u[:200])[0])
     unit = response.basis.resolution
     share = (
         float(((fitted - training.values[:200]) / unit).square().mean() / (training.values / unit).var(0).mean()) ** 0.5

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from seqdesign.emulator.basis import Basis
-from seqdesign.emulator.kriging import Kriging
-from seqdesign.emulator.process import Process
 from seqdesign.emulator.training import Training
-from seqdesign.numerics.tensors import root, tensor
+from seqdesign.gp.process import Process
+from seqdesign.gp.separable import Separable
+from seqdesign.numerics.tensors import add_diagonal, root, tensor
 
 
 @dataclass(frozen=True)
@@ -22,19 +22,39 @@ class Response:
 
     training: Training
     basis: Basis
-    process: Process  # at the estimated hyperparameters, with a constant mean and the variance plugged in
+    process: Process  # at the estimated hyperparameters
     chosen_at: int  # how many runs there were when the scale and the families were chosen
     tuned_at: int  # and when the hyperparameters were last tuned
     sampled: Tensor | None = None  # (members, J, settings), under full Bayes
 
     @cached_property
-    def estimated(self) -> Kriging:
-        """At the estimated hyperparameters."""
-        return self._under(self.process.kernel.settings)
+    def members(self) -> tuple[Process, ...]:
+        if self.sampled is None:
+            return (self.process,)
+        return tuple(self.under(self.training, settings).process for settings in self.sampled)
+
+    def under(self, training: Training, settings: Tensor | None = None) -> Response:
+        """The same runs and components, conditioned on by another recipe or with other settings of the kernel."""
+        process = self.process
+        kernel = process.kernel if settings is None else process.kernel.with_settings(settings)
+        process = Process.through(kernel, training.trend, training.sites, process.y, training.recipe.integrated)
+        return replace(self, training=training, process=process, sampled=None)
 
     @cached_property
-    def members(self) -> tuple[Kriging, ...]:
-        return (self.estimated,) if self.sampled is None else tuple(map(self._under, self.sampled))
+    def metric(self) -> Tensor:
+        """L (p, p), such that ‖Lᵀδ‖ is about how far a step δ in the warped θ moves the values, near the best runs.
+
+        Its scale is arbitrary, since the kernel has a length for it.
+        """
+        kernel, training, split = self.process.kernel, self.training, self.training.split
+        assert isinstance(kernel, Separable)
+        u = training.u[-24:] if training.focus is None else training.u[training.focus.order[:2]]
+        moved = u[:, None] + 1e-4 * torch.eye(u.shape[1], dtype=u.dtype)[split:]
+        rises = self.process.mean_at(moved.flatten(0, 1)).unflatten(0, (len(u), -1)) - self.process.mean_at(u)[:, None]
+        slopes = rises if kernel.warp is None else rises / kernel.warp.slope(u)[0, :, split:, None]
+        slopes = slopes / slopes.norm(dim=(1, 2), keepdim=True).clamp_min(1e-300)
+        sizes, axes = torch.linalg.eigh((slopes @ slopes.mT).mean(0))
+        return 2 * axes * sizes.clamp_min(0).sqrt()
 
     @property
     def stochastic(self) -> bool:
@@ -51,18 +71,48 @@ class Response:
         return self.process.cholesky[..., 0].numel() + len(self.basis.centre)
 
     def marginal(self, u: Tensor, noise: bool = True) -> tuple[Tensor, Tensor]:
-        """The mean and variance, each (N, G)."""
+        """The centre and the variance, each (N, G), of the distribution linearised about its median."""
         return _mixed([self.basis.moments(*member.marginal(u, noise)) for member in self.members])
+
+    def predicted(self, u: Tensor, noise: bool = True) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean, variance and median, each (N, G), of what `draws` gives."""
+        scores = [member.marginal(u, noise) for member in self.members]
+        median = self.basis.values(torch.stack([mean for mean, _ in scores]).mean(0))
+        return *_mixed([self.basis.exact_moments(*moments) for moments in scores]), median
+
+    def covariance(self, u: Tensor, noise: bool = True) -> Tensor:
+        """The covariance (N, G, N, G) of those draws."""
+        basis, means, total = self.basis, [], u.new_zeros(())
+        for member in self.members:
+            (scores,), (latent,) = member.joint(u[None], noise)
+            means.append(basis.exact_moments(scores, latent.diagonal(dim1=1, dim2=2).T)[0])
+            matrix = torch.einsum("gk,hk,kij->igjh", basis.loadings, basis.loadings, latent)
+            if basis.shift is not None:
+                size = means[-1] + basis.shift * basis.resolution
+                matrix = matrix.clamp_max(100).expm1() * size[..., None, None] * size
+            total = total + matrix
+        gaps = torch.stack(means) - torch.stack(means).mean(0)
+        return (total + torch.einsum("sig,sjh->igjh", gaps, gaps)) / len(means)
 
     def slope(self, u: Tensor, axis: int) -> tuple[Tensor, Tensor]:
         """The mean and variance, each (N, G), of the derivative in one unit coordinate."""
-        return _mixed([self.basis.slope_moments(*member.with_slope(u, axis)) for member in self.members])
+        twice = u[:, None].repeat(1, 2, 1)
+        along = torch.zeros_like(twice)
+        along[:, 1, axis] = 1
+        joints = (member.joint(twice, False, along) for member in self.members)
+        return _mixed([self.basis.slope_moments(mean.mT, covariance) for mean, covariance in joints])
 
-    def factorised(self, u: Tensor, noise: bool = True) -> tuple[Tensor, Tensor]:
-        """The mean (B, q, G) at u (B, q, D), and a factor (B, q, G, r) of its covariance."""
+    def factorised(self, u: Tensor, scattered: Tensor) -> tuple[Tensor, Tensor]:
+        """The centre (B, q, G) at u (B, q, D), and a factor (B, q, G, r) of the linearised covariance.
+
+        `scattered` (q,) says which are runs, with their nugget, rather than the mean response.
+        """
         means, factors = [], []
         for member in self.members:
-            scores, covariance = member.joint(u, noise)
+            scores, covariance = member.joint(u, noise=False)
+            covariance = add_diagonal(
+                covariance, member.scatter(u.flatten(0, 1)).unflatten(0, u.shape[:2]).mT * scattered
+            )
             mean, slope = self.basis.linearised(scores @ self.basis.loadings.T)
             factor = torch.einsum("gk,bkij->bigkj", self.basis.loadings, root(covariance)).flatten(-2)
             means.append(mean)
@@ -74,30 +124,25 @@ class Response:
         return stacked.mean(-1), factor / len(means) ** 0.5
 
     def draws(self, u: Tensor, n: int, rng: np.random.Generator, noise: bool = True) -> Tensor:
-        """n joint draws (n, N, G) at u (N, D)."""
+        """n joint draws (n, N, G) at u (N, D). On a log scale they are Gaussian, as exp(t) would have no mean."""
         which, scores = rng.integers(len(self.members), size=n), u.new_empty(n, len(u), self.process.y.shape[1])
         for i in np.unique(which):
             member, size = self.members[i], int((which == i).sum())
             (mean,), (covariance,) = member.joint(u[None], noise)
             normals = tensor(rng.standard_normal((len(covariance), len(u), size)))
-            shifts = (root(covariance) @ normals).permute(2, 1, 0) * member.sd_factors(size, rng)[:, None]
+            factors = member.sd_factors(size, rng) ** (self.basis.shift is None)
+            shifts = (root(covariance) @ normals).permute(2, 1, 0) * factors[:, None]
             scores[torch.tensor(which == i)] = mean + shifts
         return self.basis.values(scores)
 
     def left_out(self) -> tuple[Tensor, Tensor]:
         """The mean and variance, each (M, G), of each run given the others, at the estimated hyperparameters."""
-        errors, variance = self.estimated.left_out(self.training.run_of)
+        errors, variance = self.process.left_out(self.training.run_of)
         return self.basis.moments(self.process.y[: len(errors)] - errors, variance)
 
     def expecting(self, u: Tensor) -> Response:
-        """With the variance it will have once runs at u are in. Only for a response whose mean is plugged in."""
+        """With the variance it will have once runs at u are in."""
         return replace(self, process=self.process.expecting(u))
-
-    def _under(self, settings: Tensor) -> Kriging:
-        training, process = self.training, self.process
-        if training.trend is None:
-            return Kriging.plain(process)
-        return Kriging.through(replace(process.kernel, settings=settings), training.sites, training.trend, process.y)
 
 
 def _mixed(moments: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:

@@ -13,8 +13,8 @@ from typing import Any
 from seqdesign.errors import InputError, count
 from seqdesign.execution.command import Command
 from seqdesign.execution.outcome import Runner
-from seqdesign.execution.parcel import Parcel
-from seqdesign.execution.runners import Delegated, Here, Pool, Task
+from seqdesign.execution.pickling import PickledSimulator
+from seqdesign.execution.runners import Delegated, InProcess, Pool, Task
 from seqdesign.execution.worker import make_once
 from seqdesign.problem.problem import Problem
 from seqdesign.problem.simulator import Simulator, check_signature
@@ -51,8 +51,8 @@ class Execution:
         apart = self.timeout is not None or isinstance(self.simulator, Command)
         if self.executor is None:
             if apart or self.workers > 1:
-                return Pool(Parcel.of(self.simulator), self.workers, self.timeout)
-            return Here(self.simulator)
+                return Pool(PickledSimulator.of(self.simulator), self.workers, self.timeout)
+            return InProcess(self.simulator)
         apart = apart or isinstance(self.executor, ProcessPoolExecutor)
-        task = partial(make_once, Parcel.of(self.simulator), self.timeout) if apart else Task(self.simulator)
+        task = partial(make_once, PickledSimulator.of(self.simulator), self.timeout) if apart else Task(self.simulator)
         return Delegated(self.executor, task, self.workers if self.workers > 1 else None)

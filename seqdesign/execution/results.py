@@ -17,8 +17,8 @@ from seqdesign.errors import InputError, listed
 from seqdesign.numerics.arrays import Array
 from seqdesign.problem.columns import Table
 from seqdesign.problem.grid import interpolation
-from seqdesign.problem.tables import read_table
-from seqdesign.problem.tables.text import read_lines
+from seqdesign.tables import read_table
+from seqdesign.tables.text import read_lines
 
 NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)"
 

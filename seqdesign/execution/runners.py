@@ -11,14 +11,14 @@ from typing import Any
 
 from seqdesign.errors import InputError
 from seqdesign.execution.outcome import Job, Outcome, attempt
-from seqdesign.execution.parcel import Parcel
+from seqdesign.execution.pickling import PickledSimulator
 from seqdesign.execution.signals import shielded
 from seqdesign.execution.worker import Worker, make_once
 
 Done = Callable[[Outcome], None]
 
 
-class Here:
+class InProcess:
     """One run at a time, in the caller's own thread."""
 
     capacity = 1
@@ -30,7 +30,7 @@ class Here:
         outcome = None
         if job.suspect:
             with contextlib.suppress(InputError):
-                outcome = make_once(Parcel.of(self._simulator), None, job)
+                outcome = make_once(PickledSimulator.of(self._simulator), None, job)
         done(attempt(self._simulator, job) if outcome is None or outcome.lost else outcome)
 
     def close(self) -> None:
@@ -40,8 +40,8 @@ class Here:
 class Pool:
     """Worker processes, each waited on by a thread."""
 
-    def __init__(self, parcel: Parcel, size: int, timeout: float | None) -> None:
-        self.capacity, self._workers = size, [Worker(parcel, timeout) for _ in range(size)]
+    def __init__(self, pickled: PickledSimulator, size: int, timeout: float | None) -> None:
+        self.capacity, self._workers = size, [Worker(pickled, timeout) for _ in range(size)]
         self._idle, self._threads = list(self._workers), dict[Worker, threading.Thread]()
 
     def start(self, job: Job, done: Done) -> None:
@@ -119,13 +119,15 @@ def _lost(error: BaseException) -> Outcome:
 class Task:
     """The simulator as an executor's task. Any kind of function survives the executor's own pickling of it."""
 
-    def __init__(self, simulator: Callable[..., Any] | Parcel) -> None:
+    def __init__(self, simulator: Callable[..., Any] | PickledSimulator) -> None:
         self._simulator = simulator
 
     def __call__(self, job: Job) -> Outcome:
-        if isinstance(self._simulator, Parcel):
+        if isinstance(self._simulator, PickledSimulator):
             return attempt(self._simulator.opened(), job, remote=True)
         return attempt(self._simulator, job)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Task, (self._simulator if isinstance(self._simulator, Parcel) else Parcel.of(self._simulator),)
+        return Task, (
+            self._simulator if isinstance(self._simulator, PickledSimulator) else PickledSimulator.of(self._simulator),
+        )

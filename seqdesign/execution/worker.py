@@ -18,7 +18,7 @@ import psutil
 
 from seqdesign.execution.keeper import kill_descendants
 from seqdesign.execution.outcome import Job, Outcome
-from seqdesign.execution.parcel import Parcel
+from seqdesign.execution.pickling import PickledSimulator
 from seqdesign.execution.serving import receive, send
 
 
@@ -31,8 +31,8 @@ def _python(module: str, call: str) -> list[str]:
 
 
 class Worker:
-    def __init__(self, parcel: Parcel, timeout: float | None) -> None:
-        self._parcel, self._timeout = parcel, timeout
+    def __init__(self, pickled: PickledSimulator, timeout: float | None) -> None:
+        self._pickled, self._timeout = pickled, timeout
         self._keeper: subprocess.Popen[bytes] | None = None
         self._closed, self._mutex = False, threading.Lock()
 
@@ -95,7 +95,7 @@ class Worker:
                 )
                 self._keeper = keeper
             assert keeper.stdin is not None and keeper.stdout is not None  # noqa: PT018
-            send(keeper.stdin, self._parcel)
+            send(keeper.stdin, self._pickled)
             return receive(keeper.stdout)
         except (EOFError, OSError) as error:
             return Outcome(reason=f"a worker process did not start ({error or 'it ended at once'}).", lost=True)
@@ -128,7 +128,7 @@ def _how(code: int | None) -> str:
     return f"exit code {code}"
 
 
-def make_once(parcel: Parcel, timeout: float | None, job: Job) -> Outcome:
+def make_once(pickled: PickledSimulator, timeout: float | None, job: Job) -> Outcome:
     """One run, in a worker that lasts no longer."""
-    with contextlib.closing(Worker(parcel, timeout)) as worker:
+    with contextlib.closing(Worker(pickled, timeout)) as worker:
         return worker.make(job)

@@ -19,7 +19,7 @@ def _blas() -> ThreadpoolController:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Run torch and BLAS on one thread.
+    """Run torch and BLAS on one thread, and outside any inference mode, in which a kernel could not be fitted.
 
     On small matrices their two pools fight, and a sum split over threads rounds differently from one machine's
     core count to the next, which would send a seeded campaign down another path.
@@ -27,7 +27,7 @@ def one_thread() -> Iterator[None]:
     before = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        with _blas().limit(limits=1):
+        with _blas().limit(limits=1), torch.inference_mode(False):
             yield
     finally:
         torch.set_num_threads(before)

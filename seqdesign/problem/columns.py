@@ -14,7 +14,7 @@ import pandas as pd
 
 from seqdesign.errors import InputError, listed, suggestion
 from seqdesign.numerics.arrays import Array
-from seqdesign.problem.tables import read_table
+from seqdesign.tables import read_table
 
 TableLike: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]
 

@@ -43,5 +43,5 @@ def described(problem: Problem) -> Iterator[tuple[str, str]]:
 def short(value: Any) -> str:
     if is_distribution(value):
         stated = [*map(short, value.args), *(f"{key} = {short(one)}" for key, one in value.kwds.items())]
-        return f"{value.dist.name}({', '.join(stated)})"
+        return value.dist.name if "(" in value.dist.name else f"{value.dist.name}({', '.join(stated)})"
     return f"{value:.5g}" if isinstance(value, float) else str(value)

@@ -96,6 +96,6 @@ def _setting(what: str, stated: Any, default: Any) -> Any:
         return float(stated)
     if not is_distribution(stated):
         raise InputError(f"{what} is {stated!r}; give a positive number, or a frozen scipy.stats distribution.")
-    if margin(what, stated).support()[0] < 0:
+    if (frozen := margin(what, stated)).support()[0] < 0:
         raise InputError(f"{what} has a prior that allows negative values; use one such as stats.lognorm or halfnorm.")
-    return stated
+    return frozen

@@ -12,7 +12,6 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 from scipy.spatial.distance import cdist
 
 from seqdesign.numerics.arrays import Array
@@ -73,7 +72,7 @@ class Failures:
         if not len(failed):
             return np.full(len(particles), np.inf), np.zeros(len(particles))
         problem, unit = self.problem, self.problem.prior.scale.to_unit
-        u = unit(particles[:, : len(problem.parameters)]) @ metric
+        u = unit(problem.parameters_of(particles)) @ metric
         bad, good = (
             cdist(u, unit(problem.theta(runs)) @ metric).min(1, initial=np.inf) for runs in (failed, self.succeeded)
         )
@@ -134,12 +133,12 @@ def _separating(bad: Array, good: Array) -> Array | None:
     # Cover (1965) counts the ways in which a plane can divide n points.
     if 2 * sum(math.comb(n - 1, k) for k in range(p + 1)) > COINCIDENCE * n * math.comb(n, size):
         return None
-    x = np.column_stack([np.vstack([bad, good]) - good.mean(0), np.ones(n)])
-    y, w = np.arange(n) < size, np.zeros(p + 1)
-    for _ in range(30):  # logistic regression, all but unpenalised, by Newton's method
-        chance = special.expit(x @ w)
-        w += np.linalg.solve(x.T * (chance * (1 - chance)) @ x + 1e-6 * np.eye(p + 1), x.T @ (y - chance) - 1e-6 * w)
-    return w[:p] / np.linalg.norm(w[:p]) if (x[y] @ w).min() > (x[~y] @ w).max() else None
+    from sklearn.linear_model import LogisticRegression  # it takes half a second to import, and is seldom needed
+
+    # All but unpenalised, so that it separates them if any plane does.
+    x, model = np.vstack([bad, good]) - good.mean(0), LogisticRegression(C=1e6, tol=1e-10, max_iter=2000)
+    normal = model.fit(x, np.arange(n) < size).coef_[0]
+    return normal / np.linalg.norm(normal) if (bad @ normal).min() > (good @ normal).max() else None
 
 
 def _clustered(bad: Array, good: Array) -> Mask:

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import interpolate, sparse, spatial
 
+from seqdesign import limits
 from seqdesign.errors import InputError, listed
 from seqdesign.numerics.arrays import Array
-from seqdesign.problem import limits
 from seqdesign.problem.columns import Table
 
 

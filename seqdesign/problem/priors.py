@@ -72,6 +72,27 @@ class Prior:
         return np.where(np.isfinite(density), density, -np.inf)
 
 
+class _Newer(stats.rv_continuous):
+    """One of SciPy's newer distributions, such as ``stats.Normal()``, in the form of the classic ones."""
+
+    def __init__(self, newer: Any, a: float, b: float, **_: Any) -> None:
+        super().__init__(a=float(a), b=float(b), name=str(newer))
+        self.newer = newer
+
+    def _updated_ctor_param(self) -> dict[str, Any]:
+        """What SciPy makes a copy from, on freezing."""
+        return {"newer": self.newer, "a": self.a, "b": self.b}
+
+    def _logpdf(self, x: Array) -> Array:
+        return self.newer.logpdf(x)
+
+    def _cdf(self, x: Array) -> Array:
+        return self.newer.cdf(x)
+
+    def _ppf(self, q: Array) -> Array:
+        return self.newer.icdf(q)
+
+
 def bounds(what: str, stated: Any) -> tuple[float, float]:
     """`stated` as a checked ``(low, high)``; `what` names it in errors."""
     try:
@@ -97,6 +118,14 @@ def is_distribution(stated: Any) -> bool:
 
 def margin(what: str, stated: Any) -> Any:
     """`stated` as a checked, frozen distribution."""
+    if isinstance(stated, stats.rv_histogram):
+        stated = stated()
+    if hasattr(stated, "icdf"):
+        if isinstance(stated, type):
+            raise InputError(f"{what} has a family for a prior; give it values, as in stats.{stated.__name__}(...).")
+        if np.ndim(middle := stated.icdf(0.5)) or stated.pmf(middle) > 0:
+            raise InputError(f"{what} has the prior {stated}; give a continuous distribution of one variable.")
+        stated = _Newer(stated, *stated.support())()
     if isinstance(stated, stats.rv_continuous):
         raise InputError(f"{what} has a family for a prior; freeze it with its values, as in stats.{stated.name}(...).")
     family = getattr(stated, "dist", stated)
@@ -106,7 +135,7 @@ def margin(what: str, stated: Any) -> Any:
         if hasattr(stated, "logpdf") or np.isscalar(stated):
             raise InputError(
                 f"{what} has the prior {stated!r}; give (low, high), or a frozen continuous scipy.stats "
-                "distribution of one variable, such as stats.norm(0, 1) (and not the newer stats.Normal)."
+                "distribution of one variable, such as stats.norm(0, 1)."
             )
         low, high = bounds(what, stated)
         return stats.uniform(low, high - low)
@@ -123,7 +152,7 @@ def margin(what: str, stated: Any) -> Any:
 
 def _support(stated: Any, frozen: Any) -> tuple[float, float]:
     """Stated bounds are kept to the bit: low + (high − low) may round past high."""
-    low, high = frozen.support() if stated is frozen else stated
+    low, high = frozen.support() if is_distribution(stated) else stated
     return float(low), float(high)
 
 

@@ -5,20 +5,22 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from seqdesign import limits
 from seqdesign.errors import InputError, listed, suggestion
 from seqdesign.numerics.arrays import Array, Index
-from seqdesign.problem import limits
 from seqdesign.problem.columns import Table, TableLike, derivative_name
 from seqdesign.problem.error_model import Discrepancy, ErrorModel
 from seqdesign.problem.field import Field, by_name
 from seqdesign.problem.grid import Grid, interpolation
 from seqdesign.problem.priors import Prior, bounds
 from seqdesign.problem.scale import Scale
+
+Rows = TypeVar("Rows", bound=Any)  # an array or a tensor
 
 RUN_COLUMNS = ("run_id", "run_status", "run_seconds", "run_reason")
 
@@ -119,6 +121,10 @@ class Problem:
     def theta(self, points: Array) -> Array:
         """The parameters' columns of points (..., d + p)."""
         return points[..., len(self.conditions) :]
+
+    def parameters_of(self, particles: Rows) -> Rows:
+        """θ, of particles (..., unknowns)."""
+        return particles[..., : len(self.parameters)]
 
     def returned_for(self, output: str) -> list[int]:
         """Where an output and its derivatives are among what a run returns."""

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import spatial
 
+from seqdesign import limits
 from seqdesign.errors import InputError, listed
 from seqdesign.numerics.arrays import Array, Index
-from seqdesign.problem import limits
 from seqdesign.problem.columns import Table, TableLike
 from seqdesign.problem.field import distinct_rows
 from seqdesign.problem.problem import Problem
+from seqdesign.problem.repeats import Repeats
 
 
 @dataclass(frozen=True)
@@ -63,15 +64,14 @@ def read_runs(problem: Problem, source: TableLike) -> Runs:
     # Of a stochastic simulator, a second value at one setting is a second run.
     repeat = pd.Series(setting).groupby(setting).cumcount().to_numpy() * problem.stochastic
     _, setting = distinct_rows(np.column_stack([setting, repeat]))
-    first = np.unique(setting, return_index=True)[1]
-    clash = ~np.isclose(values, values[first[setting]], rtol=1e-9, atol=0)[:, : len(problem.outputs)].all(1)
-    if clash.any():
-        row = int(np.argmax(clash))
+    repeats = Repeats.of(np.unique(setting, return_index=True)[1][setting], values[:, : len(problem.outputs)])
+    if repeats.disagrees.any():  # and the problem states that it is not random
+        row = int(repeats.disagrees.argmax())
         raise InputError(
-            f"{table.title} gives different outputs for the same arguments, in {table.place(first[setting[row]])} and "
+            f"{table.title} gives different outputs for the same arguments, in {table.place(repeats.first[row])} and "
             f"{table.place(row)}. Keep one of them, or give the problem stochastic=True."
         )
-    first.sort()
+    first = repeats.distinct
     if not problem.curve:
         return Runs(points[first], values[first, :, None])
 

@@ -16,7 +16,7 @@ from seqdesign.numerics.threads import one_thread
 from seqdesign.problem.field import distinct_rows
 from seqdesign.problem.problem import Problem
 from seqdesign.report.posterior import SOURCE
-from seqdesign.report.style import BLUE, GREY, INK, ORANGE, SERIES, Figure, band, expect, legend, panels, plain
+from seqdesign.report.style import BLUE, GREY, INK, ORANGE, RED, SERIES, Figure, band, expect, legend, panels, plain
 
 PARTICLES = 200
 MOST_SERIES = 6
@@ -94,6 +94,19 @@ def fit(result: Calibration, *, output: str | None = None) -> Figure:
             band(axes, x, found.mean, found.quantile(0.05), found.quantile(0.95), colour, f" {label}")
             own = layout.series[rows.setting] == series
             at = layout.settings[rows.setting[own], layout.along]
+            if alone and (best := result._best_run) is not None:
+                order, curve = (
+                    np.argsort(layout.settings[:, layout.along]),
+                    problem.field.outputs[name].mean - best.residuals[name],
+                )
+                axes.plot(
+                    layout.settings[order, layout.along],
+                    curve[order],
+                    "--",
+                    color=RED,
+                    linewidth=0.9,
+                    label="the best run",
+                )
             if alone:
                 sigma = rows.sigma[np.argsort(at)] * result.noise[name] / problem.field.outputs[name].noise
                 reach = 1.645 * np.hypot(found.sd, np.interp(x, np.sort(at), sigma))

@@ -15,6 +15,7 @@ import jinja2
 from seqdesign.analysis.validation import Validation, validate
 from seqdesign.calibration.calibration import Calibration
 from seqdesign.errors import ExtrapolationWarning, InputError
+from seqdesign.progress import working
 from seqdesign.report.sections import Plot, sections
 from seqdesign.report.style import NARROW
 from seqdesign.report.verdict import Finding, findings
@@ -35,7 +36,7 @@ def written(result: Calibration, path: str | os.PathLike[str], title: str | None
         hint = "pass its .result()" if hasattr(result, "result") else "give what calibrate or Campaign.run returns"
         raise InputError(f"write_report was given a {type(result).__name__}; {hint}.")
     target = _checked(path)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), working("writing the report"):
         # The page says these things itself. A letter that the plots' font lacks is drawn as a box.
         warnings.simplefilter("ignore", ExtrapolationWarning)
         warnings.filterwarnings("ignore", "Glyph .* missing from font|Matplotlib currently does not support")

@@ -7,9 +7,10 @@ import itertools
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from seqdesign.calibration import tempering
 from seqdesign.campaign import stopping
+from seqdesign.campaign.emulation_state import checked_error
 from seqdesign.campaign.result import Result
-from seqdesign.campaign.survey import checked_error
 from seqdesign.report.style import (
     BLUE,
     GREEN,
@@ -39,9 +40,10 @@ def convergence(result: Result) -> Figure:
         by_runs(axes).set(ylabel="error, as a share of the sd")
         legend(figure)
         return figure
+    tolerance = tempering.tolerance(len(result.problem.parameters))
     watched = [
-        ("hidden", "Hidden by the emulator", stopping.HIDDEN),
-        ("change", "KL from the batch before", stopping.CHANGE),
+        ("likelihood_error", "The emulator's error", tolerance),
+        ("change", "KL from the batch before", stopping.most_change(tolerance)),
     ]
     if history["kl_to_reference"].notna().any():
         watched.append(("kl_to_reference", "KL to the reference", np.nan))
@@ -51,7 +53,11 @@ def convergence(result: Result) -> Figure:
         axes.axhline(
             limit if np.isfinite(limit) else 0.1, color=GREEN, linestyle="--", linewidth=1, label="small enough"
         )
-        by_runs(axes).set(yscale="log", ylabel="nats", title=title)
+        by_runs(axes).set(
+            yscale="log",
+            ylabel="variance of the log likelihood" if column == "likelihood_error" else "nats",
+            title=title,
+        )
     legend(figure)
     return figure
 

@@ -59,6 +59,8 @@ def _of_the_calibration(result: Calibration) -> Iterator[Section]:
     problem, p = result.problem, len(result.problem.parameters)
     what = "the optimum" if result._optimum else "the posterior's median"
     about = f"Each estimate is {what}. The true value lies in its interval with probability 90%, if the model is right."
+    if not result._vouched:
+        about += " These intervals are widened, to allow for what the emulator does not yet know."
     yield Section("Estimates", [about], result.summary().rows)
 
     against = (
@@ -99,8 +101,8 @@ def _of_the_campaign(result: Result) -> Iterator[Section]:
         yield Section("Convergence", plots=[Plot(partial(progress.convergence, result), "The emulator's error.")])
         return
     caption = (
-        "What the emulator still hides of the simulator, and how far each batch moved the posterior, as a "
-        "Kullback–Leibler (KL) divergence. Both must stay under the dashed line."
+        "How much the emulator's error could still change the likelihood, and how far each batch moved the "
+        "posterior, as a Kullback–Leibler (KL) divergence. Both must stay under the dashed line."
     )
     plots = [
         Plot(partial(progress.convergence, result), caption),
@@ -168,7 +170,7 @@ def _settings(result: Calibration) -> Iterator[tuple[str, str]]:
     yield from described(problem)
     if isinstance(result, Result):
         yield "criterion", result._criterion
-        yield "seed", str(result._history.stage.seed)
+        yield "seed", str(result._history.state.seed)
     if problem.calibrates:
         joint = len(result._source.unknowns.names) > len(problem.unknowns.names)
         yield "method", "map" if result._optimum else "joint" if joint else "bayes"

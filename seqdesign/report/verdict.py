@@ -8,15 +8,13 @@ from typing import Literal
 import numpy as np
 
 from seqdesign.analysis.validation import Validation
-from seqdesign.calibration import misfit
 from seqdesign.calibration.calibration import Calibration
-from seqdesign.calibration.checks import VAGUE
-from seqdesign.calibration.likelihood import fit_of
 from seqdesign.campaign.result import Result
-from seqdesign.campaign.stopping import BATCHES
 from seqdesign.errors import counted, listed
 from seqdesign.numerics.threads import one_thread
 from seqdesign.report.fit import standardised
+
+BATCHES = 3  # that must have fallen as predicted, unless the campaign has converged
 
 
 @dataclass(frozen=True)
@@ -31,7 +29,7 @@ def findings(result: Calibration, validation: Validation | None) -> list[Finding
     with one_thread():
         if not result.problem.calibrates:
             return [_convergence(result), _by_folds(validation)]
-        vague = bool(fit_of(result._source, result.posterior._some(200)).hidden.mean() > VAGUE)
+        vague = not result._vouched
         return [_convergence(result), _emulator(result, validation, vague), _fit(result, vague)]
 
 
@@ -65,7 +63,7 @@ def _emulator(result: Calibration, validation: Validation | None, vague: bool) -
         return _by_folds(validation)
     if not (result.converged or result.history["as_predicted"].iloc[-BATCHES:].all()):
         return Finding("bad", "The emulator is not yet valid", "Recent runs did not fall where it had predicted.")
-    detail = f"It predicted {BATCHES} batches of runs in a row before they were made."
+    detail = "It predicted the last runs closely enough, before they were made."
     if validation is not None and not validation.valid:
         detail += (
             " Over the whole range of the runs it fails a stricter test, so do not rely on it far from the posterior."
@@ -86,12 +84,15 @@ def _by_folds(validation: Validation | None) -> Finding:
 
 def _fit(result: Calibration, vague: bool) -> Finding:
     problem = result.problem
-    if faults := list(misfit.misfit(result._source, result._best)):
-        return Finding("bad", "The model does not fit the measurements", faults[0])
-    if vague:
+    if (unfit := result._no_fit_yet) is not None:
         return Finding(
-            "open", "It is too early to say whether the model fits", "The emulator's doubt could hide a misfit."
+            "bad", "No run fits yet", f"{unfit.partition('. ')[2]} The best run is shown beside the estimates."
         )
+    if result._misfits and result._best_run is None:
+        return Finding("bad", "The model does not fit the measurements", result._misfits[0])
+    if vague:
+        detail = next(iter(result._misfits), "The emulator's doubt could hide a misfit.")
+        return Finding("open", "It is too early to say whether the model fits", detail)
     if problem.errors.biased:
         detail = "Reality is taken to be the simulator plus a smooth bias, which was fitted too."
         return Finding("good", "The model fits, with its discrepancy", detail)

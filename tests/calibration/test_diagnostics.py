@@ -6,7 +6,7 @@ import pytest
 from scipy import signal, stats
 
 import seqdesign as sd
-from seqdesign.calibration.mixing import effective_size, r_hat
+from seqdesign.sampling.mixing import effective_size, r_hat
 
 X = np.linspace(1, 2, 6)
 

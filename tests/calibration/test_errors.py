@@ -1,5 +1,7 @@
 """Unknown noise and the discrepancy, against closed forms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,12 +9,12 @@ from scipy import stats
 
 import seqdesign as sd
 from seqdesign.calibration.likelihood import fit_of
-from seqdesign.calibration.sigma import sigma
 from seqdesign.calibration.source import Direct, Emulated, Joint
 from seqdesign.design.information import Information
-from seqdesign.emulator.evidence import log_evidence
-from seqdesign.emulator.field import FieldEmulator
-from seqdesign.emulator.process import Process
+from seqdesign.emulator.field.emulator import FieldEmulator
+from seqdesign.emulator.field.noise import sigma
+from seqdesign.emulator.field.runs import FieldRuns
+from seqdesign.emulator.selection import common_evidence
 from seqdesign.numerics.tensors import tensor
 from seqdesign.problem.runs import Runs
 from simulators import decay
@@ -46,7 +48,7 @@ def biased_emulator(curve):
     problem, rng = sd.Problem({"a": (0, 4)}, field={"x": X, "y": Z}, **stated), np.random.default_rng(0)
     points = rng.uniform([0.1, 0], [1, 4], (5 if curve else 9, 2))[:, curve:]
     x = problem.grid.rows.T if curve else points[:, :1]
-    return FieldEmulator.fit(problem, Runs(points, (3 * np.sin(2 * points[:, -1:] * x))[:, None]), rng)
+    return FieldEmulator.fit(FieldRuns(problem, Runs(points, (3 * np.sin(2 * points[:, -1:] * x))[:, None])), rng)
 
 
 @pytest.mark.parametrize("curve", [0, 1])
@@ -54,7 +56,7 @@ def test_an_emulators_covariance_adds_to_the_discrepancys(curve, dense):
     field = biased_emulator(curve)
     particles, setting = np.array([[1.1, 0.1, 0.3, 0.5], [2.9, 0.4, 0.05, 0.1]]), np.unique(X, return_inverse=True)[1]
     for found, (a, noise, size, length) in zip(
-        fit_of(Emulated(field), particles).log_likelihood, particles, strict=True
+        fit_of(Emulated(field, conditional=True), particles).log_likelihood, particles, strict=True
     ):
         mean, v = dense(field, np.array([a]))
         covariance = (
@@ -77,20 +79,16 @@ def test_a_joint_particle_is_the_modular_one_under_its_own_hyperparameters(curve
     kernel, found, expected = response.process.kernel, [], []
     for lengths, variance in (np.ones(2 - curve), 1.0), (np.array([0.5, 0.8][curve:]), 1.7):
         settings = kernel.settings.clone()
-        settings[:, : len(lengths)] += tensor(np.log(lengths))
-        other = type(kernel)(kernel.families, kernel.split, settings)
-        process = Process.through(other, response.process.u, response.process.y)
-        process = Process(other, process.u, process.y, process.cholesky, process.level, process.variance * variance)
-        emulator = field.emulator._with({"y": type(response)(response.training, response.basis, process, 0, 0)})
-        # Only the first component counts here, under the first kernel.
-        runs = log_evidence(other, response.training.sites, process.y[:, :1].expand(len(settings), -1, -1).numpy())[0][
-            0
-        ]
-        runs -= (len(process.u) - 1) / 2 * (np.log(variance) + 1 / variance)
-        expected.append(
-            runs + fit_of(Emulated(FieldEmulator(field.problem, emulator, field.runs)), modular).log_likelihood[0]
-        )
-        found.append(fit_of(Joint(field), np.append(modular, [*lengths, variance])[None]).log_likelihood[0])
+        settings[:, kernel.columns("log_length")] += tensor(np.log(lengths))
+        other = response.under(response.training, settings)
+        other = replace(other, process=replace(other.process, variance=other.process.variance * variance))
+        evidence = common_evidence(response.training, other.process.y)
+        columns, freedom = evidence.size / len(evidence.sites), len(evidence.sites) - 1
+        runs = evidence(other.process.kernel).item() - columns * freedom / 2 * (np.log(variance) + 1 / variance)
+        varied = FieldEmulator(field.problem, field.emulator._with({"y": other}), field.fitted_to)
+        expected.append(runs + fit_of(Emulated(varied, conditional=True), modular).log_likelihood[0])
+        particle = np.append(modular, [*lengths, variance])[None]
+        found.append(fit_of(Joint(field, conditional=True), particle).log_likelihood[0])
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 

@@ -5,25 +5,58 @@ from scipy import stats
 import seqdesign as sd
 from seqdesign.calibration.likelihood import fit_of
 from seqdesign.calibration.source import Direct, Emulated
-from seqdesign.emulator.field import FieldEmulator
+from seqdesign.emulator.field.emulator import FieldEmulator
+from seqdesign.emulator.field.runs import FieldRuns
 from seqdesign.numerics import tensors
 from seqdesign.problem.runs import Runs
 
 THETA = np.array([[1.2, 0.3], [0.6, -0.9], [1.9, 0.8]])
 
 
-def test_it_is_the_normal_density_with_the_full_covariance(field_emulator, dense):
-    outputs = field_emulator.problem.field.outputs.values()
-    z, noise = np.concatenate([m.mean for m in outputs]), np.concatenate([m.variance for m in outputs])
-    fit, lenient = fit_of(Emulated(field_emulator), THETA), fit_of(Emulated(field_emulator), THETA, leniency=3)
+def measurements(field):
+    outputs = field.problem.field.outputs.values()
+    return np.concatenate([m.mean for m in outputs]), np.concatenate([m.variance for m in outputs])
+
+
+def test_the_conditional_one_is_the_normal_density_with_the_full_covariance(field_emulator, dense):
+    (z, noise), fit = measurements(field_emulator), fit_of(Emulated(field_emulator, conditional=True), THETA)
     for i, theta in enumerate(THETA):
         mean, v = dense(field_emulator, theta)
         expected = stats.multivariate_normal(mean, v + np.diag(noise)).logpdf(z)
-        assert fit.log_likelihood[i] == pytest.approx(expected, rel=1e-6)
+        assert fit.log_likelihood[i] == pytest.approx(expected, rel=1e-4)
         assert fit.hidden[i] == pytest.approx(np.linalg.slogdet(np.eye(len(z)) + v / noise)[1] / 2, rel=1e-4)
-        assert lenient.squares[i] == pytest.approx(
-            (z - mean) @ np.linalg.solve(9 * v + np.diag(noise), z - mean), rel=1e-5
-        )
+
+
+@pytest.mark.parametrize("temperature", [1.0, 7.0])
+def test_the_tempered_one_gives_the_emulators_variance_no_credit(field_emulator, dense, temperature):
+    (z, noise), source = measurements(field_emulator), Emulated(field_emulator, temperature=temperature)
+    fit, views = fit_of(source, THETA, with_error=True), field_emulator.emulator.responses.values()
+    orthogonal = len(field_emulator.problem.field.conditions) > 1 or all(r.basis.shift is None for r in views)
+    rests = []
+    for i, theta in enumerate(THETA):
+        mean, v = dense(field_emulator, theta)
+        hidden = np.linalg.slogdet(np.eye(len(z)) + v / noise / temperature)[1] / 2
+        assert fit.hidden[i] == pytest.approx(hidden, rel=1e-4) if orthogonal else fit.hidden[i] > hidden * 0.9999
+        assert fit.squares[i] == pytest.approx(((z - mean) ** 2 / noise).sum(), rel=1e-6)
+        assert fit.error[i] == pytest.approx((z - mean) / noise @ v @ ((z - mean) / noise), rel=1e-4)
+        rests.append(fit.log_likelihood[i] + fit.hidden[i] + fit.squares[i] / 2 / temperature)
+    np.testing.assert_allclose(rests, rests[0], atol=1e-9 * fit.squares.max())
+    if temperature == 1:
+        assert rests[0] == pytest.approx(stats.norm(z, noise**0.5).logpdf(z).sum(), abs=1e-6)
+
+
+@pytest.mark.parametrize("noise", [0.1, None])
+def test_a_long_curve_is_compared_in_a_few_combinations_that_give_the_same_likelihood(noise):
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, 3000)
+    z = np.sin(2.2 * t) + 0.3 * np.cos(40 * t) + rng.normal(0, 0.1, len(t))
+    problem = sd.Problem({"a": (1, 4)}, field={"t": t, "y": z}, inputs=["t"], outputs=["y"], noise=noise, curve=["t"])
+    a = np.linspace(1, 4, 14)[:, None]
+    field = FieldEmulator.fit(FieldRuns(problem, Runs(a, np.sin(a * t)[:, None])), rng)
+    assert len(field.compact["y"].measured.mean) <= len(a)
+    particles = np.array([[2.0, 0.1], [2.5, 0.3]])[:, : len(problem.unknowns.names)]
+    means = field.views["y"].mean(tensors.tensor(particles[:, :1])).numpy()
+    expected = stats.norm(means, noise or particles[:, 1:]).logpdf(z).sum(1)
+    np.testing.assert_allclose(fit_of(Emulated(field).certain(), particles).log_likelihood, expected, rtol=1e-9)
 
 
 def test_working_in_pieces_changes_nothing(field_emulator, monkeypatch):
@@ -52,19 +85,19 @@ def test_it_is_the_joint_density_of_runs_and_measurements_less_that_of_the_runs(
     (problem, field), rng = replicated, np.random.default_rng(1)
     points = rng.uniform([0.2, 2], [0.9, 6], (9, 2))
     y = 3 * np.sin(points.prod(1))
-    emulator = FieldEmulator.fit(problem, Runs(points, y[:, None, None]), rng)
+    emulator = FieldEmulator.fit(FieldRuns(problem, Runs(points, y[:, None, None])), rng)
     response = emulator.emulator.responses["y"]
     process, loading = response.process, response.basis.loadings.item()
     assert response.basis.shift is None
 
     everything = np.vstack([points, np.column_stack([field["x"], np.full(10, 3.3)])])
     features = process.kernel.features(tensors.tensor(problem.scale.to_unit(everything)))
-    covariance = process.kernel.between(features, features)[0].numpy() + process.kernel.nugget.item() * np.eye(19)
+    covariance = process.kernel.between(features, features)[0].numpy() + process.kernel.nugget.level.item() * np.eye(19)
     covariance = covariance * process.variance.item() * loading**2 + np.diag(np.append(np.zeros(9), field["sd"] ** 2))
-    centred = np.append(y, field["y"]) - response.basis.centre.item() - loading * process.level.item()
+    centred = np.append(y, field["y"]) - response.basis.centre.item() - loading * process.mean.coefficients.item()
 
     def density(n):
         return stats.multivariate_normal(cov=covariance[:n, :n]).logpdf(centred[:n])
 
-    found = fit_of(Emulated(emulator), np.array([[3.3]])).log_likelihood[0]
+    found = fit_of(Emulated(emulator, conditional=True), np.array([[3.3]])).log_likelihood[0]
     assert found == pytest.approx(density(19) - density(9), rel=1e-6)

@@ -87,7 +87,7 @@ def test_cross_validation(calibration, folds, fold_of):
     np.testing.assert_allclose(found.estimates["a"], slopes, atol=0.06)
 
 
-def test_a_vague_emulator_is_conditioned_on_the_measurements_too(field_emulator, dense):
+def test_only_the_conditional_likelihood_lets_the_measurements_correct_the_emulator(field_emulator, dense):
     problem, theta = field_emulator.problem, np.array([1.1, 0.2])
     measured = problem.field.outputs["y"]
     n = len(measured.mean)
@@ -95,6 +95,8 @@ def test_a_vague_emulator_is_conditioned_on_the_measurements_too(field_emulator,
     gain = np.linalg.solve(v + np.diag(measured.variance), v).T
     question = Question("y", "reality", problem.field.settings("y"), np.zeros(n))
     found = predictive(Emulated(field_emulator), theta[None], question)
+    np.testing.assert_allclose([found.mean, found.sd**2], [mean, v.diagonal()], rtol=1e-3)
+    found = predictive(Emulated(field_emulator, conditional=True), theta[None], question)
     np.testing.assert_allclose(found.mean, mean + gain @ (measured.mean - mean), rtol=1e-5)
     np.testing.assert_allclose(found.sd**2, (v - gain @ v).diagonal(), rtol=1e-3)
 

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import seqdesign as sd
-from seqdesign.campaign import journal
+from seqdesign.campaign.storage import journal
 from simulators import damblin
 
 FIXTURES = Path(__file__).parent / "journals"

@@ -51,9 +51,13 @@ def test_the_criterion_is_the_fall_in_average_variance(field_emulator):
     reference, candidate = np.split(rng.permutation(problem.at_every_condition(problem.prior.draw(12, rng)))[:12], [11])
     expected = 0
     for name, response in emulator.responses.items():
-        before, after = (one.predict(reference, output=name) for one in (emulator, emulator._expecting(candidate)))
-        spread = before.mean.var(0, ddof=1).sum() + response.basis.resolution.square().sum().item()
-        expected += (before.variance - after.variance).mean(0).sum() / spread
+        u = torch.tensor(problem.scale.embed(reference))
+        (centre, before), (_, after) = (
+            one.responses[name].marginal(u) for one in (emulator, emulator._expecting(candidate))
+        )
+        expected += float(
+            (before - after).mean(0).sum() / (centre.var(0).sum() + response.basis.resolution.square().sum())
+        )
     assert VarianceReduction(emulator, reference)(torch.tensor(candidate[None])).item() == pytest.approx(
         expected, rel=1e-4
     )

@@ -1,4 +1,4 @@
-from types import SimpleNamespace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ def test_divergence_and_change_match_quadrature_on_a_posterior_that_is_not_gauss
     densities = []
 
     def density(batch):
-        log = batch._stage.target.log_likelihood(batch.problem.prior.scale.to_unit(t))
+        log = batch._state.target.log_likelihood(batch.problem.prior.scale.to_unit(t))
         densities.append(log - np.logaddexp.reduce(log))
 
     reference = stats.beta(2, 2, 5, 10)
@@ -69,40 +69,30 @@ def test_a_users_tracker_fills_columns_but_cannot_overwrite_one(line):
     assert len(campaign.runs) == 6
 
 
-STAGE = SimpleNamespace(field=SimpleNamespace(flat=False))
-CALM = {
-    "hidden": 1e-3,
-    "change": 1e-3,
-    "as_predicted": True,
-    "doubt": 1e-3,
-    "mahalanobis": 1.0,
-    "mahalanobis_expected": 1,
-}
+CALM = {"likelihood_error": 1e-3, "change": 1e-3, "doubt": 0.0, "batch_runs": 1}
 
 
 @pytest.mark.parametrize(
-    ("rows", "agrees", "obstacle"),
+    ("rows", "obstacle"),
     [
-        ([CALM] * 4, True, None),
-        ([CALM] * 4, False, "strays"),
-        ([CALM] * 3, True, "yet to stay so"),
-        ([CALM] * 3 + [CALM | {"hidden": 0.1}], True, "still unsure"),
-        ([CALM, CALM | {"hidden": 0.1}, CALM, CALM], True, "yet to stay so"),
-        ([CALM, CALM | {"change": 1.0}, CALM, CALM], True, "still moving"),
-        ([CALM, CALM | {"as_predicted": False}, CALM, CALM], True, "did not fall where"),
-        ([CALM | {"hidden": 0.01, "mahalanobis": 4.0}] * 4, True, "did not fall where"),
-        ([CALM] * 3 + [CALM | {"doubt": 0.5}], True, "not yet ruled out"),
-        ([CALM] * 3 + [CALM | {"doubt": np.nan}], True, "not yet ruled out"),
+        ([CALM] * 4, None),
+        ([CALM] * 3, "yet to confirm"),
+        ([CALM] * 3 + [CALM | {"likelihood_error": 0.05}], "still unsure"),
+        ([CALM, CALM | {"likelihood_error": 0.1}, CALM, CALM], "yet to confirm"),
+        ([CALM, CALM, CALM | {"change": 1.0}, CALM], "still moving"),
+        ([CALM] * 3 + [CALM | {"doubt": 1.0}], "not yet ruled out"),
+        ([CALM] * 3 + [CALM | {"doubt": np.nan}], "not yet ruled out"),
+        ([CALM | {"likelihood_error": 9.0}, *[CALM | {"batch_runs": 8}] * 2], None),
+        ([*[CALM | {"likelihood_error": 9.0}] * 2, CALM | {"batch_runs": 8}], "yet to confirm"),
     ],
 )
-def test_each_condition_of_the_stopping_rule_can_hold_it_back(monkeypatch, rows, agrees, obstacle):
-    monkeypatch.setattr(stopping, "_agrees", lambda stage, final: agrees)
-    verdict = stopping.judge(rows, STAGE, stopping.Verdict())
-    assert verdict.converged if obstacle is None else obstacle in verdict.obstacle
+def test_each_condition_of_the_stopping_rule_can_hold_it_back(rows, obstacle):
+    found = stopping.unsettled(rows, limit=0.04, least=3)
+    assert found is None if obstacle is None else obstacle in found
 
 
-def test_a_final_verdict_does_not_rest_on_an_old_comparison(monkeypatch):
-    monkeypatch.setattr(stopping, "_agrees", lambda stage, final: False)
-    earlier = stopping.Verdict(None, agreed=True, compared_at=4)
-    assert stopping.judge([CALM] * 5, STAGE, earlier).converged
-    assert not stopping.judge([CALM] * 5, STAGE, earlier, final=True).converged
+def test_an_emulator_that_is_caught_overconfident_is_trusted_less(line):
+    problem, simulator, *_ = line
+    state = sd.Campaign(problem, simulator, seed=0).run(8)._history.state
+    honest, caught = (replace(state.found, ratios=(ratio,) * 3) for ratio in (0.5, 9.0))
+    assert caught.error == pytest.approx(9 * honest.error)

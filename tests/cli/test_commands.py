@@ -149,7 +149,7 @@ def test_help_and_status_answer_without_torch_even_while_it_runs(cli):
     cli("init")
     code = "import sys; from seqdesign.cli.main import main; main(['--help']); main(['status'])"
     code += "; print('torch' in sys.modules)"
-    with sd.Campaign(problem(), directory="campaign-results")._ledger.driving():
+    with sd.Campaign(problem(), directory="campaign-results")._store.driving():
         printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "Usage" in printed
     assert "Running: 0 runs finished" in printed

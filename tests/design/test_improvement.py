@@ -10,13 +10,13 @@ from seqdesign.design.improvement import (
     expected_squares,
     variances,
 )
-from seqdesign.emulator.noise import Noise
+from seqdesign.emulator.field.noise import Noise
 from seqdesign.numerics.tensors import tensor
 from simulators import damblin
 
 
 def noise_of(field):
-    return {name: Noise(tensor([measured.variance])) for name, measured in field.problem.field.outputs.items()}
+    return {name: Noise(tensor([view.measured.variance])) for name, view in field.compact.items()}
 
 
 def brute_force(field, dense, theta, size=200_000):
@@ -81,9 +81,12 @@ def test_the_rules_see_the_emulators_own_variances(field_emulator):
         * problem.field.outputs["y"].noise ** 2
     )
     predict = field_emulator.emulator.predict
-    np.testing.assert_allclose(here, predict(problem.at_every_condition(theta[None])).variance, rtol=1e-4)
+    linearised = field_emulator.emulator.model.posterior(
+        tensor(problem.at_every_condition(theta[None])), observation_noise=True
+    )
+    np.testing.assert_allclose(here, linearised.variance[:, 0], rtol=1e-4)
     np.testing.assert_allclose(
-        across, predict(problem.at_every_condition(draws)).mean.reshape(50, -1).var(0, ddof=1), rtol=1e-6
+        across, predict(problem.at_every_condition(draws)).median.reshape(50, -1).var(0, ddof=1), rtol=1e-6
     )
 
 
@@ -91,7 +94,7 @@ def test_ei_grid_runs_whole_grids_at_the_greatest_ei():
     campaign = sd.Campaign(damblin.problem, damblin.simulator, criterion="ei-grid", seed=0)
     with pytest.raises(sd.InputError, match=r"too small to start: the first design \(a grid.*takes 18"):
         campaign.run(17)
-    field = campaign.run(30, stop_early=False)._history.stage.field
+    field = campaign.run(30, stop_early=False)._history.state.field
     runs = campaign.run(40, stop_early=False).runs
     assert [sorted(group.x) for _, group in runs.groupby("t")] == [list(damblin.places)] * 4
 

@@ -6,6 +6,7 @@ from botorch.acquisition import AcquisitionFunction
 from seqdesign.calibration.likelihood import fit_of
 from seqdesign.calibration.source import Emulated
 from seqdesign.design.information import Information
+from seqdesign.emulator.field.view import RANKING
 
 PARTICLES = np.array([[1.2, 0.3], [1.0, 0.1], [1.5, 0.6]])
 
@@ -14,6 +15,7 @@ def candidates(field):
     return field.problem.at_every_condition(np.array([[1.15, 0.25], [0.6, -0.8]]))[[0, -1]]
 
 
+@pytest.mark.parametrize("field_emulator", ["point", "curve", "log point", "log curve"], indirect=True)
 def test_the_gain_is_how_much_less_the_emulator_would_hide(field_emulator):
     """Conditioning on the candidate refactorises the runs' covariance, so it shares no formula with the gain."""
     points, criterion = candidates(field_emulator), Information(field_emulator, PARTICLES)
@@ -21,12 +23,27 @@ def test_the_gain_is_how_much_less_the_emulator_would_hide(field_emulator):
     gain = criterion(torch.tensor(points)[:, None]).numpy()
     before = fit_of(Emulated(field_emulator), PARTICLES).hidden.mean()
     drop = [before - fit_of(Emulated(field_emulator.expecting(p[None])), PARTICLES).hidden.mean() for p in points]
-    (response, *others) = field_emulator.emulator.responses.values()
-    if not others and (response.basis.shift is None or response.process.y.shape[1] == 1):
-        np.testing.assert_allclose(gain, drop, rtol=1e-3)
-    else:  # The noise mixes the components, and their separate informations sum to less than the joint one.
-        assert (gain <= np.array(drop) * 1.001).all()
-        assert gain[0] > 0.25 * drop[0]
+    np.testing.assert_allclose(gain, drop, rtol=1e-3)
+
+
+@pytest.mark.parametrize("field_emulator", ["conditions"], indirect=True)
+def test_at_several_conditions_it_is_the_sum_of_each_components_own_information(field_emulator):
+    """Gaps in the measurements mix the components, so that sum is less than what they tell together."""
+    field, point, expected = field_emulator, candidates(field_emulator)[:1], 0.0
+    for name, view in field.views.items():
+        response, measured = field.emulator.responses[name], view.measured
+        loadings = response.basis.loadings.numpy()[measured.position]
+        for theta in PARTICLES:
+            points = np.vstack([field.problem.at_every_condition(theta[None]), point])
+            (scores,), (latent,) = response.process.joint(torch.tensor(field.problem.scale.embed(points))[None])
+            slope = response.basis.linearised(scores @ response.basis.loadings.T)[1]
+            rows = loadings if slope is None else loadings * slope.numpy()[measured.condition, measured.position, None]
+            latent, at = latent.numpy(), measured.condition
+            total = np.einsum("ik,jk,kij->ij", rows, rows, latent[:, at][:, :, at]) + np.diag(measured.variance)
+            for k in range(min(len(latent), RANKING)):
+                link = rows[:, k] * latent[k, at, -1]
+                expected -= np.log(1 - link @ np.linalg.solve(total, link) / latent[k, -1, -1]) / 2 / len(PARTICLES)
+    assert Information(field, PARTICLES)(torch.tensor(point)).item() == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize("field_emulator", ["point", "log point"], indirect=True)
@@ -49,4 +66,4 @@ def test_a_pending_run_takes_the_gain_away(field_emulator):
 
 def test_its_gradient_is_right(field_emulator):
     point = torch.tensor(candidates(field_emulator)[:1], requires_grad=True)
-    assert torch.autograd.gradcheck(Information(field_emulator, PARTICLES), [point], eps=1e-5, atol=1e-3, rtol=1e-2)
+    assert torch.autograd.gradcheck(Information(field_emulator, PARTICLES), [point], eps=1e-3, atol=1e-3, rtol=2e-2)

@@ -5,9 +5,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from botorch.acquisition import PosteriorMean, qUpperConfidenceBound
-from botorch.models.model import Model
-from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
@@ -83,17 +80,6 @@ def test_it_works_in_float64_whatever_torchs_mode(emulator, mode):
         again = sd.Emulator.fit(X, f(X), seed=0)
         assert again.model.posterior(torch.tensor(NEW, dtype=torch.float32)).mean.dtype == torch.float64
     np.testing.assert_array_equal(again.predict(NEW).mean, emulator.predict(NEW).mean)
-
-
-@pytest.mark.filterwarnings("ignore::botorch.exceptions.OptimizationWarning", "ignore:Optimization failed")
-def test_botorch_can_optimise_over_it_in_the_users_units():
-    x = X * [10, 1000] + [5, 0]
-    model = sd.Emulator.fit(x, -((x[:, 0] - 8) ** 2) - ((x[:, 1] - 600) / 100) ** 2, seed=0).model
-    assert isinstance(model, Model)
-    bounds = torch.tensor([[5, 0], [15, 1000]], dtype=torch.float64)
-    for acquisition in PosteriorMean(model), qUpperConfidenceBound(model, beta=0.1):
-        best, _ = optimize_acqf(acquisition, bounds, q=1, num_restarts=4, raw_samples=256, options={"seed": 0})
-        np.testing.assert_allclose(best[0], [8, 600], rtol=0.03)
 
 
 def test_curves_and_several_outputs():

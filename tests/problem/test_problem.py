@@ -1,6 +1,8 @@
+import pickle
 import subprocess
 import sys
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
@@ -128,3 +130,31 @@ def test_priors_over_decades_are_put_on_a_log_scale():
 def test_stating_a_problem_does_not_import_torch():
     code = "import sys, seqdesign as sd; sd.Problem({'a': (0, 1)}, field={'y': [1]}, outputs=['y'], noise=1); "
     assert subprocess.run([sys.executable, "-c", code + "sys.exit('torch' in sys.modules)"]).returncode == 0
+
+
+HISTOGRAM = stats.rv_histogram(([1.0, 3.0, 0.5], [0.0, 1.0, 2.0, 4.0]), density=True)
+
+
+@pytest.mark.parametrize(
+    ("stated", "classic"),
+    [
+        (stats.Normal(mu=1, sigma=2), stats.norm(1, 2)),
+        (stats.exp(stats.Normal()), stats.lognorm(1)),
+        (stats.Uniform(a=2, b=5), stats.uniform(2, 3)),
+        (HISTOGRAM, HISTOGRAM),
+    ],
+)
+def test_scipys_newer_distributions_and_histograms_are_priors(stated, classic):
+    prior, levels = Prior({"a": stated}), np.array([[0.05], [0.4], [0.9]])
+    theta = prior.quantile(levels)
+    np.testing.assert_allclose(theta, classic.ppf(levels))
+    np.testing.assert_allclose(prior.level(theta), levels)
+    np.testing.assert_allclose(prior.log_density(theta), classic.logpdf(theta[:, 0]))
+    assert (prior.low[0], prior.high[0]) == classic.support()
+    np.testing.assert_array_equal(pickle.loads(cloudpickle.dumps(prior)).quantile(levels), theta)
+
+
+@pytest.mark.parametrize("stated", [stats.Normal, stats.Normal(mu=[0, 1]), stats.Binomial(n=4, p=0.5)])
+def test_newer_distributions_that_are_no_prior_are_refused(stated):
+    with pytest.raises(sd.InputError, match='"a" has'):
+        Prior({"a": stated})

@@ -1,0 +1,67 @@
+"""What the runs themselves say of the fit, with no emulator in between."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from seqdesign.emulator.field.noise import noise_ratio, sigma
+from seqdesign.emulator.field.runs import FieldRuns
+from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.tensors import tensor
+from seqdesign.problem.problem import Problem
+
+
+def implausible(squares: float, count: int) -> bool:
+    """Whether so many standardised residuals miss by more than half as much again, and chance cannot explain it."""
+    return squares > 1.5**2 * count and bool(stats.chi2.sf(squares, count) < 1e-3)
+
+
+def unexplained(problem: Problem, particle: Array, by_output: Array) -> float:
+    """How much of the outputs' rᵀΣ⁻¹r a better θ might remove; zero if they fit as well as can be expected.
+
+    Noise that is inferred swells to cover any misfit, so there the sign of one is residuals half as large as the signal.
+    """
+    total = 0.0
+    for (name, measured), squares in zip(problem.field.outputs.items(), by_output, strict=True):
+        n, noise = len(measured.mean), float(noise_ratio(problem, name, particle[None])[0]) * measured.noise
+        if measured.known or measured.replicates:
+            total += (squares - n) * implausible(squares, n)
+        elif noise * np.sqrt(squares / n) > measured.spread / 2:
+            total += n / 2
+    return total
+
+
+@dataclass(frozen=True)
+class BestRun:
+    """The run with the least sum of squares, of runs that each give the whole field vector."""
+
+    theta: Array
+    residuals: dict[str, Array]  # of the merged measurements
+    by_output: Array  # rᵀΣ⁻¹r
+    unexplained: float
+
+    @classmethod
+    def of(cls, runs: FieldRuns) -> BestRun | None:
+        """None if a run gives only part of the field vector."""
+        if not runs.whole:
+            return None
+        problem, best, typical = runs.problem, int(runs.squares.argmin()), runs.typical
+        residuals = {name: runs.residuals(name)[best] for name in problem.field.outputs}
+        white = (sigma(problem, y, typical[None]).whiten(tensor(r)[None, :, None]) for y, r in residuals.items())
+        by_output = np.array([float(one.square().sum()) for one in white])
+        return cls(
+            problem.theta(runs.runs.points[best]), residuals, by_output, unexplained(problem, typical, by_output)
+        )
+
+
+def misfit_temperature(runs: FieldRuns) -> float:
+    """Where the search for the temperature starts while no run fits.
+
+    A better fit may be as far off as the misfit is large. From here the temperature falls only as far as the emulator
+    knows all that region.
+    """
+    best = BestRun.of(runs)
+    return 1.0 if best is None else max(1.0, best.unexplained / len(runs.problem.parameters))

@@ -1,0 +1,95 @@
+"""Reasons to distrust a posterior, each as a sentence."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from seqdesign.calibration.likelihood import fit_of
+from seqdesign.calibration.posterior import Posterior
+from seqdesign.calibration.source import Emulated, Source
+from seqdesign.errors import listed
+from seqdesign.numerics.arrays import Array
+from seqdesign.problem.priors import Prior
+from seqdesign.problem.problem import Problem
+
+
+def against_the_prior(prior: Prior, draws: Array) -> Iterator[str]:
+    """Parameters that the measurements push against a bound, or far into a tail."""
+    margins = zip(prior.names, prior.level(draws).T, prior.low, prior.high, prior.flat, strict=True)
+    for name, levels, low, high, flat in margins:
+        # A band a tenth of the posterior's width holds 15% of a normal cut at its peak, and 7% of one cut 1.1 sd out.
+        band = 0.1 * np.ptp(np.quantile(levels, [0.05, 0.95]))
+        for side, bound, depth in ("lower", low, levels), ("upper", high, 1 - levels):
+            share, touching = np.mean(depth <= band), np.mean(depth <= band / 10)
+            if np.isfinite(bound) and share > max(0.07, 1.4 * band) and touching > share / 50:
+                yield (
+                    f'The posterior of "{name}" presses on its {side} prior bound, {bound:g}. Widen the prior if '
+                    "values beyond it are possible."
+                )
+            elif np.median(depth) < 1e-3 and not flat:
+                yield f'The posterior of "{name}" lies far in the {side} tail of its prior: the two disagree.'
+
+
+def several_modes(names: Sequence[str], draws: Array) -> Iterator[str]:
+    """Parameters whose interval has an all but empty stretch in it."""
+    for name, column in zip(names, draws.T, strict=True):
+        steps = np.quantile(column, np.linspace(0.05, 0.95, 91))
+        widest = int(np.diff(steps).argmax())
+        if steps[widest + 1] - steps[widest] > 0.3 * np.ptp(steps):
+            below, above = column[column <= steps[widest]], column[column >= steps[widest + 1]]
+            yield (
+                f'The posterior of "{name}" has separate modes, near {np.median(below):.3g} and '
+                f"{np.median(above):.3g}. Its estimate and interval hide that; use the draws."
+            )
+
+
+def coarse_grid(problem: Problem, curves: Array, noise: Mapping[str, float]) -> Iterator[str]:
+    """Outputs that lose accuracy between the grid and the measurements, judged by one run (outputs, G)."""
+    for (name, measured), curve in zip(problem.field.outputs.items(), curves, strict=True):
+        error = problem.grid.roughness(problem.field.positions, curve)[measured.position]
+        if (worst := np.abs(error / np.sqrt(measured.variance)).max() * measured.noise / noise[name]) > 0.5:
+            yield (
+                f'Interpolating "{name}" from the curve\'s grid to the measurements is off by up to {worst:.2g} times '
+                "the noise, which biases the estimates. Use a finer grid, or one that holds the measured points."
+            )
+
+
+def beyond_the_runs(source: Emulated, draws: Array) -> Iterator[str]:
+    """Where the emulator has to extrapolate: to the field's inputs, or to the posterior."""
+    problem = source.problem
+    needed = [*problem.field.conditions.T, *np.quantile(draws, [0.25, 0.75], axis=0).T]
+    for name, run, wanted in zip(problem.arguments, source.emulator.runs.points.T, needed, strict=True):
+        margin = 0.1 * np.ptp(run)
+        if name in problem.levels:
+            if absent := [problem.levels[name][int(code)] for code in np.setdiff1d(wanted, run)]:
+                yield f'No run has "{name}" = {listed(absent)}, so the emulator only guesses at the simulator there.'
+        elif wanted.min() < run.min() - margin or wanted.max() > run.max() + margin:
+            what = "posterior" if name in problem.parameters else "field data"
+            yield (
+                f'The {what} of "{name}" ({wanted.min():.4g} to {wanted.max():.4g}) goes outside the range of the runs '
+                f"({run.min():.4g} to {run.max():.4g}), where the emulator extrapolates. Add runs there."
+            )
+
+
+def mixing(posterior: Posterior) -> Iterator[str]:
+    if not posterior._population.mixed:
+        ess, r_hat = posterior.diagnostics["ess"].min(), posterior.diagnostics["r_hat"].max()
+        if np.isnan(r_hat):
+            yield f"The sampler has not mixed (effective sample size {ess:.0f}), so the intervals are rough."
+        else:
+            yield (
+                f"The sampler has not mixed (R-hat {r_hat:.2f}, effective sample size {ess:.0f}), so these are not "
+                'draws from the posterior. sampler="smc" copes with several modes and narrow ridges.'
+            )
+
+
+def holes(source: Source, rng: np.random.Generator) -> Iterator[str]:
+    """Whether the simulator gives no number over part of the prior."""
+    share = np.isinf(fit_of(source, source.unknowns.draw(200, rng)).log_likelihood).mean()
+    if share > 0:
+        yield (
+            f"The simulator gave NaN or infinity over about {share:.0%} of the prior; "
+            "those parameter values were taken to be impossible."
+        )

@@ -1,0 +1,172 @@
+"""What is derived from the runs after a batch: runs → emulator → posterior → other fits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from seqdesign.analysis.surprise import error_ratios
+from seqdesign.calibration.best_run import misfit_temperature, unexplained
+from seqdesign.calibration.likelihood import UnitPosterior
+from seqdesign.calibration.method import Method
+from seqdesign.calibration.modes import find_modes
+from seqdesign.calibration.posterior import from_the_prior
+from seqdesign.calibration.source import Emulated
+from seqdesign.calibration.tempering import Tempered, tempered
+from seqdesign.design.exploration import may_explore, other_minima
+from seqdesign.design.policy import Aim, aim
+from seqdesign.emulator.field.emulator import FieldEmulator
+from seqdesign.emulator.field.noise import noise_ratio
+from seqdesign.emulator.field.runs import FieldRuns
+from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.streams import stream
+from seqdesign.problem.failures import Failures
+from seqdesign.problem.problem import Problem
+from seqdesign.problem.runs import Runs
+from seqdesign.sampling.smc import CAREFUL, QUICK, Population, carried, proposal, temper
+
+RECENT = 8  # runs whose errors check the emulator's variance
+EXPLORING = 2.5  # the widening under which the best fit is known well enough to look for others like it
+NEARLY = 1.5  # an error of this many tolerances is about small enough
+
+
+@dataclass(frozen=True)
+class CalibrationState:
+    seed: int
+    found: Tempered
+    minima: Array | None = None  # other fits that are not ruled out; None until the posterior itself is about known
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        runs: Runs,
+        failures: Failures,
+        method: Method,
+        seed: int,
+        previous: CalibrationState | None,
+    ) -> CalibrationState:
+        """`previous` gives warm starts."""
+        rng = stream(seed, "stage", len(runs))
+        fitted_to = FieldRuns(problem, runs, method.kernel, previous.typical if previous else None)
+        field = FieldEmulator.fit(fitted_to, rng, previous.field if previous else None)
+        source = steering(field, failures, method, _first_temperature(fitted_to, previous))
+        size = max(400, 40 * len(problem.unknowns.names)) // (1 + field.costly)
+
+        ratios, sample = previous._ratios_with(runs) if previous else (), partial(_sampled, size, rng, previous)
+        state = cls(seed, tempered(source, sample, ratios, slack=2.0, rounds=2))
+        if state.settled and not (previous and previous.settled):
+            # A quick sample may fall short of the tails, where the emulator is least sure.
+            population = from_the_prior(state.target, size, rng, CAREFUL, state.population.points)
+            state = cls(seed, Tempered.of(state.found.source, population, ratios))
+        return (
+            replace(state, minima=state._minima_under(state.found, rng)) if state.found.widening < EXPLORING else state
+        )
+
+    @property
+    def field(self) -> FieldEmulator:
+        return self.found.source.emulator
+
+    @property
+    def population(self) -> Population:
+        return self.found.population
+
+    @property
+    def target(self) -> UnitPosterior:
+        return UnitPosterior(self.found.source)
+
+    @property
+    def particles(self) -> Array:
+        """The population in the user's units."""
+        return self.found.particles
+
+    @property
+    def draws(self) -> Array:
+        """Its θ."""
+        return self.field.problem.parameters_of(self.particles)
+
+    @property
+    def typical(self) -> Array:
+        return np.median(self.particles, axis=0)
+
+    @property
+    def settled(self) -> bool:
+        return self.found.error < NEARLY * self.found.tolerance
+
+    @property
+    def doubt(self) -> float:
+        """The mass that could lie elsewhere, relative to the posterior's: another fit may hold as much as this one."""
+        return np.nan if self.minima is None else float(len(self.minima) > 0)
+
+    @cached_property
+    def fits(self) -> bool:
+        """Whether the best particle accounts for the measurements as well as can be expected."""
+        best = self.population.log_likelihood.argmax()
+        return not unexplained(self.field.problem, self.particles[best], self.found.fit.by_output[:, best])
+
+    @property
+    def noise_ratios(self) -> dict[str, float]:
+        """Each output's noise over its nominal level."""
+        problem = self.field.problem
+        return {name: float(noise_ratio(problem, name, self.typical[None])[0]) for name in problem.outputs}
+
+    @property
+    def remark(self) -> str:
+        if self.found.widening > 100:
+            return "looking for the best fit"
+        if self.doubt > 0:
+            return "looking for other fits"
+        return f"emulator's error {self.found.error / self.found.tolerance:.2g} times what may be left"
+
+    def aim(
+        self, field: FieldEmulator, failures: Failures, waiting: bool, last: Array, rng: np.random.Generator
+    ) -> Aim:
+        """What the next run is for. If runs are `waiting`, `field` has the variance that it will have after them."""
+        found = self.found.given(field, failures, rng) if waiting or len(failures.regional) else self.found
+        return aim(found, self._minima_under(found, rng) if waiting and self.doubt > 0 else self.minima, last, rng)
+
+    def _minima_under(self, found: Tempered, rng: np.random.Generator) -> Array:
+        return other_minima(found, rng) if may_explore(self.field.fitted_to, self.fits) else found.population.points[:0]
+
+    def _ratios_with(self, runs: Runs) -> tuple[float, ...]:
+        seen = {point.tobytes() for point in self.field.runs.points}
+        new = np.array([point.tobytes() not in seen for point in runs.points])
+        ratios = error_ratios(self.field.emulator, runs.points[new], self.field.at_field(runs.values)[new])
+        return (*self.found.ratios, *ratios.tolist())[-RECENT:]
+
+
+def steering(field: FieldEmulator, failures: Failures, method: Method, temperature: float) -> Emulated:
+    """The source that runs are chosen by.
+
+    A point simulator's emulator knows some conditions long before the others. The conditional likelihood weighs them
+    accordingly, which one temperature cannot, and so finds the posterior in fewer runs.
+    """
+    conditional = method.conditional or not field.problem.curve
+    return Emulated(field, True, failures, conditional, 1.0 if conditional else temperature)
+
+
+def _sampled(
+    size: int,
+    rng: np.random.Generator,
+    previous: CalibrationState | None,
+    target: UnitPosterior,
+    last: Population | None,
+) -> Population:
+    """Carried on from the last sample if it is near enough. Either way, it may jump to what is downhill of a run."""
+    if (start := last or (previous.population if previous else None)) is None:
+        return temper(target, size, rng, QUICK)
+    assert isinstance(target.source, Emulated)
+    problem, points = target.source.problem, target.source.emulator.runs.points
+    tried = problem.prior.scale.to_unit(problem.theta(points))
+    starts = np.vstack([tried[-2:], rng.permutation(tried)[:4], problem.parameters_of(start.points[:2])])
+    modes = find_modes(target, starts, start.points, steps=6)
+    moved = carried(target, start, rng, QUICK, modes)
+    return moved or temper(target, size, rng, QUICK, proposal(start.points, rng, modes))
+
+
+def _first_temperature(runs: FieldRuns, previous: CalibrationState | None) -> float:
+    """Well under the last, since the least solution is the one that is wanted; unless nothing fits yet."""
+    start = 1.0 if previous is None else max(previous.found.widening / 3, min(previous.found.widening, 1.5))
+    return max(start, misfit_temperature(runs)) if may_explore(runs, fits=False) else start

@@ -1,0 +1,126 @@
+"""The loop: keep every worker busy until the campaign has converged or spent its budget."""
+
+from __future__ import annotations
+
+import queue
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+from seqdesign.campaign.outages import Outages
+from seqdesign.campaign.record import Entry
+from seqdesign.campaign.storage.store import Ending, RunStore, ending_of
+from seqdesign.campaign.updater import ModelUpdater
+from seqdesign.errors import InputError, SimulatorError
+from seqdesign.execution.outcome import Job, Outcome, Runner
+from seqdesign.execution.signals import shielded
+
+# A run that has been started again this often may be what keeps killing the driver, so it gets a process of its own.
+SUSPECT = 2
+
+
+@dataclass
+class Loop:
+    store: RunStore
+    updater: ModelUpdater
+    runner: Runner
+    budget: int
+    batch_size: int
+    stop_early: bool
+    show: Callable[[int, str], None]
+
+    _ready: deque[Entry] = field(default_factory=deque)
+    _busy: int = 0
+    _ended: queue.SimpleQueue[tuple[int, Outcome, BaseException | None]] = field(default_factory=queue.SimpleQueue)
+
+    def __post_init__(self) -> None:
+        self._outages = Outages(self.store)
+
+    def run(self) -> None:
+        self._resume()
+        while True:
+            while self._worker_is_free() and (self._ready or self._choose_batch()):
+                self._start(self._ready.popleft())
+            if not self._busy:
+                break
+            self._wait_for_a_run()
+        self._report()
+        self._outages.check()
+
+    def _choose_batch(self) -> bool:
+        """One step of the design. False if the campaign is not to go on."""
+        record, designer = self.store.record, self.updater.designer
+        left = self.budget - len(record.own)
+        size = designer.batch_size(
+            record, max(self.batch_size * designer.unit, self.runner.capacity - self._busy), left
+        )
+        if not size or self._outages.on_trial:
+            return False
+        # This refits the emulator, samples the posterior, calls the trackers and applies the stopping rule.
+        if self.stop_early and self.updater.finished(record):
+            return False
+        # A design that is not adaptive is planned whole.
+        batch = self.updater.choose(record, size, together=left * (designer.strategy.criterion is None))
+        self._ready += self.store.add(batch)
+        return True
+
+    def _resume(self) -> None:
+        """What was in flight is made again."""
+        pending = [entry for entry in self.store.record.own if entry.status == "pending"]
+        self._ready += [*self._outages.resume(), *pending]
+        if pending and self.store.directory is not None:
+            self.store.restart(pending[0].id)
+
+    def _worker_is_free(self) -> bool:
+        """And whether all that has ended has been seen, so that the next choice knows of it."""
+        self._report()
+        while self._ready and self.store.record.entries[self._ready[0].id].status != "pending":
+            self._ready.popleft()  # another process has told its value
+        return self._busy < self.runner.capacity and self._ended.empty() and not self._outages.hopeless
+
+    def _start(self, entry: Entry) -> None:
+        self._busy += 1
+        job = Job(entry.id, self.store.record.run(entry).arguments, suspect=entry.restarts >= SUSPECT)
+        self.runner.start(job, partial(self._record, entry.id))
+
+    def _record(self, id: int, outcome: Outcome) -> None:
+        """Called from any thread the moment a run ends, so that it is on the disk even while the next is being
+        chosen."""
+        trouble: BaseException | None = None
+        with shielded():
+            try:
+                if outcome.lost:
+                    raise SimulatorError(f"Run {id} could not be made: {outcome.reason}") from outcome.error
+                self.store.end([self._ending(id, outcome)], strict=False)
+            except Exception as error:
+                trouble = error
+            self._ended.put((id, outcome, trouble))
+
+    def _ending(self, id: int, outcome: Outcome) -> Ending:
+        if outcome.reason:
+            return Ending(id, None, outcome.reason, outcome.seconds)
+        try:
+            return ending_of(self.store.problem, id, outcome.value, outcome.seconds)
+        except InputError as error:
+            # A wrong shape from the start is a mistake to report, and the run waits for it to be put right. Later it
+            # is one bad run, such as a solver's that gave up halfway.
+            if not self.store.record.proven:
+                raise
+            return Ending(id, None, str(error), outcome.seconds)
+
+    def _wait_for_a_run(self) -> None:
+        self._report()
+        try:
+            id, outcome, trouble = self._ended.get(timeout=1)  # so that a cluster that has grown is noticed
+        except queue.Empty:
+            return
+        self._busy -= 1
+        if trouble is not None:
+            raise trouble
+        self._ready += self._outages.ended(id, outcome)
+
+    def _report(self) -> None:
+        record = self.store.record
+        failed = sum(entry.status == "failed" for entry in record.own)
+        self.show(record.spent, self.updater.remark + (f", {failed} failed" if failed else ""))

@@ -1,0 +1,61 @@
+"""Failures in a row: when a campaign gives up on its simulator, and how it takes them up again."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from seqdesign.campaign.record import Entry
+from seqdesign.campaign.storage.store import RunStore
+from seqdesign.errors import SimulatorError
+from seqdesign.execution.outcome import Outcome
+
+# A campaign gives up after this many failures in a row: before any run has succeeded, and after.
+PATIENCE = (5, 15)
+
+
+@dataclass
+class Outages:
+    store: RunStore
+    _failures: list[tuple[int, Outcome]] = field(default_factory=list)  # since the last success
+    _given_up: list[int] = field(default_factory=list)  # runs to make again if the last of them now succeeds
+
+    def resume(self) -> list[Entry]:
+        """If the campaign had given up, its last failure, which is tried again before anything new is chosen."""
+        record = self.store.record
+        ended = [entry for entry in record.own if entry.status != "pending"]
+        last_ok = max((i for i, entry in enumerate(ended) if entry.status == "ok"), default=-1)
+        if len(streak := [entry.id for entry in ended[last_ok + 1 :]]) < PATIENCE[record.proven]:
+            return []
+        self._given_up = streak
+        self.store.retry(streak[-1:])
+        return [record.entries[streak[-1]]]
+
+    @property
+    def on_trial(self) -> bool:
+        return bool(self._given_up)
+
+    @property
+    def hopeless(self) -> bool:
+        return len(self._failures) >= PATIENCE[self.store.record.proven]
+
+    def ended(self, id: int, outcome: Outcome) -> list[Entry]:
+        """Take note of a run, and return any that are to be made again because it worked."""
+        worked = self.store.record.entries[id].status == "ok"
+        self._failures = [] if worked else [*self._failures, (id, outcome)]
+        if id not in self._given_up[-1:]:
+            return []
+        again, self._given_up = self._given_up[:-1] * worked, []
+        self.store.retry(again)
+        return [self.store.record.entries[one] for one in again]
+
+    def check(self) -> None:
+        if not self.hopeless:
+            return
+        id, outcome = self._failures[-1]
+        entry = self.store.record.entries[id]
+        where = ", ".join(f"{name}={value}" for name, value in entry.arguments.items())
+        raise SimulatorError(
+            f"{len(self._failures)} runs failed in a row, the last at {where}: {entry.reason.rstrip('.')}. The runs so "
+            "far are kept. Run the campaign again to go on; if the simulator then works, these are made again."
+            + (f"\n\n{outcome.traceback.rstrip()}" if outcome.traceback else "")
+        ) from outcome.error

@@ -1,0 +1,1 @@
+"""What a campaign keeps on the disk: the journal of its runs, and caches."""

@@ -1,0 +1,256 @@
+"""The keeper of the record: every change goes through here, and through the journal if there is one.
+
+Any thread may call it, and other processes may be writing to the same journal.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from seqdesign.campaign.record import Entry, Origin, Record
+from seqdesign.campaign.storage import events
+from seqdesign.campaign.storage.journal import Event, Journal
+from seqdesign.campaign.storage.locks import Locks
+from seqdesign.errors import InputError, JournalError, counted, listed
+from seqdesign.execution.signals import shielded
+from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.streams import settle_seed
+from seqdesign.problem.problem import Problem
+from seqdesign.problem.runs import Runs
+from seqdesign.problem.simulator import read_value
+
+
+@dataclass(frozen=True)
+class Ending:
+    """How a run ended: with values (returned, G), or with a reason for having none."""
+
+    id: int
+    values: Array | None
+    reason: str = ""
+    seconds: float = np.nan
+
+
+def ending_of(problem: Problem, id: int, value: Any, seconds: float = np.nan) -> Ending:
+    """NaN or infinity in an output is a failure. In a derivative, it is only a derivative less."""
+    values = read_value(problem, value)
+    if broken := [name for name, row in zip(problem.outputs, values, strict=False) if not np.isfinite(row).all()]:
+        return Ending(id, None, f"The simulator returned NaN or infinity for {listed(broken)}", seconds)
+    return Ending(id, values, "", seconds)
+
+
+class RunStore:
+    def __init__(self, problem: Problem, directory: Path | None, seed: int | None) -> None:
+        """Without a `seed` of its own, a campaign that resumes takes the journal's."""
+        self.problem, self.directory, self.seed = problem, directory, settle_seed(seed)
+        self._journal = None if directory is None else Journal(directory)
+        self._locks = None if directory is None else Locks(directory)
+        self._entries: list[Entry] = []
+        self._record, self._mutex = Record(problem), threading.RLock()
+        self._header: Event | None = None
+        self._unsaved: list[Event] = []  # endings that the disk would not take
+        self._read()
+        if self._journal is not None and self._header is None:
+            with self._writing():
+                self._save([events.begin(problem, self.seed)] * (self._header is None))
+        if seed is None and self._header is not None:
+            self.seed = self._header["seed"]
+
+    @property
+    def record(self) -> Record:
+        """As it is now. It does not change afterwards."""
+        with self._mutex:
+            self._read()
+            return self._record
+
+    @contextmanager
+    def driving(self) -> Iterator[None]:
+        """While this lasts nobody else chooses runs, though anyone may tell their values."""
+        with ExitStack() as held:
+            with self._writing():
+                if self._locks is not None:
+                    held.callback(self._locks.drive().release)
+                self._save([])
+            yield
+
+    @contextmanager
+    def choosing(self) -> Iterator[None]:
+        """The same for a short while, so others wait instead of being refused."""
+        with self._writing(), self.driving():
+            yield
+
+    def add(self, chosen: Sequence[tuple[Array, Origin]]) -> list[Entry]:
+        with self._writing():
+            first = len(self._entries)
+            self._save([events.ask(self.problem, first + i, *pair) for i, pair in enumerate(chosen)])
+            return self._entries[first:]
+
+    def give(self, runs: Runs) -> None:
+        """Runs made earlier. Those that the record has already are not added again."""
+        if self._unknown(runs):
+            with self._writing():
+                new, endings = list[Event](), []
+                for id, point, values in self._unknown(runs):
+                    if id is None:
+                        id = len(self._entries) + len(new)
+                        new.append(events.ask(self.problem, id, point, "given"))
+                    endings.append(events.ok(self.problem, id, values, np.nan))
+                self._save([*new, *endings])
+
+    def end(self, endings: Iterable[Ending], strict: bool = True) -> None:
+        """All of them, or if one is refused none. The same values twice are harmless, and a failed run may yet succeed.
+
+        Unless `strict`, an ending that comes too late is passed over and not refused.
+        """
+        with self._mutex:
+            new = self._as_events(endings := list(endings), strict)
+            try:
+                with self._writing():
+                    self._save(new := self._as_events(endings, strict))
+            except (JournalError, InputError) as error:
+                if strict and isinstance(error, InputError):
+                    raise
+                self._apply(new)
+                self._unsaved += new
+                kept = f" The outcome of {counted(len(self._unsaved), 'run')} is kept in memory, in campaign.runs."
+                raise (error.noting(kept) if isinstance(error, JournalError) else error) from error.__cause__
+
+    def retry(self, ids: Iterable[int]) -> None:
+        with self._writing():
+            entries = [self._record.entry(id) for id in ids]
+            if done := [entry.id for entry in entries if entry.status == "ok"]:
+                raise InputError(f"Run {done[0]} has a value, so there is no need to make it again.")
+            self._save([events.retry(entry.id) for entry in entries if entry.status == "failed"])
+
+    def restart(self, id: int) -> None:
+        with self._writing():
+            self._save([events.restart(id)])
+
+    def _unknown(self, runs: Runs) -> list[tuple[int | None, Array, Array]]:
+        """The runs that the record has no value for, each with the id of a run that is waiting for one there."""
+        by_point: dict[bytes, list[Entry]] = {}
+        for entry in self._record.having("ok", "pending", "failed"):
+            by_point.setdefault(_rounded(self._record.points([entry])), []).append(entry)
+        unknown, n = [], len(self.problem.outputs)
+        for point, values in zip(runs.points, runs.values, strict=True):
+            there = by_point.get(_rounded(point), [])
+            done = [(entry.id, entry.values) for entry in there if entry.values is not None]
+            if any(np.allclose(known[:n], values[:n], rtol=1e-9, atol=0) for _, known in done):
+                continue
+            if done and not self.problem.stochastic:
+                raise InputError(
+                    f"Run {done[0][0]} in the journal has the same arguments as one in runs, and a different value, "
+                    f"{_first_change(done[0][1], values)}. Remove that row from runs, or use another directory."
+                )
+            unknown.append((next((entry.id for entry in there if entry.values is None), None), point, values))
+        return unknown
+
+    def _as_events(self, endings: list[Ending], strict: bool) -> list[Event]:
+        new, told = [], dict[int, Array]()
+        for ending in endings:
+            id, values = ending.id, ending.values
+            known = told.get(id, self._record.entry(id).values)
+            if known is None and values is None:
+                new.append(events.failed(id, ending.reason, ending.seconds))
+            elif known is None and values is not None:
+                new.append(events.ok(self.problem, id, values, ending.seconds))
+                told[id] = values
+            elif strict and values is None:
+                raise InputError(f"Run {id} already has a value, which is kept; it cannot also have failed.")
+            elif strict and known is not None and values is not None and not _same(known, values):
+                how = (
+                    f" To correct it, edit its line in {self._journal.path} and remove the crc."
+                    if self._journal
+                    else ""
+                )
+                raise InputError(
+                    f"Run {id} already has a different value, {_first_change(known, values)}, which is kept.{how}"
+                )
+        return new
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        with self._mutex, ExitStack() as held:
+            with self._explained():
+                if self.directory is not None:
+                    self.directory.mkdir(parents=True, exist_ok=True)
+                held.enter_context(nullcontext() if self._locks is None else self._locks.writing())
+            self._read()
+            yield
+
+    def _save(self, new: list[Event]) -> None:
+        if self._journal is None:
+            self._apply(new)
+        elif new or self._unsaved:
+            with shielded(), self._explained():
+                self._journal.append([*self._unsaved, *new])
+                self._unsaved = []
+                self._read()
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (FileExistsError, NotADirectoryError):
+            raise InputError(f"directory is {self.directory}, which is not a folder.") from None
+        except OSError as error:
+            why = error.strerror or str(error)
+            raise JournalError(
+                error.errno,
+                f"The journal in {self.directory} cannot be used: {why}. What it holds is intact. Make room on the "
+                "disk, or put right what else is wrong, and go on.",
+            ) from error
+
+    def _read(self) -> None:
+        if self._journal is None:
+            return
+        with shielded(), self._explained():
+            for event in self._journal.unread():
+                try:
+                    self._begin(event) if self._header is None else self._apply([event])
+                except InputError:
+                    raise
+                except (ValueError, TypeError, KeyError, OverflowError) as error:
+                    how = f"it has no {error}" if isinstance(error, KeyError) else str(error)
+                    raise self._journal.damaged(how) from None
+
+    def _begin(self, header: Event) -> None:
+        if header["event"] != "begin" or not isinstance(header["seed"], int):
+            raise ValueError("it is not the first line of a seqdesign journal")
+        if found := list(events.differences(self.problem, header)):
+            keep = ""
+            if header["curve"] and found[0].startswith("its grid"):
+                keep = (
+                    f" To keep its runs, state its grid of {listed(header['curve'])} in curve=; the first line has it."
+                )
+            raise InputError(
+                f"The journal in {self.directory} is of another problem: {'; '.join(found)}. Use another "
+                f"directory.{keep}"
+            )
+        self._header = header
+
+    def _apply(self, new: list[Event]) -> None:
+        for event in new:
+            entry = events.applied(self.problem, self._entries, event)
+            self._entries[entry.id : entry.id + 1] = [entry]
+        self._record = Record(self.problem, tuple(self._entries))
+
+
+def _same(known: Array, values: Array) -> bool:
+    return bool(((known == values) | ~np.isfinite(known) | ~np.isfinite(values)).all())
+
+
+def _first_change(known: Array, values: Array) -> str:
+    i = int(np.argmax(known != values))
+    return f"{float(known.flat[i])!r} and not {float(values.flat[i])!r}"
+
+
+def _rounded(point: Array) -> bytes:
+    """A table that has been through a spreadsheet has lost its last digits."""
+    return " ".join(f"{value:.12g}" for value in point.ravel()).encode()

@@ -1,0 +1,41 @@
+"""Which runs a calibration's emulator must follow closely: those that fit the measurements best."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.tensors import tensor
+
+# A run that is this many times further off than is usual over the prior says only "far off", however far that is.
+WILD = 30.0
+
+
+@dataclass(frozen=True)
+class Focus:
+    remoteness: Tensor  # (M,): a run's sum of squares above the least, over that of the (p + 2)-th best run
+    pull: Tensor  # (M,): the share of its distance from the best run that is kept; under one only for a wild run
+
+    @classmethod
+    def of(cls, squares: Array, p: int) -> Focus:
+        """From each run's sum of squares. The first 2p + 2 are taken to be spread over the prior."""
+        excess = squares - squares.min()
+        # It takes p + 1 runs to see a slope. Draws from the posterior have an excess of about p, so none is remote.
+        unit = max(np.sort(excess)[: p + 2][-1], 2.0 * p)
+        most = WILD**2 * max(np.quantile(squares[: 2 * p + 2], 0.25), unit)
+        return cls(tensor(np.minimum(excess, most) / unit), tensor(np.sqrt(most / np.maximum(excess, most))))
+
+    @property
+    def order(self) -> Tensor:
+        """The runs, from the best."""
+        return self.remoteness.argsort(stable=True)
+
+    def drawn_in(self, values: Tensor) -> Tensor:
+        """The runs' values (M, G), with wild ones moved toward the best run's."""
+        return values[self.order[0]].lerp(values, self.pull[:, None])
+
+    def of_runs(self, which: Tensor) -> Focus:
+        return Focus(self.remoteness[which], self.pull[which])

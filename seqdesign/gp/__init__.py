@@ -1,0 +1,1 @@
+"""One Gaussian process, on GPyTorch: kernels, means, fitting, conditioning and drawn functions. No simulators here."""

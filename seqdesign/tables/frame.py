@@ -1,0 +1,94 @@
+"""From a file to a data frame."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import unicodedata
+from pathlib import Path
+
+import pandas as pd
+
+from seqdesign.errors import InputError
+from seqdesign.tables.bulk import HEAD, take_plain_rows
+from seqdesign.tables.columns import Column, convert
+from seqdesign.tables.header import split_header
+from seqdesign.tables.rows import Row, split_rows
+from seqdesign.tables.separator import take_separator
+from seqdesign.tables.text import decoded_lines, read_bytes
+from seqdesign.tables.workbook import SIGNATURES, sheet_rows
+from seqdesign.tables.writing import unguarded
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | int | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """The table in a CSV, TSV or whitespace-separated file or a workbook, indexed by each row's 1-based ``line``.
+
+    A column whose cells are all numbers or missing is float64. Any other is text, in which missing cells are NaN and
+    numbers are spelled as ``float`` reads them. `decimal` (``"."`` or ``","``) and `encoding` are detected unless
+    given. `sheet` is a name, or a number from one; it is needed if several sheets hold tables. A file that is ambiguous
+    or malformed raises `InputError`.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"read_table takes the path of a file; it was given a {type(path).__name__}.")
+    path = Path(path).expanduser()
+    if decimal not in (None, ".", ","):
+        raise InputError(f'{path}: decimal must be "." or ",", not {decimal!r}.')
+    data = read_bytes(path)
+    if data.startswith(SIGNATURES):
+        frame = _parsed(path, sheet_rows(path, data, sheet), ";", decimal)[1]
+    elif sheet is not None:
+        raise InputError(f"{path} is a text file, which has no sheets; leave sheet out.")
+    else:
+        frame = _from_text(path, *take_separator(decoded_lines(path, data, encoding)), decimal)
+    frame.attrs["file"] = path.name
+    return frame
+
+
+def _from_text(path: Path, separator: str, lines: list[str], decimal: str | None) -> pd.DataFrame:
+    plain = None
+    if len(lines) > 2 * HEAD:
+        with contextlib.suppress(InputError):  # what the head leaves open, the whole file may settle
+            rows = split_rows(path, lines[:HEAD], separator)
+            columns, head = _parsed(path, rows, separator, decimal)
+            if len(columns) == split_header(path, rows)[0].width:
+                plain = take_plain_rows(lines, columns, head, separator, decimal)
+    frame = _parsed(path, split_rows(path, lines, separator), separator, decimal)[1]
+    if plain is None:
+        return frame
+    for name in plain:
+        if frame[name].dtype.kind != plain[name].dtype.kind == "f":  # a typo has made the column text
+            plain[name] = plain[name].map(repr, na_action="ignore")
+    return pd.concat([frame, plain]).sort_index()
+
+
+def _parsed(path: Path, rows: list[Row], separator: str, decimal: str | None) -> tuple[list[Column], pd.DataFrame]:
+    header, body = split_header(path, rows)
+    columns = _columns(path, header, body)
+    frame = pd.DataFrame(convert(path, columns, separator, decimal))
+    frame.index = pd.Index([row.line for row in body], name="line")
+    return columns, frame
+
+
+def _columns(path: Path, header: Row, body: list[Row]) -> list[Column]:
+    """The columns that have a name or a value."""
+    names = [unicodedata.normalize("NFC", unguarded(cell)) for cell in header.cells[: header.width]]
+    names[0] = re.sub(r"^#(?=\w)", "", names[0])
+    positions: dict[str, int] = {}
+    for i, name in enumerate(names):
+        if not name and not any(row.cells[i] for row in body):
+            continue
+        name = name or f"column {i + 1}"
+        if name in positions:
+            raise InputError(
+                f'{path}, line {header.line}: columns {positions[name] + 1} and {i + 1} are both named "{name}". '
+                "Rename one."
+            )
+        positions[name] = i
+    return [Column(name, {row.line: unguarded(row.cells[i]) for row in body}) for name, i in positions.items()]

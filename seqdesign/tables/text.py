@@ -1,0 +1,87 @@
+"""From a file's bytes to its lines."""
+
+from __future__ import annotations
+
+import codecs
+import math
+import re
+from pathlib import Path
+
+import charset_normalizer
+
+from seqdesign import limits
+from seqdesign.errors import InputError
+
+# UTF-32 comes first, since its little-endian mark begins with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "cp949", "cp950", "gbk"]
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\ud800-\udfff]")
+# Windows turns a CRLF that is written in text mode into CR CR LF.
+_LINE_END = re.compile(r"\r\r\n|\r\n|\r|\n")
+
+
+def read_lines(path: Path) -> list[str]:
+    return decoded_lines(path, read_bytes(path), None)
+
+
+def decoded_lines(path: Path, data: bytes, encoding: str | None) -> list[str]:
+    """The file's lines, without their ends. A byte-order mark overrules `encoding`."""
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding) or _detect(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = len(_LINE_END.split(data[: error.start].decode(encoding, "replace")))
+        raise InputError(
+            f"{path}, line {line}, is not {encoding} text. Save the file as UTF-8 CSV, or set encoding to its own."
+        ) from None
+    except (LookupError, ValueError):
+        raise InputError(f'{path}: there is no text encoding "{encoding}". Try "utf-8" or "cp1252".') from None
+    # DOS programs end a file with Ctrl-Z.
+    lines = _LINE_END.split(text.replace("\ufeff", "").rstrip("\x1a"))
+    for line, content in enumerate(lines, 1):
+        if _CONTROL.search(content):
+            raise InputError(
+                f"{path}, line {line}, holds binary data. Save the table as CSV, or set encoding if the file is text."
+            )
+    return lines
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a directory. Give the path of a table in it.")
+        limits.FILE.check(f"{path} has", math.ceil(path.stat().st_size / 2**20))
+        return path.read_bytes()
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist (looked for {path.absolute()}).") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def _detect(data: bytes) -> str:
+    """The encoding of bytes that have no byte-order mark."""
+    # Digits and separators have a zero byte each in UTF-16.
+    if data.count(0) > len(data) / 4:
+        return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    if _decodes(data, "utf-8"):
+        return "utf-8"
+    # A few accents and unit signs are too little for statistics; other scripts show as runs of high bytes.
+    if not re.search(rb"[\x80-\xff]{3}", data) and _decodes(data, "cp1252"):
+        return "cp1252"
+    words = b"\n".join(line for line in data.splitlines() if not line.isascii())
+    best = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best else "utf-8"
+
+
+def _decodes(data: bytes, encoding: str) -> bool:
+    try:
+        data.decode(encoding)
+    except UnicodeDecodeError:
+        return False
+    return True
