@@ -73,7 +73,7 @@ def trial(tool: str, name: str, seed: int, share: float, batch: int) -> dict[str
     case = CASES[name]
     draws, runs, more = TOOLS[tool](case, round(share * case.budget), seed, batch)
     draws, truth = np.asarray(draws), exact(name).to_numpy()
-    miss = (np.abs(np.median(draws, 0) - np.median(truth, 0)) / draws.std(0)).max()
+    miss = (np.abs(np.median(draws, 0) - np.median(truth, 0)) / (draws.std(0) + 1e-300)).max()
     return {"case": name, "tool": tool, "runs": runs, **scored(name, draws, grows=True), "miss": miss, **more}
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from seqdesign.calibration.optimum import optimum
 from seqdesign.calibration.posterior import Posterior, Sampling
 from seqdesign.calibration.source import Emulated, Joint, Source
+from seqdesign.calibration.tempering import TrackRecord
 from seqdesign.emulator.building import check_kernel
 from seqdesign.errors import InputError, check_choice, count
 from seqdesign.numerics.arrays import Array
@@ -46,14 +47,14 @@ class Method:
         return cls(name, Sampling(sampler, count("draws", draws, least=200)), kernel, likelihood == "conditional")
 
     def solve(
-        self, source: Source, seed: int, guess: Array | None = None, ratios: tuple[float, ...] = ()
+        self, source: Source, seed: int, guess: Array | None = None, record: TrackRecord | None = None
     ) -> tuple[Posterior, Optimum | None]:
         """`guess` holds draws, in unit coordinates, from something like the modular posterior."""
         if self.name == "joint" and isinstance(source, Emulated):
             joint = Joint(source.emulator, failures=source.failures, conditional=True)
             return Posterior(joint, seed, None, self.sampling), None
         if self.name != "map":
-            return Posterior(source, seed, guess, self.sampling, ratios), None
+            return Posterior(source, seed, guess, self.sampling, record), None
         # A rough sample is the global search, and the optimiser takes it from there.
         certain = source.certain()
         rough = Posterior(certain, seed, guess, Sampling(draws=600))
@@ -64,4 +65,4 @@ class Method:
             best = Optimum(certain, optimum(certain, starts, width), width)
         pinned = source.posed(source.problem.pinned(rough._target.natural(best.point)))
         theta = source.problem.parameters_of(population.points)
-        return Posterior(pinned, seed, theta, self.sampling, ratios), best
+        return Posterior(pinned, seed, theta, self.sampling, record), best

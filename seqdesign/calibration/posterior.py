@@ -12,7 +12,7 @@ import pandas as pd
 from seqdesign.calibration.likelihood import UnitPosterior
 from seqdesign.calibration.modes import find_modes
 from seqdesign.calibration.source import Emulated, Source
-from seqdesign.calibration.tempering import reported, tempered
+from seqdesign.calibration.tempering import TrackRecord, reported, tempered
 from seqdesign.errors import count
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed, stream
@@ -38,11 +38,11 @@ class Posterior:
         seed: int,
         guess: Array | None = None,
         how: Sampling | None = None,
-        ratios: tuple[float, ...] = (),
+        record: TrackRecord | None = None,
     ) -> None:
         """An emulated source's temperature is only where the search for the right one starts."""
         self._source, self._seed, self._guess, self._how = source, seed, guess, how or Sampling()
-        self._names, self._ratios = list(source.problem.parameters), ratios
+        self._names, self._record = list(source.problem.parameters), record or TrackRecord()
 
     def sample(self, n: int, seed: int | None = None) -> pd.DataFrame:
         """`n` draws, with a column for each parameter. The same seed gives the same draws."""
@@ -118,8 +118,8 @@ class Posterior:
             return temper(target, 500, rng, QUICK, None if guess is None else proposal(guess, rng))
 
         with one_thread(), working("sampling the posterior"):
-            found = tempered(source, sample, self._ratios)
-        return UnitPosterior(reported(found)), found.population.points
+            found = tempered(source, sample, self._record.ratios)
+        return UnitPosterior(reported(found, self._record.least_widening)), found.population.points
 
     @cached_property
     def _sampled(self) -> tuple[Population, Array | None]:

@@ -38,6 +38,14 @@ def tolerance(p: int) -> float:
 
 
 @dataclass(frozen=True)
+class TrackRecord:
+    """What a sequence of runs has shown of its emulator, beyond what that says of itself."""
+
+    ratios: tuple[float, ...] = ()  # as in `Tempered`
+    least_widening: float = 1.0
+
+
+@dataclass(frozen=True)
 class Tempered:
     """A source at its temperature, with a sample of that posterior."""
 
@@ -115,16 +123,11 @@ def tempered(
     return found
 
 
-def reported(found: Tempered) -> Emulated:
-    """The source at the temperature to report.
+def reported(found: Tempered, least: float) -> Emulated:
+    """The source at the temperature to report, for a widening of at least `least`.
 
     T is the mean widening over the p directions. A large one is seldom spread evenly, and an interval must hold along
     the worst. So the excess over one is multiplied by T itself, up to what would put it all in two directions.
-
-    And a sequence of runs that has lately found a much better fit may well do so again, whatever the emulator says.
-    So until it has settled, the gain of its last p runs counts as an error too.
     """
-    widening, p, runs = found.widening, len(found.source.problem.parameters), found.source.emulator.fitted_to
-    if found.ratios and runs.whole and found.error > found.tolerance:
-        widening = max(widening, (runs.squares[:-p].min() - runs.squares.min()) / p)
+    widening, p = max(found.widening, least), len(found.source.problem.parameters)
     return replace(found.source, temperature=1 + (widening - 1) * min(widening, max(1.0, p / 2)))

@@ -14,8 +14,8 @@ from seqdesign.calibration.method import Method
 from seqdesign.calibration.modes import find_modes
 from seqdesign.calibration.posterior import from_the_prior
 from seqdesign.calibration.source import Emulated
-from seqdesign.calibration.tempering import Tempered, tempered
-from seqdesign.design.exploration import may_explore, other_minima
+from seqdesign.calibration.tempering import Tempered, TrackRecord, tempered
+from seqdesign.design.exploration import least_implausible, may_explore, other_minima
 from seqdesign.design.policy import Aim, aim
 from seqdesign.emulator.field.emulator import FieldEmulator
 from seqdesign.emulator.field.noise import noise_ratio
@@ -120,6 +120,17 @@ class CalibrationState:
             return "looking for other fits"
         return f"emulator's error {self.found.error / self.found.tolerance:.2g} times what may be left"
 
+    @property
+    def track_record(self) -> TrackRecord:
+        """Runs that have lately found a much better fit may well do so again, whatever the emulator says. So may those
+        that are still looking for any fit at all."""
+        runs, p, least = self.field.fitted_to, self.draws.shape[1], 1.0
+        if runs.whole and self.found.ratios and not self.settled:
+            least = max(least, (runs.squares[:-p].min() - runs.squares.min()) / p)
+        if self.doubt != 0 and may_explore(runs, fits=False):
+            least = max(least, misfit_temperature(runs))
+        return TrackRecord(self.found.ratios, least)
+
     def aim(
         self, field: FieldEmulator, failures: Failures, waiting: bool, last: Array, rng: np.random.Generator
     ) -> Aim:
@@ -128,7 +139,11 @@ class CalibrationState:
         return aim(found, self._minima_under(found, rng) if waiting and self.doubt > 0 else self.minima, last, rng)
 
     def _minima_under(self, found: Tempered, rng: np.random.Generator) -> Array:
-        return other_minima(found, rng) if may_explore(self.field.fitted_to, self.fits) else found.population.points[:0]
+        """While nothing fits, even the least implausible places count."""
+        if not may_explore(self.field.fitted_to, self.fits):
+            return found.population.points[:0]
+        minima = other_minima(found, rng)
+        return minima if self.fits or len(minima) else least_implausible(found, rng)
 
     def _ratios_with(self, runs: Runs) -> tuple[float, ...]:
         seen = {point.tobytes() for point in self.field.runs.points}

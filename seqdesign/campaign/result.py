@@ -36,7 +36,7 @@ class Result(Calibration):
         self.problem, state = record.problem, history.state
         if isinstance(state, CalibrationState):
             source = replace(state.found.source, conditional=method.conditional)
-            super().__init__(source, *method.solve(source, state.seed, state.population.points, state.found.ratios))
+            super().__init__(source, *method.solve(source, state.seed, state.population.points, state.track_record))
         self.runs, self.history, self.converged = record.frame(), history.frame(), history.verdict.converged
         self._history, self._record, self._criterion, self._method = history, record, criterion, method
 

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from seqdesign.calibration.best_run import BestRun
 from seqdesign.calibration.tempering import VAGUE
 from seqdesign.campaign.calibration_state import NEARLY, CalibrationState
@@ -44,18 +46,16 @@ def confirming(p: int) -> int:
 
 
 def unsettled(history: Sequence[Row], limit: float, least: int) -> str | None:
-    """What the history has against stopping, over its `least` last runs and at least two batches."""
-    recent, runs = [history[-1]], history[-1]["batch_runs"]
-    for row in history[-2::-1]:
-        if runs >= least and len(recent) >= 2:
-            break
-        recent, runs = [*recent, row], runs + row["batch_runs"]
-    if not history[-1]["likelihood_error"] < limit:
+    """What the history has against stopping, over the fewest last batches that hold `least` runs."""
+    size = 1 + int(np.searchsorted(np.cumsum([row["batch_runs"] for row in history[::-1]]), least))
+    recent = history[-size:]
+    errors = [row["likelihood_error"] for row in recent]
+    if not errors[-1] < limit:
         return "the emulator is still unsure of the simulator where the posterior lies"
-    if len(recent) == len(history) or not all(row["likelihood_error"] < NEARLY * limit for row in recent):
+    if size >= len(history) or not errors[0] < limit or not max(errors) < NEARLY * limit:
         return "the posterior looks settled, but further runs have yet to confirm it"
-    if not all(row["change"] < most_change(limit) for row in recent[:-1]):
+    if not all(row["change"] < most_change(limit) for row in recent[size > 1 :]):
         return "the posterior was still moving in the last batches"
-    if not all(row["doubt"] == 0 for row in recent[:2]):
+    if not all(row["doubt"] == 0 for row in recent[-2:]):
         return "there are parameter values far from the posterior that the runs have not yet ruled out"
     return None

@@ -11,8 +11,8 @@ import numpy as np
 
 from seqdesign.calibration.modes import LeastSquares
 from seqdesign.calibration.source import Emulated
-from seqdesign.design.improvement import ExpectedImprovement, expected_squares
-from seqdesign.design.search import refined, scored
+from seqdesign.design.improvement import ExpectedImprovement
+from seqdesign.design.search import admissible, refined
 from seqdesign.design.state import DesignState
 from seqdesign.numerics.arrays import Array
 
@@ -32,12 +32,16 @@ def step(state: DesignState, distrust: float) -> Array | None:
     scale, typical = problem.prior.scale, field.fitted_to.typical
     squares, (low, high) = LeastSquares.under(Emulated(field), typical), scale.to_unit(problem.prior.inner)
     order, ran = np.argsort(field.fitted_to.squares), scale.to_unit(problem.theta(field.runs.points))
-    least = min([field.fitted_to.squares.min(), *expected_squares(field, squares.noise, problem.theta(state.pending))])
+    least = field.fitted_to.squares.min()
+    if len(state.pending):  # of several steps at once, only one need succeed
+        distrust **= 0.5
     improvement = ExpectedImprovement(field, squares.noise, float(least), int(rng.integers(2**31)), 32, distrust)
 
+    def points(u: Array) -> Array:
+        return problem.at_every_condition(np.clip(scale.from_unit(u), *problem.prior.inner))
+
     def score(u: Array) -> Array:
-        theta = scale.from_unit(u)
-        return np.where(state.failures.at(theta), -np.inf, scored(improvement.guide, theta))
+        return admissible(lambda X: improvement.guide(problem.theta(X)), state, points(u))
 
     best, anywhere = ran[order[0]], scale.to_unit(problem.prior.draw(SCATTERED + 30, rng))
     path, _, curvature = squares.path(
@@ -54,6 +58,4 @@ def step(state: DesignState, distrust: float) -> Array | None:
         return np.clip(u + steps @ axes.T, low, high)
 
     u, values = refined(score, np.clip(np.vstack([*path, anywhere]), low, high), [near, near])
-    if values[0] < max(p, 4):
-        return None
-    return np.append(problem.field.conditions[0], np.clip(scale.from_unit(u[0]), *problem.prior.inner))
+    return points(u[:1]) if values[0] >= max(p, 4) else None

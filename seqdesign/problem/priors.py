@@ -123,7 +123,8 @@ def margin(what: str, stated: Any) -> Any:
     if hasattr(stated, "icdf"):
         if isinstance(stated, type):
             raise InputError(f"{what} has a family for a prior; give it values, as in stats.{stated.__name__}(...).")
-        if np.ndim(middle := stated.icdf(0.5)) or stated.pmf(middle) > 0:
+        # SciPy does not export the class of its discrete ones.
+        if np.ndim(stated.icdf(0.5)) or any(kind.__name__ == "DiscreteDistribution" for kind in type(stated).__mro__):
             raise InputError(f"{what} has the prior {stated}; give a continuous distribution of one variable.")
         stated = _Newer(stated, *stated.support())()
     if isinstance(stated, stats.rv_continuous):

@@ -118,7 +118,7 @@ class Problem:
         conditions = self.field.conditions
         return np.hstack([np.tile(conditions, (len(theta), 1)), np.repeat(theta, len(conditions), axis=0)])
 
-    def theta(self, points: Array) -> Array:
+    def theta(self, points: Rows) -> Rows:
         """The parameters' columns of points (..., d + p)."""
         return points[..., len(self.conditions) :]
 

@@ -82,8 +82,8 @@ CALM = {"likelihood_error": 1e-3, "change": 1e-3, "doubt": 0.0, "batch_runs": 1}
         ([CALM, CALM, CALM | {"change": 1.0}, CALM], "still moving"),
         ([CALM] * 3 + [CALM | {"doubt": 1.0}], "not yet ruled out"),
         ([CALM] * 3 + [CALM | {"doubt": np.nan}], "not yet ruled out"),
-        ([CALM | {"likelihood_error": 9.0}, *[CALM | {"batch_runs": 8}] * 2], None),
-        ([*[CALM | {"likelihood_error": 9.0}] * 2, CALM | {"batch_runs": 8}], "yet to confirm"),
+        ([CALM | {"likelihood_error": 0.1}, CALM | {"batch_runs": 8}], None),
+        ([CALM, CALM | {"batch_runs": 8, "change": 1.0}], "still moving"),
     ],
 )
 def test_each_condition_of_the_stopping_rule_can_hold_it_back(rows, obstacle):

@@ -69,32 +69,47 @@ def test_a_spare_run_finds_a_mode_that_the_emulator_does_not_hint_at(monkeypatch
     assert beyond() == 0
 
 
-def test_spare_runs_at_the_fringe_find_a_tail_that_the_emulator_cuts_off(monkeypatch):
-    def simulator(t, a):
-        return min(a, 1.033) * t
-
-    problem = curve({"a": (0.8, 20)}, simulator, [1.0], 0.05)
-    runs = table(simulator, np.linspace(0.8, 1.0, 8))
+def test_spare_runs_serve_a_fringe_beyond_the_posteriors_own_draws(line, monkeypatch):
+    state = sd.Campaign(*line[:2], seed=0).run(20)._history.state
     monkeypatch.setattr(policy, "least_implausible", lambda found, rng: [])
 
-    def beyond():
-        return (sd.Campaign(problem, simulator, runs=runs, seed=0).run(25).posterior._draws > 1.1).mean()
+    def reach():
+        aims = (
+            state.aim(state.field, state.found.source.failures, False, state.draws[0], rng)
+            for rng in map(np.random.default_rng, range(5))
+        )
+        return np.vstack([aim.support for aim in aims]).std(0)
 
-    assert beyond() > 0.2
+    wide = reach()
     monkeypatch.setattr(policy, "FRINGE", 1.0)
-    assert beyond() < 0.01
+    assert (wide > 1.3 * reach()).all()
 
 
-def test_while_nothing_fits_it_looks_beyond_the_minimum_that_it_is_in(monkeypatch):
-    def simulator(t, a):
-        return np.sin(a * t)
+def sine(t, a):
+    return np.sin(a * t)
 
-    problem, runs = curve({"a": (0.3, 5)}, simulator, [3.8], 0.05), table(simulator, np.linspace(0.3, 1.8, 10))
+
+def test_while_nothing_fits_the_posterior_reaches_beyond_the_minimum_that_the_runs_are_in(monkeypatch):
+    problem, runs = curve({"a": (0.3, 5)}, sine, [4.0], 0.05), table(sine, np.linspace(1, 1.8, 10))
+
+    def reach():
+        result = sd.Campaign(problem, runs=runs, kernel="matern52", seed=0).result()
+        return np.ptp(np.quantile(result.posterior._draws, [0.05, 0.95]))
+
+    assert reach() > 0.5
+    monkeypatch.setattr(calibration_state, "misfit_temperature", lambda runs: 1.0)
+    assert reach() < 0.1
+
+
+def test_while_nothing_fits_it_does_not_stop_in_that_minimum(monkeypatch):
+    problem, runs = curve({"a": (0.3, 5)}, sine, [4.0], 0.05), table(sine, np.linspace(1, 1.8, 10))
     monkeypatch.setattr(policy, "least_implausible", lambda found, rng: [])
+    monkeypatch.setattr(calibration_state, "misfit_temperature", lambda runs: 1.0)
+    monkeypatch.setattr(calibration_state, "other_minima", lambda found, rng: np.empty((0, 1)))
 
     def estimate():
-        return sd.Campaign(problem, simulator, runs=runs, seed=0).run(30).estimate["a"]
+        return sd.Campaign(problem, sine, runs=runs, kernel="matern52", seed=0).run(30).estimate["a"]
 
-    assert estimate() == pytest.approx(3.8, abs=0.05)
-    monkeypatch.setattr(calibration_state, "misfit_temperature", lambda runs: 1.0)
-    assert estimate() < 3
+    assert estimate() == pytest.approx(4, abs=0.05)
+    monkeypatch.setattr(calibration_state, "least_implausible", lambda found, rng: np.empty((0, 1)))
+    assert estimate() < 2
