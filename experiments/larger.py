@@ -57,7 +57,7 @@ def smoother(case: Larger, budget: int, seed: int, batch: int) -> tuple[Any, int
     variance = np.mean(case.residuals(exact(name).to_numpy()[:20]) ** 2) if case.unknown else case.noise**2
     method, theta = (
         ESMDA(np.full(n, variance), np.zeros(n), alpha=ROUNDS, seed=rng),
-        rng.uniform(*case.box, (size, len(case.box.T))),
+        case.draw(size, rng),
     )
     for _ in range(ROUNDS):
         method.prepare_assimilation(Y=case.residuals(theta).T)

@@ -32,6 +32,9 @@ class Larger(Case):
             self.parameters, field=self.field, inputs=self.inputs, outputs=["y"], noise=noise, curve=self.inputs
         )
 
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        return rng.uniform(self.box[0], self.box[1], (n, len(self.parameters)))
+
     def residuals(self, theta: Array) -> Array:
         """(P, n), in the output's units."""
         at = {name: self.field[name].to_numpy() for name in self.inputs}
@@ -51,7 +54,7 @@ class _Exact:
     case: Larger
 
     def draw_prior(self, n: int, rng: np.random.Generator) -> Array:
-        return rng.uniform(*self.case.box, (n, len(self.case.parameters)))
+        return self.case.draw(n, rng)
 
     def log_prior(self, u: Array) -> Array:
         return np.where(((u > self.case.box[0]) & (u < self.case.box[1])).all(1), 0.0, -np.inf)
@@ -77,7 +80,7 @@ def reactor(kelvin: Array, second: Array, **constants: Array) -> Array:
 def dosing(
     site: Array, hour: Array, uptake: Array, spill: Array, clearance: Array, binding: Array, release: Array
 ) -> Array:
-    """A plateau: a drug in the gut, the blood and a receptor, with log₁₀ of five rates that are known to ten decades."""
+    """A plateau: a drug in the gut, the blood and a receptor, from log₁₀ of five rates that span ten decades."""
     gut = 10**uptake + 10**spill
     on, off = 10**binding, 10**release
     bound = on / (on + off) * -np.expm1(-(on + off) * hour)
@@ -116,7 +119,7 @@ def rod(source: Array, place: Array, **layers: Array) -> Array:
     return near * (1 - far / behind[..., -1:])
 
 
-def _crossed(**axes: Array) -> pd.DataFrame:
+def _crossed(**axes: Any) -> pd.DataFrame:
     return pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
 
 

@@ -22,7 +22,7 @@ def implausible(squares: float, count: int) -> bool:
 def unexplained(problem: Problem, particle: Array, by_output: Array) -> float:
     """How much of the outputs' rᵀΣ⁻¹r a better θ might remove; zero if they fit as well as can be expected.
 
-    Noise that is inferred swells to cover any misfit, so there the sign of one is residuals half as large as the signal.
+    Noise that is inferred swells to cover any misfit, so there the sign is residuals of half the signal's size.
     """
     total = 0.0
     for (name, measured), squares in zip(problem.field.outputs.items(), by_output, strict=True):

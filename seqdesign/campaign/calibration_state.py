@@ -35,7 +35,7 @@ NEARLY = 1.5  # an error of this many tolerances is about small enough
 @dataclass(frozen=True)
 class CalibrationState:
     seed: int
-    found: Tempered
+    sample: Tempered
     minima: Array | None = None  # other fits that are not ruled out; None until the posterior itself is about known
 
     @classmethod
@@ -55,32 +55,32 @@ class CalibrationState:
         source = steering(field, failures, method, _first_temperature(fitted_to, previous))
         size = max(400, 40 * len(problem.unknowns.names)) // (1 + field.costly)
 
-        ratios, sample = previous._ratios_with(runs) if previous else (), partial(_sampled, size, rng, previous)
-        state = cls(seed, tempered(source, sample, ratios, slack=2.0, rounds=2))
+        ratios, sampler = previous._ratios_with(runs) if previous else (), partial(_sampled, size, rng, previous)
+        state = cls(seed, tempered(source, sampler, ratios, slack=2.0, rounds=2))
         if state.settled and not (previous and previous.settled):
             # A quick sample may fall short of the tails, where the emulator is least sure.
             population = from_the_prior(state.target, size, rng, CAREFUL, state.population.points)
-            state = cls(seed, Tempered.of(state.found.source, population, ratios))
-        return (
-            replace(state, minima=state._minima_under(state.found, rng)) if state.found.widening < EXPLORING else state
-        )
+            state = cls(seed, Tempered.of(state.sample.source, population, ratios))
+        if state.sample.widening < EXPLORING:
+            state = replace(state, minima=state._minima_under(state.sample, rng))
+        return state
 
     @property
     def field(self) -> FieldEmulator:
-        return self.found.source.emulator
+        return self.sample.source.emulator
 
     @property
     def population(self) -> Population:
-        return self.found.population
+        return self.sample.population
 
     @property
     def target(self) -> UnitPosterior:
-        return UnitPosterior(self.found.source)
+        return UnitPosterior(self.sample.source)
 
     @property
     def particles(self) -> Array:
         """The population in the user's units."""
-        return self.found.particles
+        return self.sample.particles
 
     @property
     def draws(self) -> Array:
@@ -93,7 +93,7 @@ class CalibrationState:
 
     @property
     def settled(self) -> bool:
-        return self.found.error < NEARLY * self.found.tolerance
+        return self.sample.error < NEARLY * self.sample.tolerance
 
     @property
     def doubt(self) -> float:
@@ -104,7 +104,7 @@ class CalibrationState:
     def fits(self) -> bool:
         """Whether the best particle accounts for the measurements as well as can be expected."""
         best = self.population.log_likelihood.argmax()
-        return not unexplained(self.field.problem, self.particles[best], self.found.fit.by_output[:, best])
+        return not unexplained(self.field.problem, self.particles[best], self.sample.fit.by_output[:, best])
 
     @property
     def noise_ratios(self) -> dict[str, float]:
@@ -114,42 +114,42 @@ class CalibrationState:
 
     @property
     def remark(self) -> str:
-        if self.found.widening > 100:
+        if self.sample.widening > 100:
             return "looking for the best fit"
         if self.doubt > 0:
             return "looking for other fits"
-        return f"emulator's error {self.found.error / self.found.tolerance:.2g} times what may be left"
+        return f"emulator's error {self.sample.error / self.sample.tolerance:.2g} times what may be left"
 
     @property
     def track_record(self) -> TrackRecord:
         """Runs that have lately found a much better fit may well do so again, whatever the emulator says. So may those
         that are still looking for any fit at all."""
         runs, p, least = self.field.fitted_to, self.draws.shape[1], 1.0
-        if runs.whole and self.found.ratios and not self.settled:
+        if runs.whole and self.sample.ratios and not self.settled:
             least = max(least, (runs.squares[:-p].min() - runs.squares.min()) / p)
         if self.doubt != 0 and may_explore(runs, fits=False):
             least = max(least, misfit_temperature(runs))
-        return TrackRecord(self.found.ratios, least)
+        return TrackRecord(self.sample.ratios, least)
 
     def aim(
         self, field: FieldEmulator, failures: Failures, waiting: bool, last: Array, rng: np.random.Generator
     ) -> Aim:
         """What the next run is for. If runs are `waiting`, `field` has the variance that it will have after them."""
-        found = self.found.given(field, failures, rng) if waiting or len(failures.regional) else self.found
-        return aim(found, self._minima_under(found, rng) if waiting and self.doubt > 0 else self.minima, last, rng)
+        sample = self.sample.given(field, failures, rng) if waiting or len(failures.regional) else self.sample
+        return aim(sample, self._minima_under(sample, rng) if waiting and self.doubt > 0 else self.minima, last, rng)
 
-    def _minima_under(self, found: Tempered, rng: np.random.Generator) -> Array:
+    def _minima_under(self, sample: Tempered, rng: np.random.Generator) -> Array:
         """While nothing fits, even the least implausible places count."""
         if not may_explore(self.field.fitted_to, self.fits):
-            return found.population.points[:0]
-        minima = other_minima(found, rng)
-        return minima if self.fits or len(minima) else least_implausible(found, rng)
+            return sample.population.points[:0]
+        minima = other_minima(sample, rng)
+        return minima if self.fits or len(minima) else least_implausible(sample, rng)
 
     def _ratios_with(self, runs: Runs) -> tuple[float, ...]:
         seen = {point.tobytes() for point in self.field.runs.points}
         new = np.array([point.tobytes() not in seen for point in runs.points])
         ratios = error_ratios(self.field.emulator, runs.points[new], self.field.at_field(runs.values)[new])
-        return (*self.found.ratios, *ratios.tolist())[-RECENT:]
+        return (*self.sample.ratios, *ratios.tolist())[-RECENT:]
 
 
 def steering(field: FieldEmulator, failures: Failures, method: Method, temperature: float) -> Emulated:
@@ -183,5 +183,5 @@ def _sampled(
 
 def _first_temperature(runs: FieldRuns, previous: CalibrationState | None) -> float:
     """Well under the last, since the least solution is the one that is wanted; unless nothing fits yet."""
-    start = 1.0 if previous is None else max(previous.found.widening / 3, min(previous.found.widening, 1.5))
+    start = 1.0 if previous is None else max(previous.sample.widening / 3, min(previous.sample.widening, 1.5))
     return max(start, misfit_temperature(runs)) if may_explore(runs, fits=False) else start

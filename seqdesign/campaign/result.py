@@ -35,7 +35,7 @@ class Result(Calibration):
     def __init__(self, history: History, record: Record, criterion: str, method: Method) -> None:
         self.problem, state = record.problem, history.state
         if isinstance(state, CalibrationState):
-            source = replace(state.found.source, conditional=method.conditional)
+            source = replace(state.sample.source, conditional=method.conditional)
             super().__init__(source, *method.solve(source, state.seed, state.population.points, state.track_record))
         self.runs, self.history, self.converged = record.frame(), history.frame(), history.verdict.converged
         self._history, self._record, self._criterion, self._method = history, record, criterion, method

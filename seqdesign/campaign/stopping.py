@@ -30,9 +30,9 @@ def judge(history: Sequence[Row], state: CalibrationState) -> Verdict:
     """On a history that ends with `state`."""
     if state.field.flat:
         return Verdict(FLAT)
-    if state.found.widening > VAGUE and (best := BestRun.of(state.field.fitted_to)) and best.unexplained:
+    if state.sample.widening > VAGUE and (best := BestRun.of(state.field.fitted_to)) and best.unexplained:
         return Verdict("no run fits the measurements yet")
-    return Verdict(unsettled(history, state.found.tolerance, confirming(state.draws.shape[1])))
+    return Verdict(unsettled(history, state.sample.tolerance, confirming(state.draws.shape[1])))
 
 
 def most_change(tolerance: float) -> float:

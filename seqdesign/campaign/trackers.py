@@ -108,9 +108,9 @@ def change(batch: Batch) -> dict[str, Any]:
 def emulator_doubt(batch: Batch) -> dict[str, Any]:
     state = batch._state
     return {
-        "hidden": float(state.found.fit.hidden.mean()),
+        "hidden": float(state.sample.fit.hidden.mean()),
         "doubt": state.doubt,
-        "likelihood_error": state.found.error,
+        "likelihood_error": state.sample.error,
         "batch_runs": len(batch._new),
     }
 

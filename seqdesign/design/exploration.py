@@ -28,51 +28,51 @@ def may_explore(runs: FieldRuns, fits: bool) -> bool:
     return len(runs.runs) < (20 + 4 * dimension if fits and runs.whole else 20 + 10 * dimension)
 
 
-def other_minima(found: Tempered, rng: np.random.Generator) -> Array:
+def other_minima(sample: Tempered, rng: np.random.Generator) -> Array:
     """Where a descent on the emulator's mean ends, the emulator is unsure, and the best fit so far could be matched.
 
     By the emulator's own odds such a match is unlikely. But it knows nothing of symmetry or aliasing, which make
     second modes far likelier than chance. Like all places here, these are particles in unit coordinates.
     """
-    field, problem, u = found.source.emulator, found.source.problem, _anywhere(found, STARTS, rng)
+    field, problem, u = sample.source.emulator, sample.source.problem, _anywhere(sample, STARTS, rng)
     ran = problem.prior.scale.to_unit(problem.theta(field.runs.points))
     starts = np.vstack([rng.permutation(ran)[: STARTS // 2], problem.parameters_of(u)])[:STARTS]
-    problem.parameters_of(u)[:] = LeastSquares.under(found.source, found.best).descend(starts, 6)[0]
-    hidden, distance = _against_the_best(found, u, SCEPTICISM)
+    problem.parameters_of(u)[:] = LeastSquares.under(sample.source, sample.best).descend(starts, 6)[0]
+    hidden, distance = _against_the_best(sample, u, SCEPTICISM)
     size = sum(len(view.measured.mean) for view in field.compact.values())
     return u[(hidden > 1) & (distance < stats.chi2.isf(0.01, min(size, FREEDOM)))]
 
 
-def least_implausible(found: Tempered, rng: np.random.Generator) -> Array:
+def least_implausible(sample: Tempered, rng: np.random.Generator) -> Array:
     """Places that the emulator rules out without being sure of them, and that would fit best if it were far wrong."""
-    u = _anywhere(found, CANDIDATES, rng)
-    hidden, distance = _against_the_best(found, u, SCEPTICISM**2)
+    u = _anywhere(sample, CANDIDATES, rng)
+    hidden, distance = _against_the_best(sample, u, SCEPTICISM**2)
     unsure = np.flatnonzero(hidden > 1)
     return u[unsure[np.argsort((distance / 2 + hidden)[unsure])[: CANDIDATES // 20]]]
 
 
-def _anywhere(found: Tempered, n: int, rng: np.random.Generator) -> Array:
+def _anywhere(sample: Tempered, n: int, rng: np.random.Generator) -> Array:
     """With θ from the prior and all else as at the best fit."""
-    problem, u = found.source.problem, np.tile(found.source.unknowns.scale.to_unit(found.best), (n, 1))
+    problem, u = sample.source.problem, np.tile(sample.source.unknowns.scale.to_unit(sample.best), (n, 1))
     problem.parameters_of(u)[:] = problem.prior.scale.to_unit(problem.prior.draw(n, rng))
     return u
 
 
-def _against_the_best(found: Tempered, u: Array, scepticism: float) -> tuple[Array, Array]:
+def _against_the_best(sample: Tempered, u: Array, scepticism: float) -> tuple[Array, Array]:
     """What the emulator hides there, and the squared Mahalanobis distance of its prediction from the best fit's values.
 
     Its errors are taken to be `scepticism` times what recent runs have shown.
     The measurements themselves would not do for a target, since V would take credit for any misfit. Where the
     simulator fails, nothing is hidden.
     """
-    source, particles, parts = found.source, UnitPosterior(found.source).natural(u), []
-    task = next(source.certain().forecasts(found.best[None], compact=True)).outputs
+    source, particles, parts = sample.source, UnitPosterior(sample.source).natural(u), []
+    task = next(source.certain().forecasts(sample.best[None], compact=True)).outputs
     size = max(view.rank for view in source.emulator.compact.values()) ** 2
     for forecast in source.forecasts(particles, size, compact=True):
         terms = torch.zeros(2, len(forecast.particles), dtype=torch.float64)
         for name, (mean, covariance) in forecast.outputs.items():
             assert covariance is not None
-            total = covariance.plus(forecast.noise(name)).widened(scepticism * found.overconfidence**0.5)
+            total = covariance.plus(forecast.noise(name)).widened(scepticism * sample.overconfidence**0.5)
             terms += torch.stack([total.hidden, total.quadratic(task[name][0] - mean)])
         parts.append(terms)
     hidden, distance = torch.cat(parts, 1).numpy()

@@ -29,24 +29,24 @@ class Aim:
     distrust: float | None = None  # if a step downhill comes first: the factor on the emulator's variance for it
 
 
-def aim(found: Tempered, minima: Array | None, last: Array, rng: np.random.Generator) -> Aim:
-    """`minima` holds any other fits that are not ruled out, and `last` is the θ of the latest run that was asked for."""
-    source, target, runs = found.source, UnitPosterior(found.source), found.source.emulator.fitted_to
+def aim(sample: Tempered, minima: Array | None, last: Array, rng: np.random.Generator) -> Aim:
+    """`minima` holds any other fits that are not ruled out, and `last` is the θ of the latest run."""
+    source, target, runs = sample.source, UnitPosterior(sample.source), sample.source.emulator.fitted_to
     # A run from the posterior would fit better than any so far, or the emulator is too vague to say.
-    downhill = runs.whole and (found.widening > 1.5 or runs.squares.min() > np.quantile(found.fit.squares, 0.9))
-    distrust = max(1.0, float(np.median(found.ratios[-3:] or [1.0]))) if downhill else None
+    downhill = runs.whole and (sample.widening > 1.5 or runs.squares.min() > np.quantile(sample.fit.squares, 0.9))
+    distrust = max(1.0, float(np.median(sample.ratios[-3:] or [1.0]))) if downhill else None
     if minima is not None and len(minima):
-        return Aim(found.particles, rng.permutation(target.natural(minima)), 1.0, True, distrust)
-    # Runs that only confirm the posterior go to a long shot and to its fringe by turns.
-    spare, unit = found.error < found.tolerance, source.problem.prior.scale.to_unit
-    near = (whiten(unit(last[None]), source.problem.parameters_of(found.population.points)) ** 2).mean() < FAR**2
-    if spare and near and may_explore(runs, fits=True) and len(shots := least_implausible(found, rng)):
-        return Aim(found.particles, target.natural(shots), 1.0, True, distrust)
+        return Aim(sample.particles, rng.permutation(target.natural(minima)), 1.0, True, distrust)
+    # Runs that only confirm the posterior go by turns to the least implausible places elsewhere, and to its fringe.
+    spare, unit = sample.error < sample.tolerance, source.problem.prior.scale.to_unit
+    near = (whiten(unit(last[None]), source.problem.parameters_of(sample.population.points)) ** 2).mean() < FAR**2
+    if spare and near and may_explore(runs, fits=True) and len(far := least_implausible(sample, rng)):
+        return Aim(sample.particles, target.natural(far), 1.0, True, distrust)
     # The less sure the emulator is of a particle, the likelier it is to be served.
-    odds = special.softmax(np.log(found.needs + 1e-300) / 2)
-    u = found.population.points[rng.choice(len(odds), SUPPORT, p=odds)]
+    odds = special.softmax(np.log(sample.needs + 1e-300) / 2)
+    u = sample.population.points[rng.choice(len(odds), SUPPORT, p=odds)]
     if spare:
-        prior, others = source.problem.prior, found.population.points[rng.integers(len(odds), size=SUPPORT)]
+        prior, others = source.problem.prior, sample.population.points[rng.integers(len(odds), size=SUPPORT)]
         theta, others = source.problem.parameters_of(u), source.problem.parameters_of(others)
         theta[:] = np.clip(theta + (theta - others) * (FRINGE - 1) / 2**0.5, *prior.scale.to_unit(prior.inner))
-    return Aim(found.particles, target.natural(u), source.temperature, False, distrust)
+    return Aim(sample.particles, target.natural(u), source.temperature, False, distrust)

@@ -25,7 +25,7 @@ class Nugget(gpytorch.Module):
     """A constant; and if `shaped`, a fitted power of each observation's remoteness too.
 
     That lets the process pass wide of remote observations that it could follow only by being wrong about the near
-    ones: the noise shaping of Acerbi (2020), with its size left to the evidence.
+    ones. The evidence decides how wide, and may decide not at all.
     """
 
     def __init__(self, noisy: bool, shaped: bool = False) -> None:

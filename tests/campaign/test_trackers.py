@@ -94,5 +94,5 @@ def test_each_condition_of_the_stopping_rule_can_hold_it_back(rows, obstacle):
 def test_an_emulator_that_is_caught_overconfident_is_trusted_less(line):
     problem, simulator, *_ = line
     state = sd.Campaign(problem, simulator, seed=0).run(8)._history.state
-    honest, caught = (replace(state.found, ratios=(ratio,) * 3) for ratio in (0.5, 9.0))
+    honest, caught = (replace(state.sample, ratios=(ratio,) * 3) for ratio in (0.5, 9.0))
     assert caught.error == pytest.approx(9 * honest.error)

@@ -75,7 +75,7 @@ def test_spare_runs_serve_a_fringe_beyond_the_posteriors_own_draws(line, monkeyp
 
     def reach():
         aims = (
-            state.aim(state.field, state.found.source.failures, False, state.draws[0], rng)
+            state.aim(state.field, state.sample.source.failures, False, state.draws[0], rng)
             for rng in map(np.random.default_rng, range(5))
         )
         return np.vstack([aim.support for aim in aims]).std(0)

@@ -124,8 +124,8 @@ def _plain_history(history: History | None) -> dict[str, Any] | None:
     if isinstance(state, CalibrationState):
         plain |= {
             "population": asdict(state.population),
-            "temperature": state.found.source.temperature,
-            "ratios": state.found.ratios,
+            "temperature": state.sample.source.temperature,
+            "ratios": state.sample.ratios,
             "minima": state.minima,
         }
     return plain
