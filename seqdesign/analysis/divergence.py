@@ -50,9 +50,3 @@ def gaussian_kl(a: Array, b: Array) -> float:
         white = whiten(first, second)
         total += (spread(white) ** 2).sum() + (white.mean(0) ** 2).sum() - a.shape[1]
     return float(total / 4)
-
-
-def sampling_floor(a: Array, b: Array) -> float:
-    """What `gaussian_kl` gives on average for independent samples of these sizes from one Gaussian."""
-    p = a.shape[1]
-    return p * (p + 3) / 4 * (1 / len(a) + 1 / len(b))

@@ -55,7 +55,7 @@ def fit_on(training: Training, basis: Basis, rng: np.random.Generator, previous:
     if len(scores) > 1.25 * SCOUTS:
         few = training.of_runs(torch.tensor(rng.permutation(size)[: max(2, SCOUTS * size // len(scores))]))
     common = _scouted(few, few.evidence(few.scores(basis)[None, :, : evidence.y.shape[-1]]), rng, previous)
-    # The reference prior is dear, and flat enough that the weak one can find the neighbourhood for it.
+    # The reference prior is costly, and flat enough that the weak one can find the neighbourhood for it.
     if reference and isinstance(common, Separable):
         common = training.kernel(common.families).with_settings(common.settings)
     if few is not training or reference:
@@ -99,7 +99,7 @@ def common_evidence(training: Training, scores: Tensor) -> Evidence:
 
 def _carried_on(training: Training, previous: Response) -> Response:
     basis, kernel = training.basis(previous.basis.shift), previous.process.kernel
-    # A new best run moves the focus, and with it the kernel that serves best.
+    # The same runs are fitted again only because their weights or the metric have changed.
     due = not previous.tuned_at < len(training.u) < TUNE_AFTER * previous.tuned_at
     if due or len(kernel) > basis.directions.shape[1]:
         return retuned(training, previous, basis, 4)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from seqdesign.analysis.divergence import Density, gaussian_kl, sampling_floor
+from seqdesign.analysis.divergence import Density, gaussian_kl
 
 N = 4000
 
@@ -51,10 +51,8 @@ def test_one_skewed_distribution_twice_is_at_no_distance_even_with_repeated_draw
     assert max(both_ways(rng.gamma(3, size=(N, 3)), rng.gamma(3, size=(N // 2, 3)).repeat(2, 0))) < 0.06
 
 
-def test_gaussian_kl_and_its_floor():
+def test_gaussian_kl():
     rng = np.random.default_rng(0)
     assert gaussian_kl(rng.normal(size=(10**5, 2)), rng.normal([1, 0], [1, 2], (10**5, 2))) == pytest.approx(
         1 / 2 + 9 / 16, rel=0.03
     )
-    pairs = rng.normal(size=(300, 2, 500, 4))
-    assert np.mean([gaussian_kl(*pair) for pair in pairs]) == pytest.approx(sampling_floor(*pairs[0]), rel=0.1)
