@@ -53,7 +53,7 @@ class CalibrationState:
         fitted_to = FieldRuns(problem, runs, method.kernel, previous.typical if previous else None)
         field = FieldEmulator.fit(fitted_to, rng, previous.field if previous else None)
         source = steering(field, failures, method, _first_temperature(fitted_to, previous))
-        size = max(400, 40 * len(problem.unknowns.names)) // (1 + field.costly)
+        size = max(400, 40 * len(problem.unknowns.names)) // (2 if field.costly else 1)
 
         ratios, sampler = previous._ratios_with(runs) if previous else (), partial(_sampled, size, rng, previous)
         state = cls(seed, tempered(source, sampler, ratios, slack=2.0, rounds=2))
@@ -97,7 +97,7 @@ class CalibrationState:
 
     @property
     def doubt(self) -> float:
-        """The mass that could lie elsewhere, relative to the posterior's: another fit may hold as much as this one."""
+        """1 if another fit is still to be ruled out, 0 if none is, and NaN until that has been looked into."""
         return np.nan if self.minima is None else float(len(self.minima) > 0)
 
     @cached_property
@@ -127,7 +127,7 @@ class CalibrationState:
         runs, p, least = self.field.fitted_to, self.draws.shape[1], 1.0
         if runs.whole and self.sample.ratios and not self.settled:
             least = max(least, (runs.squares[:-p].min() - runs.squares.min()) / p)
-        if self.doubt != 0 and may_explore(runs, fits=False):
+        if (self.minima is None or len(self.minima)) and may_explore(runs, fits=False):
             least = max(least, misfit_temperature(runs))
         return TrackRecord(self.sample.ratios, least)
 
@@ -182,6 +182,9 @@ def _sampled(
 
 
 def _first_temperature(runs: FieldRuns, previous: CalibrationState | None) -> float:
-    """Well under the last, since the least solution is the one that is wanted; unless nothing fits yet."""
+    """Where the search starts for the least temperature that covers the emulator's error.
+
+    Higher ones may cover it too, so the start is well under the last; unless nothing fits yet.
+    """
     start = 1.0 if previous is None else max(previous.sample.widening / 3, min(previous.sample.widening, 1.5))
     return max(start, misfit_temperature(runs)) if may_explore(runs, fits=False) else start

@@ -57,11 +57,11 @@ class Loop:
         )
         if not size or self._outages.on_trial:
             return False
-        # This refits the emulator, samples the posterior, calls the trackers and applies the stopping rule.
+        # The first of `finished` and `choose` refits the emulator, samples the posterior and calls the trackers.
         if self.stop_early and self.updater.finished(record):
             return False
         # A design that is not adaptive is planned whole.
-        batch = self.updater.choose(record, size, together=left * (designer.strategy.criterion is None))
+        batch = self.updater.choose(record, size, together=0 if designer.strategy.criterion else left)
         self._ready += self.store.add(batch)
         return True
 
@@ -73,7 +73,7 @@ class Loop:
             self.store.restart(pending[0].id)
 
     def _worker_is_free(self) -> bool:
-        """And whether all that has ended has been seen, so that the next choice knows of it."""
+        """Catches up with what has ended. A worker counts as free only then, so that the next choice knows of it."""
         self._report()
         while self._ready and self.store.record.entries[self._ready[0].id].status != "pending":
             self._ready.popleft()  # another process has told its value

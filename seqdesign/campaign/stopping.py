@@ -45,16 +45,17 @@ def confirming(p: int) -> int:
     return max(3, p // 2 + 1)
 
 
-def unsettled(history: Sequence[Row], limit: float, least: int) -> str | None:
-    """What the history has against stopping, over the fewest last batches that hold `least` runs."""
-    size = 1 + int(np.searchsorted(np.cumsum([row["batch_runs"] for row in history[::-1]]), least))
+def unsettled(history: Sequence[Row], tolerance: float, runs: int) -> str | None:
+    """What the history has against stopping, over the fewest last batches that hold so many runs."""
+    size = 1 + int(np.searchsorted(np.cumsum([row["batch_runs"] for row in history[::-1]]), runs))
     recent = history[-size:]
     errors = [row["likelihood_error"] for row in recent]
-    if not errors[-1] < limit:
+    if not errors[-1] < tolerance:
         return "the emulator is still unsure of the simulator where the posterior lies"
-    if size >= len(history) or not errors[0] < limit or not max(errors) < NEARLY * limit:
+    if size >= len(history) or not errors[0] < tolerance or not max(errors) < NEARLY * tolerance:
         return "the posterior looks settled, but further runs have yet to confirm it"
-    if not all(row["change"] < most_change(limit) for row in recent[size > 1 :]):
+    # A row's change is from the row before. So those between the recent rows count, or a lone row's own.
+    if not all(row["change"] < most_change(tolerance) for row in recent[1:] or recent):
         return "the posterior was still moving in the last batches"
     if not all(row["doubt"] == 0 for row in recent[-2:]):
         return "there are parameter values far from the posterior that the runs have not yet ruled out"

@@ -102,7 +102,7 @@ def change(batch: Batch) -> dict[str, Any]:
     for one, other in (batch._state, batch._previous), (batch._previous, batch._state):
         some = one.population[: 64 if one.field.costly else 200]
         total += float(np.mean(some.log_likelihood - other.target.log_likelihood(some.points)))
-    return {"change": max(0.0, total / 2)}
+    return {"change": float(np.maximum(0.0, total / 2))}  # NaN stays NaN, and so never counts as no change
 
 
 def emulator_doubt(batch: Batch) -> dict[str, Any]:

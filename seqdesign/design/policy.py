@@ -13,7 +13,7 @@ from seqdesign.design.exploration import least_implausible, may_explore
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.mixture import whiten
 
-SUPPORT = 96
+SUPPORT = 96  # particles that a run is chosen to serve
 # Once the posterior needs no more, the runs that confirm it go this many times as far out as its draws. A tail that
 # the emulator wrongly cuts off holds no draws, and so could not ask for a run.
 FRINGE = 1.7
@@ -36,17 +36,18 @@ def aim(sample: Tempered, minima: Array | None, last: Array, rng: np.random.Gene
     downhill = runs.whole and (sample.widening > 1.5 or runs.squares.min() > np.quantile(sample.fit.squares, 0.9))
     distrust = max(1.0, float(np.median(sample.ratios[-3:] or [1.0]))) if downhill else None
     if minima is not None and len(minima):
-        return Aim(sample.particles, rng.permutation(target.natural(minima)), 1.0, True, distrust)
+        return Aim(sample.particles, rng.permutation(target.natural(minima)), elsewhere=True, distrust=distrust)
     # Runs that only confirm the posterior go by turns to the least implausible places elsewhere, and to its fringe.
-    spare, unit = sample.error < sample.tolerance, source.problem.prior.scale.to_unit
+    confirming, unit = sample.error < sample.tolerance, source.problem.prior.scale.to_unit
     near = (whiten(unit(last[None]), source.problem.parameters_of(sample.population.points)) ** 2).mean() < FAR**2
-    if spare and near and may_explore(runs, fits=True) and len(far := least_implausible(sample, rng)):
-        return Aim(sample.particles, target.natural(far), 1.0, True, distrust)
+    if confirming and near and may_explore(runs, fits=True) and len(far := least_implausible(sample, rng)):
+        return Aim(sample.particles, target.natural(far), elsewhere=True, distrust=distrust)
     # The less sure the emulator is of a particle, the likelier it is to be served.
     odds = special.softmax(np.log(sample.needs + 1e-300) / 2)
     u = sample.population.points[rng.choice(len(odds), SUPPORT, p=odds)]
-    if spare:
+    if confirming:
         prior, others = source.problem.prior, sample.population.points[rng.integers(len(odds), size=SUPPORT)]
         theta, others = source.problem.parameters_of(u), source.problem.parameters_of(others)
+        # θ is a view of u. Its draws are moved outwards by adding their differences from others.
         theta[:] = np.clip(theta + (theta - others) * (FRINGE - 1) / 2**0.5, *prior.scale.to_unit(prior.inner))
-    return Aim(sample.particles, target.natural(u), source.temperature, False, distrust)
+    return Aim(sample.particles, target.natural(u), source.temperature, distrust=distrust)

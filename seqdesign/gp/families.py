@@ -23,7 +23,7 @@ SMOOTH = -40.0  # at this log(2 − α), α is two to the last bit
 @functools.cache
 def isotropic(family: str) -> gpytorch.kernels.Kernel:
     """GPyTorch's own kernel, in float64, with a length of one that is no parameter."""
-    nu = {"matern52": 2.5, "matern32": 1.5}.get(family)
+    nu = {"rbf": None, "matern52": 2.5, "matern32": 1.5}[family]
     with torch.inference_mode(False):
         kernel = (gpytorch.kernels.RBFKernel() if nu is None else gpytorch.kernels.MaternKernel(nu=nu)).double()
         kernel.lengthscale = torch.ones(1, 1, dtype=torch.float64)  # a bare 1.0 would pass through float32

@@ -96,4 +96,4 @@ def _box(kernel: Kernel, evidence: Evidence) -> Array:
 def lengths_and_noise(kernel: Separable, evidence: Evidence) -> list[int]:
     """The settings that Paulo's priors are on: the lengths of the inputs that vary, and the nugget of noisy data."""
     varying = kernel.columns("log_length").start + np.flatnonzero(np.ptp(evidence.sites.u.numpy(), axis=0) > 0)
-    return varying.tolist() + [kernel.columns("nugget.log_level").start] * kernel.nugget.noisy
+    return varying.tolist() + ([kernel.columns("nugget.log_level").start] if kernel.nugget.noisy else [])

@@ -35,7 +35,8 @@ class Paths:
         explained, features = process.explained(process.with_sites(Sites(anchors))), process.kernel.features(anchors)
         left = process.kernel.between(features, features) - explained @ explained.mT
         factor = root(add_diagonal(left, least_nugget(len(process.sites) + len(anchors))))
-        factors = process.sd_factors(size, rng) ** (not gaussian)
+        factors = process.sd_factors(size, rng)
+        factors = torch.ones_like(factors) if gaussian else factors
         sd = torch.cat([0 * process.variance[None], factors * process.variance.sqrt()]).T[:, None]
         weights, coefficients, q = [], [], process.span.shape[2]
         for k, j in enumerate(process.group.tolist()):

@@ -50,8 +50,8 @@ class Process:
         else:
             raise FloatingPointError("The correlation between the runs holds numbers that are not finite.")
         own = _groups(y, kernel), slice(None), torch.arange(y.shape[1])
-        residual, q = found.residual[own].T, h.shape[1] * integrated
-        variance = residual.square().sum(0) / max(found.freedom - 2 * integrated, 1) + LEAST_VARIANCE
+        residual, q = found.residual[own].T, h.shape[1] if integrated else 0
+        variance = residual.square().sum(0) / max(found.freedom - (2 if integrated else 0), 1) + LEAST_VARIANCE
         span, spread = found.span[..., :q], torch.linalg.inv(found.triangle)[:, :q, :q]
         mean, freedom = mean.with_coefficients(found.coefficients[own].T), found.freedom if integrated else math.inf
         return cls(kernel, mean, sites, y, found.cholesky, residual, variance, span, spread, freedom)

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
+import gpytorch
 import numpy as np
 import torch
 from torch import Tensor
@@ -117,7 +118,9 @@ class Separable(Kernel):
         return torch.cat([features, across], -1)
 
 
-def _factor(kernel: Kernel, a: Tensor, b: Tensor, da: Tensor | None, db: Tensor | None, own: slice) -> Tensor:
+def _factor(
+    kernel: gpytorch.kernels.Kernel, a: Tensor, b: Tensor, da: Tensor | None, db: Tensor | None, own: slice
+) -> Tensor:
     if da is None and db is None:
         # Products of smaller numbers are subnormal, on which some processors are a hundred times slower.
         return kernel.forward(a, b).clamp_min(1e-80)

@@ -87,7 +87,7 @@ CALM = {"likelihood_error": 1e-3, "change": 1e-3, "doubt": 0.0, "batch_runs": 1}
     ],
 )
 def test_each_condition_of_the_stopping_rule_can_hold_it_back(rows, obstacle):
-    found = stopping.unsettled(rows, limit=0.04, least=3)
+    found = stopping.unsettled(rows, tolerance=0.04, runs=3)
     assert found is None if obstacle is None else obstacle in found
 
 
