@@ -153,6 +153,7 @@ class Calibration(Summarised):
                 *reliability.coarse_grid(problem, self._source.run_near(problem.parameters_of(self._best)), self.noise),
                 *self._misfits,
                 *(misfit.strained_settings(problem, self._typical) if self._vouched else ()),
+                *(() if self._vouched else reliability.of_a_vague_emulator(self._source)),
                 *self._cautions(),
                 *reliability.mixing(self.posterior),
             ]
@@ -168,7 +169,10 @@ class Calibration(Summarised):
             labels |= {errors.noise or "": f"noise of {output}", errors.sd or "": f"discrepancy sd of {output}"}
         estimates = zip(problem.unknowns.names, self._typical, strict=False)
         rows = [(labels[name], value, sampled.get(name)) for name, value in estimates if name in labels]
-        best = None if self._best_run is None else self._best_run.theta
+        best = None
+        if (run := self._best_run) is not None:
+            best = dict(zip(problem.parameters, run.theta, strict=True))
+            best |= {f"noise of {name}": np.sqrt(np.mean(r**2)) for name, r in run.residuals.items()}
         return summarise(self._opening(), estimate_rows(rows, best), self.warnings)
 
     def __repr__(self) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from seqdesign.wording import rounded
 Row = tuple[str, float, Array | None]  # a label, an estimate, and draws if it was sampled
 
 
-def estimate_rows(figures: Sequence[Row], best_run: Array | None = None) -> list[tuple[str, ...]]:
-    """`best_run` holds the parameters of a run to show beside them."""
+def estimate_rows(figures: Sequence[Row], best_run: Mapping[str, float] | None = None) -> list[tuple[str, ...]]:
+    """`best_run` holds a run's own figures, by label, to show beside them."""
     rows: list[tuple[str, ...]] = [("parameter", "estimate", "sd", "90% interval")]
     for name, estimate, draws in figures:
         if draws is None:
@@ -24,5 +24,5 @@ def estimate_rows(figures: Sequence[Row], best_run: Array | None = None) -> list
         rows.append((name, estimate_text, sd_text, f"{low_text} to {high_text}"))
     if best_run is None:
         return rows
-    beside = ["best run", *(f"{value:.5g}" for value in best_run), *[""] * len(rows)]
-    return [(*row, cell) for row, cell in zip(rows, beside, strict=False)]
+    beside = ["best run", *(f"{best_run[name]:.5g}" if name in best_run else "" for name, _, _ in figures)]
+    return [(*row, cell) for row, cell in zip(rows, beside, strict=True)]

@@ -29,6 +29,7 @@ from seqdesign.sampling.smc import QUICK, Population, proposal, temper
 
 # Beyond this much widening of its variances, the emulator cannot vouch for the posterior's shape.
 VAGUE = 1.5
+SLACK = 1.1  # the factor to within which a reported temperature is found
 WORST_RATIO = 20.0  # so that one run across a kink does not rule the overconfidence
 
 
@@ -107,18 +108,22 @@ def tempered(
     source: Emulated,
     sample: Callable[[UnitPosterior, Population | None], Population],
     ratios: tuple[float, ...] = (),
-    slack: float = 1.1,
+    slack: float = SLACK,
     rounds: int = 8,
 ) -> Tempered:
     """From the source's own temperature to one that is right to within the factor `slack`.
 
-    `sample` draws from a posterior, given a sample at the last temperature if there is one.
+    `sample` draws from a posterior, given a sample at the last temperature if there is one. Inferred noise swells
+    with the temperature, and the right-hand side can then fall so steeply that iteration would swing. So a step that
+    leaves the bracket bisects it instead.
     """
+    low, high = 0.0, np.inf
     found = Tempered.of(source, sample(UnitPosterior(source), None), ratios)
     for _ in range(0 if source.conditional else rounds):
         if 1 / slack < found.widening / source.temperature < slack:
             break
-        source = replace(source, temperature=found.widening)
+        low, high = (source.temperature, high) if found.widening > source.temperature else (low, source.temperature)
+        source = replace(source, temperature=found.widening if low < found.widening < high else (low * high) ** 0.5)
         found = Tempered.of(source, sample(UnitPosterior(source), found.population), ratios)
     return found
 
@@ -129,5 +134,6 @@ def reported(found: Tempered, least: float) -> Emulated:
     T is the mean widening over the p directions. A large one is seldom spread evenly, and an interval must hold along
     the worst. So the excess over one is multiplied by T itself, up to what would put it all in two directions.
     """
-    widening, p = max(found.widening, least), len(found.source.problem.parameters)
+    # If the search stopped short, the solution lies between its last temperature and that one's widening.
+    widening, p = max(found.widening, found.source.temperature / SLACK, least), len(found.source.problem.parameters)
     return replace(found.source, temperature=1 + (widening - 1) * min(widening, max(1.0, p / 2)))

@@ -48,6 +48,10 @@ def with_kernel(recipe: Recipe, kernel: Any) -> Recipe:
     """The recipe with the user's choice of kernel."""
     if isinstance(kernel, gpytorch.kernels.Kernel):
         return replace(recipe, supplied=kernel, warped=False, log=False)
+    if isinstance(kernel, type):
+        raise InputError(
+            f"kernel is the class {kernel.__name__}; give a GPyTorch kernel such as RBFKernel(), or a name."
+        )
     check_choice("kernel", kernel, ("auto", *(name for name in FAMILIES if name != ROUGH_ANOVA)))
     return recipe if kernel == "auto" else replace(recipe, families=(kernel,), warped=False, log=False)
 

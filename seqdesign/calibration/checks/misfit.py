@@ -92,7 +92,7 @@ def _patterned(problem: Problem, output: str, residual: Array) -> bool:
     near = spatial.KDTree(x).query(x, k=3)[1][:, 1:]
     rng = stream(0, "shuffles")
     likeness = [r @ r[near].mean(1) for r in (residual, *(rng.permutation(residual) for _ in range(2000)))]
-    return likeness[0] > 0.3 * (residual @ residual) and sum(value >= likeness[0] for value in likeness[1:]) <= 1
+    return sum(value >= likeness[0] for value in likeness[1:]) <= 1
 
 
 def strained_settings(problem: Problem, typical: Array) -> Iterator[str]:

@@ -73,6 +73,15 @@ def beyond_the_runs(source: Emulated, draws: Array) -> Iterator[str]:
             )
 
 
+def of_a_vague_emulator(source: Source) -> Iterator[str]:
+    """What the conditional likelihood does while the emulator cannot be vouched for."""
+    if source.conditional:
+        yield (
+            "The conditional likelihood is drawn to places where the emulator knows little, so these intervals may be "
+            'narrow and in the wrong place. likelihood="tempered", with method="bayes", is safer.'
+        )
+
+
 def mixing(posterior: Posterior) -> Iterator[str]:
     if not posterior._population.mixed:
         ess, r_hat = posterior.diagnostics["ess"].min(), posterior.diagnostics["r_hat"].max()
