@@ -85,7 +85,8 @@ class Validation(Summarised):
         self.valid = bool((self.tests["finding"] == "valid").all())
         for name in self.accuracy.index[self.accuracy["relative_error"] > 0.7]:
             notes.append(f'It predicts "{name}" hardly better than the runs\' mean would, so it is of little use yet.')
-        self.advice = " ".join([*_advice(readings), *notes])
+        self._points = [*_advice(readings), *notes]
+        self.advice = " ".join(self._points)
 
     @property
     def accuracy(self) -> pd.DataFrame:

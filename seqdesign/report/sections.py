@@ -117,14 +117,14 @@ def _validation(result: Calibration, validation: Validation | str) -> Section:
     about = "The runs were split into five parts, and each part was predicted by an emulator fitted to the others."
     if isinstance(result, Result) and result.problem.calibrates:
         about += (
-            " This test is stricter than the verdict's: it counts runs far from the posterior, and errors far below "
-            "the noise. Its advice is for those who would use the emulator elsewhere."
+            " That is result.emulator, which covers the whole prior. The posterior rests on another, which is fitted "
+            "where the posterior lies and is judged in the verdict. What follows matters only for use elsewhere."
         )
     plots = [
         Plot(partial(analyses.validation, validation, output=name), f"Runs of {name} that were held back.")
         for name in result.problem.outputs[:MOST_VALIDATED]
     ]
-    return Section("Validation", [about, validation.advice], validation.summary().rows, plots)
+    return Section("Validation", [about, *validation._points], validation.summary().rows, plots)
 
 
 def _sensitivity(result: Calibration) -> Section:
