@@ -39,7 +39,7 @@ class Summarised:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return self.summary()
+        return str(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
