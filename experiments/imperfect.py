@@ -10,7 +10,7 @@ import pandas as pd
 
 import seqdesign as sd
 from seqdesign.analysis.divergence import gaussian_kl
-from simulators import decay, misra, rational
+from simulators import decay, misra
 
 CERTIFIED, CERTIFIED_SD = np.array([238.942, 5.5016e-4]), np.array([2.707, 7.27e-6])
 
@@ -25,13 +25,12 @@ def against_nist(seed: int) -> dict[str, float]:
 
 def main(seeds: int) -> None:
     print("Misra1a", pd.DataFrame([against_nist(seed) for seed in range(seeds)]).round(3), sep="\n", flush=True)
-    for example, budget in (decay, 20), (rational, 60):
-        exact, rows = sd.calibrate(example.problem, example.simulator, seed=0).posterior.sample(4000, seed=0), []
-        for seed in range(seeds):
-            result = sd.Campaign(example.problem, example.simulator, seed=seed).run(budget)
-            distance = gaussian_kl(result.posterior.sample(4000, seed=0).to_numpy(), exact.to_numpy())
-            rows.append({"runs": len(result.runs), "converged": result.converged, "gsKL": distance})
-        print(example.__name__, pd.DataFrame(rows).round(3), sep="\n", flush=True)
+    exact, rows = sd.calibrate(decay.problem, decay.simulator, seed=0).posterior.sample(4000, seed=0), []
+    for seed in range(seeds):
+        result = sd.Campaign(decay.problem, decay.simulator, seed=seed).run(20)
+        distance = gaussian_kl(result.posterior.sample(4000, seed=0).to_numpy(), exact.to_numpy())
+        rows.append({"runs": len(result.runs), "converged": result.converged, "gsKL": distance})
+    print("Decay", pd.DataFrame(rows).round(3), sep="\n")
 
 
 if __name__ == "__main__":

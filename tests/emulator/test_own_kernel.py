@@ -20,7 +20,8 @@ def test_a_periodic_kernel_extrapolates_a_sine_and_is_fitted_on_a_copy():
     periods = emulator.hyperparameters()["kernel"].period_length.item() * np.ptp(X) / np.pi
     assert periods == pytest.approx(max(1, round(periods)), rel=1e-3)
     assert kernel.period_length.item() == PeriodicKernel().period_length.item()
-    assert sd.validate(emulator).accuracy["relative_error"].item() < 0.01
+    folds = sd.validate(emulator).errors  # each is refitted with this kernel, but may leave a gap in the phases
+    assert (folds["seen"] - folds["predicted"]).abs().median() < 1e-3
 
 
 def test_its_priors_constraints_and_frozen_parameters_hold():
@@ -85,7 +86,7 @@ def test_a_default_campaign_fits_through_gpytorchs_kernels(line, monkeypatch):
     [
         ({"kernel": RBFKernel(ard_num_dims=4)}, "fails on points with 1 coordinate"),
         ({"kernel": RBFKernel(batch_shape=(2,))}, "without batches"),
-        ({"kernel": RBFKernel}, "kernel is <class"),
+        ({"kernel": RBFKernel}, "kernel is the class RBFKernel"),
         ({"kernel": RBFKernel(), "method": "bayes"}, "is for the built-in kernels"),
         ({"kernel": RBFKernel(), "derivatives": X}, "cannot take derivatives"),
     ],
