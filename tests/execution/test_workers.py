@@ -39,7 +39,7 @@ def test_a_free_worker_does_not_wait_for_a_slow_one(tmp_path):
         try:
             (tmp_path / "slow").mkdir()
         except FileExistsError:
-            (tmp_path / repr(t)).touch()
+            (tmp_path / f"{x} {t}").touch()
         else:  # this run ends only after all the others, most of which were chosen while it was pending
             while len(list(tmp_path.iterdir())) < 12:
                 time.sleep(0.02)
