@@ -68,4 +68,6 @@ def test_its_gradient_is_right(field_emulator):
     """In θ. Along an input the gain has a cusp at each of the field's conditions, where runs are made."""
     point, criterion = torch.tensor(candidates(field_emulator)[:1]), Information(field_emulator, PARTICLES)
     x, theta = point[:, :-2], point[:, -2:].clone().requires_grad_()
-    assert torch.autograd.gradcheck(lambda at: criterion(torch.cat([x, at], 1)), [theta], eps=1e-3, atol=1e-3, rtol=2e-2)
+    assert torch.autograd.gradcheck(
+        lambda at: criterion(torch.cat([x, at], 1)), [theta], eps=1e-3, atol=1e-3, rtol=2e-2
+    )
