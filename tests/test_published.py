@@ -38,6 +38,7 @@ def test_the_spot_weld():
     assert found["corrected tolerance"] < found["pure-model tolerance"]
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth():
     """Sixty data sets cannot show 90% closely; each share must pass the binomial test at 0.1%."""
     least = stats.binom(60, 0.9).ppf(0.001) / 60

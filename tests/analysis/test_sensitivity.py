@@ -50,6 +50,7 @@ def test_friedman():
 
 
 @pytest.mark.skipif(not FOLDER, reason="the Oakley–O'Hagan coefficients are not in the repository; set SEQDESIGN_DATA")
+@pytest.mark.slow
 def test_oakley_ohagan():
     case = screening.oakley(Path(FOLDER))
     assert (case.mean, case.first[11]) == pytest.approx((8.985, 0.1357), abs=1e-3)

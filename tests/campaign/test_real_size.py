@@ -62,6 +62,7 @@ def test_runs_far_from_the_fit_of_a_misfitting_series_give_honest_intervals(seed
     assert not any(claim in said for claim in ("prior bound", "not identified", "confounded", "separate modes"))
 
 
+@pytest.mark.slow
 def test_while_no_run_fits_the_summary_and_the_report_say_so_and_show_the_best(tmp_path):
     case = CASES["ridge"]
     result = sd.Campaign(case.problem(), case.formula, seed=0).run(15)

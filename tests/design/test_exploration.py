@@ -20,6 +20,7 @@ def table(simulator, a):
     return {"a": a, "y": [simulator(T, one) for one in a]}
 
 
+@pytest.mark.slow
 def test_descent_finds_a_fit_on_a_plateau_sooner(monkeypatch):
     case = CASES["plateau"]
 
