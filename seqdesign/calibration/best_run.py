@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from seqdesign.emulator.field.noise import noise_ratio, sigma
+from seqdesign.emulator.field.noise import noise_ratio
 from seqdesign.emulator.field.runs import FieldRuns
 from seqdesign.numerics.arrays import Array
-from seqdesign.numerics.tensors import tensor
 from seqdesign.problem.problem import Problem
 
 
@@ -50,8 +49,7 @@ class BestRun:
             return None
         problem, best, typical = runs.problem, int(runs.squares.argmin()), runs.typical
         residuals = {name: runs.residuals(name)[best] for name in problem.field.outputs}
-        white = (sigma(problem, y, typical[None]).whiten(tensor(r)[None, :, None]) for y, r in residuals.items())
-        by_output = np.array([float(one.square().sum()) for one in white])
+        by_output = runs.by_output[:, best]
         return cls(
             problem.theta(runs.runs.points[best]), residuals, by_output, unexplained(problem, typical, by_output)
         )

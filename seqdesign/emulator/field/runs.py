@@ -50,13 +50,18 @@ class FieldRuns:
         return np.clip(measured.mean - curves[:, measured.position], -farthest, farthest)
 
     @cached_property
+    def by_output(self) -> Array:
+        """Each whole run's rᵀΣ⁻¹r, for each output: (outputs, M)."""
+        white = (
+            sigma(self.problem, name, self.typical[None]).whiten(tensor(self.residuals(name).T[None]))
+            for name in self.problem.field.outputs
+        )
+        return np.array([one.square().sum((0, 1)).numpy() for one in white])
+
+    @property
     def squares(self) -> Array:
-        """Each whole run's rᵀΣ⁻¹r."""
-        total = np.zeros(len(self.runs))
-        for name in self.problem.field.outputs:
-            white = sigma(self.problem, name, self.typical[None]).whiten(tensor(self.residuals(name).T[None]))
-            total += white.square().sum((0, 1)).numpy()
-        return total
+        """Their sum over the outputs."""
+        return self.by_output.sum(0)
 
     def training(self, output: str, local: bool = True, on_grid: bool = False) -> Training:
         """An output's values and derivatives: where it was measured, or on the simulator's own grid."""
