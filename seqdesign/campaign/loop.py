@@ -61,7 +61,7 @@ class Loop:
         if self.stop_early and self.updater.finished(record):
             return False
         # A design that is not adaptive is planned whole.
-        batch = self.updater.choose(record, size, together=0 if designer.strategy.criterion else left)
+        batch = self.updater.choose(record, size, together=left if designer.strategy.criterion is None else 0)
         self._ready += self.store.add(batch)
         return True
 

@@ -66,14 +66,14 @@ def _against_the_best(sample: Tempered, u: Array, scepticism: float) -> tuple[Ar
     simulator fails, nothing is hidden.
     """
     source, particles, parts = sample.source, UnitPosterior(sample.source).natural(u), []
-    task = next(source.certain().forecasts(sample.best[None], compact=True)).outputs
+    at_best = next(source.certain().forecasts(sample.best[None], compact=True)).outputs
     size = max(view.rank for view in source.emulator.compact.values()) ** 2
     for forecast in source.forecasts(particles, size, compact=True):
         terms = torch.zeros(2, len(forecast.particles), dtype=torch.float64)
         for name, (mean, covariance) in forecast.outputs.items():
             assert covariance is not None
             total = covariance.plus(forecast.noise(name)).widened(scepticism * sample.overconfidence**0.5)
-            terms += torch.stack([total.hidden, total.quadratic(task[name][0] - mean)])
+            terms += torch.stack([total.hidden, total.quadratic(at_best[name][0] - mean)])
         parts.append(terms)
     hidden, distance = torch.cat(parts, 1).numpy()
     return hidden if source.failures is None else np.where(source.failures.at(particles), 0.0, hidden), distance

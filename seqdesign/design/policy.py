@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from seqdesign.calibration.likelihood import UnitPosterior
-from seqdesign.calibration.tempering import Tempered
+from seqdesign.calibration.tempering import VAGUE, Tempered
 from seqdesign.design.exploration import least_implausible, may_explore
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.mixture import whiten
@@ -33,7 +33,7 @@ def aim(sample: Tempered, minima: Array | None, last: Array, rng: np.random.Gene
     """`minima` holds any other fits that are not ruled out, and `last` is the θ of the latest run."""
     source, target, runs = sample.source, UnitPosterior(sample.source), sample.source.emulator.fitted_to
     # A run from the posterior would fit better than any so far, or the emulator is too vague to say.
-    downhill = runs.whole and (sample.widening > 1.5 or runs.squares.min() > np.quantile(sample.fit.squares, 0.9))
+    downhill = runs.whole and (sample.widening > VAGUE or runs.squares.min() > np.quantile(sample.fit.squares, 0.9))
     distrust = max(1.0, float(np.median(sample.ratios[-3:] or [1.0]))) if downhill else None
     if minima is not None and len(minima):
         return Aim(sample.particles, rng.permutation(target.natural(minima)), elsewhere=True, distrust=distrust)

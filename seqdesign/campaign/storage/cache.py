@@ -1,4 +1,4 @@
-"""WarmStart starts, kept beside the journal so that a campaign that resumes makes the choices that it would have made.
+"""Warm starts, kept beside the journal so that a campaign that resumes makes the choices that it would have made.
 
 This is a cache. If it is missing, damaged, or from another problem or version, it is passed over.
 """
