@@ -17,14 +17,18 @@ if TYPE_CHECKING:
     from seqdesign.campaign.comparison import compare
     from seqdesign.campaign.result import Result
     from seqdesign.emulator.emulator import Emulator
-    from seqdesign.errors import ExtrapolationWarning, InputError, JournalError, SimulatorError
+    from seqdesign.errors import ExtrapolationWarning, InputError, InputWarning, JournalError, SimulatorError
     from seqdesign.execution.command import Command
     from seqdesign.problem.error_model import Discrepancy
+    from seqdesign.problem.noise.counts import Binomial, NegativeBinomial, Poisson
+    from seqdesign.problem.noise.normal import LogNormal, Normal
+    from seqdesign.problem.noise.student import StudentT
     from seqdesign.problem.problem import Problem
     from seqdesign.report.page import write_report
     from seqdesign.tables import read_table
 
 __all__ = [
+    "Binomial",
     "Calibration",
     "Campaign",
     "Command",
@@ -32,10 +36,16 @@ __all__ = [
     "Emulator",
     "ExtrapolationWarning",
     "InputError",
+    "InputWarning",
     "JournalError",
+    "LogNormal",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
     "Problem",
     "Result",
     "SimulatorError",
+    "StudentT",
     "calibrate",
     "compare",
     "plots",
@@ -68,6 +78,13 @@ _HOMES = {
     "write_report": "report.page",
     "Command": "execution.command",
     "JournalError": "errors",
+    "InputWarning": "errors",
+    "Normal": "problem.noise.normal",
+    "LogNormal": "problem.noise.normal",
+    "StudentT": "problem.noise.student",
+    "Poisson": "problem.noise.counts",
+    "NegativeBinomial": "problem.noise.counts",
+    "Binomial": "problem.noise.counts",
 }
 
 

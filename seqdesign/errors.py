@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 
@@ -30,6 +30,10 @@ class ExtrapolationWarning(UserWarning):
     """A prediction is far from any measurement, or between the points of a coarse grid."""
 
 
+class InputWarning(UserWarning):
+    """Something that the user gave is taken as it stands, but may well be a mistake."""
+
+
 def count(what: str, value: Any, least: int = 1) -> int:
     """`value` as a whole number of at least `least`."""
     whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value).is_integer()
@@ -41,6 +45,18 @@ def count(what: str, value: Any, least: int = 1) -> int:
 def check_choice(argument: str, value: object, known: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in known:
         raise InputError(f"{argument} is {value!r}; there are {listed(known)}.{suggestion(value, known)}")
+
+
+def by_name(argument: str, stated: Any, names: tuple[str, ...], kind: str = "outputs") -> dict[str, Any]:
+    """What an argument states for each of `names`: one value for all, or a mapping, with None for any it leaves out."""
+    if not isinstance(stated, Mapping):
+        return dict.fromkeys(names, stated)
+    for name in stated:
+        if name not in names:
+            raise InputError(
+                f'{argument} names "{name}", which is not among the {kind} {listed(names)}.{suggestion(name, names)}'
+            )
+    return {name: stated.get(name) for name in names}
 
 
 def listed(names: Iterable[object]) -> str:

@@ -8,8 +8,9 @@ import seqdesign as sd
 from seqdesign.emulator.field.emulator import FieldEmulator
 from seqdesign.emulator.field.runs import FieldRuns
 from seqdesign.numerics.threads import one_thread
+from seqdesign.problem.returned import read_value
 from seqdesign.problem.runs import Runs
-from seqdesign.problem.simulator import arguments_at, read_value
+from seqdesign.problem.simulator import arguments_at
 
 
 def wave(x, a, b):

@@ -69,7 +69,15 @@ class Uncertainty(Summarised):
         grid = self._study.emulator.grid
         for name, (mean, of_mean, variance) in self._figures.items():
             for g in np.unique(np.linspace(0, size - 1, 5).round().astype(int)):
-                at = "" if grid is None else " at " + ", ".join(f"{x} = {v:g}" for x, v in grid.iloc[g].items())
+                at = (
+                    ""
+                    if grid is None
+                    else " at "
+                    + ", ".join(
+                        f"{x} = {v:g}" if isinstance(v, float) else f"{x} = {v}"
+                        for x, v in grid.iloc[g].dropna().items()
+                    )
+                )
                 error, sd = of_mean[g] ** 0.5, variance[g] ** 0.5
                 texts = rounded([mean[g], error], max(error, 1e-4 * sd, 1e-9 * abs(mean[g])))
                 rows.append((f"{name}{at}", texts[0], texts[1], f"{sd:.4g}"))

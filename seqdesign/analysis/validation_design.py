@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
@@ -34,6 +36,7 @@ def validation_design(emulator: Emulator, n: int | None = None, *, seed: int | N
     pool = np.where(
         categories, np.floor(cube * scale.levels), scale.from_unit(unit.min(0) + cube * np.ptp(unit, axis=0))
     )
+    pool = _allowed(emulator, pool, rng)
     features, distances = seen(pool), cdist(seen(pool), seen(runs))
     gaps, chosen = distances.min(1), []
     for _ in range(n - n // 3):
@@ -43,4 +46,15 @@ def validation_design(emulator: Emulator, n: int | None = None, *, seed: int | N
     toward = rng.permutation(np.setdiff1d(np.arange(len(pool)), chosen))[: n // 3]
     nearest = runs[distances[toward].argmin(1)]
     near = np.where(categories, nearest, nearest + rng.uniform(0.2, 0.5, (len(toward), 1)) * (pool[toward] - nearest))
-    return labelled(np.vstack([pool[chosen], near]), emulator.inputs, emulator.levels)
+    frame = labelled(_allowed(emulator, np.vstack([pool[chosen], near]), rng), emulator.inputs, emulator.levels)
+    prior = emulator._prior
+    return frame if prior is None else frame.astype(dict.fromkeys(itertools.compress(prior.names, prior.whole), int))
+
+
+def _allowed(emulator: Emulator, points: Array, rng: np.random.Generator) -> Array:
+    """With whole numbers whole, and a draw from the prior in place of what a problem's constraints rule out."""
+    if (prior := emulator._prior) is None or not (prior.dependent or prior.whole.any()):
+        return points
+    x, theta = np.split(points, [-len(prior.names)], axis=1)
+    theta = prior.rounded(theta)
+    return np.hstack([x, np.where(prior.allows(theta)[:, None], theta, prior.placed(rng.random(theta.shape)))])

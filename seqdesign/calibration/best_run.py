@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+from seqdesign.emulator.field.instrument import Instrument
 from seqdesign.emulator.field.noise import noise_ratio
 from seqdesign.emulator.field.runs import FieldRuns
 from seqdesign.numerics.arrays import Array
@@ -38,7 +39,9 @@ class BestRun:
     """The run with the least sum of squares, of runs that each give the whole field vector."""
 
     theta: Array
-    residuals: dict[str, Array]  # of the merged measurements
+    readings: dict[str, Array]  # what the instrument would have shown at each setting
+    residuals: dict[str, Array]  # of the merged measurements, on the errors' scale
+    white: dict[str, Array]  # Σ^(−½) times them
     by_output: Array  # rᵀΣ⁻¹r
     unexplained: float
 
@@ -48,11 +51,15 @@ class BestRun:
         if not runs.whole:
             return None
         problem, best, typical = runs.problem, int(runs.squares.argmin()), runs.typical
-        residuals = {name: runs.residuals(name)[best] for name in problem.field.outputs}
+        readings, residuals, white = (dict[str, Array]() for _ in range(3))
+        for name, misfit in runs.misfits.items():
+            instrument = Instrument(problem, name, typical[None])
+            readings[name] = instrument.reading(runs.at_settings(name)[[best]])[0]
+            on_scale = problem.errors.outputs[name].scale.forward(instrument.inside(readings[name]))
+            residuals[name], white[name] = instrument.measured.mean - on_scale, misfit.white[best].numpy()
         by_output = runs.by_output[:, best]
-        return cls(
-            problem.theta(runs.runs.points[best]), residuals, by_output, unexplained(problem, typical, by_output)
-        )
+        theta = problem.theta(runs.runs.points[best])
+        return cls(theta, readings, residuals, white, by_output, unexplained(problem, typical, by_output))
 
 
 def misfit_temperature(runs: FieldRuns) -> float:

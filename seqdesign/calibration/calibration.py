@@ -19,7 +19,9 @@ from seqdesign.calibration.history_matching import HistoryMatch
 from seqdesign.calibration.likelihood import UnitPosterior, fit_of
 from seqdesign.calibration.method import Optimum
 from seqdesign.calibration.posterior import Posterior
-from seqdesign.calibration.prediction import Predictive, Question, joint_draws, predictive
+from seqdesign.calibration.prediction import Predictive, joint_draws, predictive
+from seqdesign.calibration.questions import Question
+from seqdesign.calibration.simulation import Drawn
 from seqdesign.calibration.source import Emulated, Source
 from seqdesign.calibration.summary import estimate_rows
 from seqdesign.calibration.tempering import VAGUE
@@ -34,6 +36,7 @@ from seqdesign.progress import working
 from seqdesign.wording import Summarised, Summary, summarise
 
 PREDICTING = 1000  # particles behind a prediction
+LABELS = {"sd": "noise", "relative": "relative noise", "correlation": "correlation length"}
 
 
 class Calibration(Summarised):
@@ -59,11 +62,18 @@ class Calibration(Summarised):
     @property
     def estimate(self) -> dict[str, float]:
         """Each parameter's posterior median; under ``"map"``, the optimum."""
-        return dict(zip(self.problem.parameters, self._typical.tolist(), strict=False))
+        found = zip(self.problem.parameters, self._typical.tolist(), self.problem.prior.whole, strict=False)
+        return {name: round(value) if whole else value for name, value, whole in found}
+
+    @property
+    def settings(self) -> dict[str, float]:
+        """Each inferred setting of the errors and the discrepancy, estimated likewise, by names such as ``gain_y``."""
+        estimates = dict(zip(self.problem.unknowns.names, self._typical.tolist(), strict=False))
+        return {name: value for name, value in estimates.items() if name not in self.problem.parameters}
 
     @property
     def noise(self) -> dict[str, float]:
-        """Each output's noise standard deviation, estimated likewise; the root mean square, if given by row."""
+        """Each output's noise standard deviation, estimated likewise; the root mean square, if it differs by row."""
         outputs, typical = self.problem.field.outputs, self._typical[None]
         return {name: m.noise * float(noise_ratio(self.problem, name, typical)[0]) for name, m in outputs.items()}
 
@@ -83,7 +93,7 @@ class Calibration(Summarised):
         check_level(level)
         question, index = questions.question(self.problem, x, of, output)
         found = self._predictive(question)
-        questions.warn_if_coarse(self._source, question, self._typical, found.sd)
+        questions.warn_if_coarse(self._source, question, self._central, found.sd)
         lower, upper = found.quantile((1 - level) / 2), found.quantile((1 + level) / 2)
         return pd.DataFrame({"mean": found.mean, "sd": found.sd, "lower": lower, "upper": upper}, index=index)
 
@@ -97,7 +107,7 @@ class Calibration(Summarised):
         with one_thread(), working("predicting"):
             draws = joint_draws(self._source, particles, question, rng)
         if len(draws) > 10:
-            questions.warn_if_coarse(self._source, question, self._typical, draws.std(0))
+            questions.warn_if_coarse(self._source, question, self._central, draws.std(0))
         return pd.DataFrame(draws, columns=index)
 
     def tolerance(
@@ -111,7 +121,7 @@ class Calibration(Summarised):
         check_choice("around", around, ("corrected", "model"))
         question, index = questions.question(self.problem, x, "reality", output)
         reality = self._predictive(question)
-        questions.warn_if_coarse(self._source, question, self._typical, reality.sd)
+        questions.warn_if_coarse(self._source, question, self._central, reality.sd)
         centre = (reality if around == "corrected" else self._predictive(replace(question, of="model"))).mean
         return pd.DataFrame({"prediction": centre, "tolerance": reality.tolerance(centre, level)}, index=index)
 
@@ -138,7 +148,7 @@ class Calibration(Summarised):
         cutoff = history_matching.default_cutoff(self.problem) if cutoff is None else cutoff
         if not isinstance(cutoff, numbers.Real) or not cutoff > 0:
             raise InputError(f"cutoff is {cutoff!r}; give a positive number of standard deviations, such as 3.")
-        hint, rng = self.problem.prior.scale.to_unit(self.posterior._draws), stream(settle_seed(seed), "match")
+        hint, rng = self.problem.prior.scale.to_unit(self.posterior._unrounded), stream(settle_seed(seed), "match")
         with one_thread(), working("history matching"):
             return history_matching.history_match(self._pinned, cutoff, count("n", n), hint, rng)
 
@@ -148,12 +158,16 @@ class Calibration(Summarised):
         problem = self.problem
         with one_thread(), working("checking the fit"):
             return [
+                *problem.doubts,
                 *(self._of_the_posterior() if self._vouched else filter(None, [self._no_fit_yet])),
                 *identification.of_the_noise(problem),
-                *reliability.coarse_grid(problem, self._source.run_near(problem.parameters_of(self._best)), self.noise),
+                *reliability.coarse_grid(
+                    problem, self._source.run_near(problem.parameters_of(self._best)), self._typical
+                ),
                 *self._misfits,
                 *(misfit.strained_settings(problem, self._typical) if self._vouched else ()),
                 *(() if self._vouched else reliability.of_a_vague_emulator(self._source)),
+                *(reliability.own_scatter(self._modular, self._typical) if isinstance(self._modular, Emulated) else ()),
                 *self._cautions(),
                 *reliability.mixing(self.posterior),
             ]
@@ -166,7 +180,8 @@ class Calibration(Summarised):
         )
         labels = {name: name for name in problem.parameters}
         for output, errors in problem.errors.outputs.items():
-            labels |= {errors.noise or "": f"noise of {output}", errors.sd or "": f"discrepancy sd of {output}"}
+            labels |= {name: f"{LABELS.get(key, key)} of {output}" for key, name in errors.names.items()}
+            labels[errors.sd or ""] = f"discrepancy sd of {output}"
         estimates = zip(problem.unknowns.names, self._typical, strict=False)
         rows = [(labels[name], value, sampled.get(name)) for name, value in estimates if name in labels]
         best = None
@@ -182,8 +197,14 @@ class Calibration(Summarised):
     def _typical(self) -> Array:
         """The particle of medians, or the optimum."""
         if self._optimum is None:
-            return np.median(self.posterior._particles, axis=0)
+            return self._source.unknowns.rounded(np.median(self.posterior._particles, axis=0))
         return UnitPosterior(self._optimum.source).natural(self._optimum.point)
+
+    @property
+    def _central(self) -> Array:
+        """That, unless the constraints rule it out."""
+        allowed = self.problem.prior.allows(self.problem.parameters_of(self._typical[None]))[0]
+        return self._typical if allowed else self._best
 
     @property
     def _best(self) -> Array:
@@ -220,7 +241,7 @@ class Calibration(Summarised):
 
     def _of_the_posterior(self) -> Iterator[str]:
         """The warnings that are drawn from its shape."""
-        problem, draws = self.problem, self.posterior._draws
+        problem, draws = self.problem, self.posterior._unrounded
         yield from reliability.against_the_prior(problem.prior, draws)
         yield from reliability.several_modes(problem.parameters, draws)
         yield from identification.among_parameters(problem.prior, draws)
@@ -230,14 +251,16 @@ class Calibration(Summarised):
     def _pinned(self) -> Source:
         return self._modular.posed(self.problem.pinned(self._typical))
 
-    def _predictive(self, question: Question) -> Predictive:
+    def _predictive(self, question: Question) -> Predictive | Drawn:
         with one_thread(), working("predicting"):
             return predictive(self._source, self.posterior._some(PREDICTING), question)
 
     def _subject(self) -> str:
         rows = sum(measured.count for measured in self.problem.field.outputs.values())
         how = " by optimisation" if self._optimum else ""
-        return f"Calibrated {counted(len(self.problem.parameters), 'parameter')} to {counted(rows, 'measurement')}{how}"
+        empty = sum(self.problem.skipped.values())
+        what = counted(rows, "measurement") + f" ({counted(empty, 'empty cell')} skipped)" * (empty > 0)
+        return f"Calibrated {counted(len(self.problem.parameters), 'parameter')} to {what}{how}"
 
     def _opening(self) -> list[str]:
         if isinstance(self._source, Emulated):

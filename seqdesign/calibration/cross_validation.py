@@ -1,7 +1,8 @@
 """Predicting each part of the measurements from the rest.
 
-Under one particle the rows are jointly Gaussian, so one inverse gives every fold's prediction. The posterior without
-a fold is the whole one reweighted, and is sampled afresh only where the weights are too uneven for that.
+Under one particle the rows are independent, or jointly Gaussian, so one inverse gives every fold's prediction.
+The posterior without a fold is the whole one reweighted, and is sampled afresh only where the
+weights are too uneven for that.
 """
 
 from __future__ import annotations
@@ -14,17 +15,20 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy import special
+from torch import Tensor
 
 from seqdesign.calibration.likelihood import UnitPosterior
 from seqdesign.calibration.method import Optimum
 from seqdesign.calibration.optimum import optimum
 from seqdesign.calibration.posterior import Posterior
 from seqdesign.calibration.source import Source
-from seqdesign.emulator.field.noise import Noise, bias, noise_ratio
+from seqdesign.emulator.field.instrument import Instrument, Misfit
+from seqdesign.emulator.field.noise import Noise
 from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array, Index
-from seqdesign.numerics.tensors import half_log_det, root, tensor
+from seqdesign.numerics.tensors import root
 from seqdesign.problem.field import distinct_rows
+from seqdesign.problem.noise.scales import IDENTITY
 from seqdesign.problem.problem import Problem
 from seqdesign.sampling.smc import THOROUGH, proposal, temper
 
@@ -57,14 +61,14 @@ class _Held:
     rows: Index  # places in its `Measurements.rows`
     means: Array  # (P, rows)
     sds: Array
+    below: Array  # the probability of a value below the measurement
 
 
 def folds_of(problem: Problem, folds: Any, rng: np.random.Generator) -> list[Index]:
     """The field table's row numbers in each fold."""
     outputs = problem.field.outputs.values()
-    places = np.zeros((max(m.rows.number.max() for m in outputs) + 1, 2))
-    for m in outputs:
-        places[m.rows.number] = np.column_stack([m.condition, m.position])[m.rows.setting]
+    rows, first = np.unique(np.concatenate([m.rows.number for m in outputs]), return_index=True)
+    places = np.vstack([m.places for m in outputs])[first].astype(float)
     if isinstance(folds, numbers.Integral) and 2 <= int(folds) <= len(places):
         fold = rng.permutation(len(places)) % int(folds)
     elif isinstance(folds, str) and folds in ("row", "setting", "condition"):
@@ -77,7 +81,7 @@ def folds_of(problem: Problem, folds: Any, rng: np.random.Generator) -> list[Ind
         raise InputError(
             f"The measurements have only one {folds}, so leaving it out leaves nothing to predict it from."
         )
-    return [np.flatnonzero(fold == k) for k in range(fold.max() + 1)]
+    return [rows[fold == k] for k in range(fold.max() + 1)]
 
 
 def cross_validate(
@@ -85,8 +89,11 @@ def cross_validate(
 ) -> CrossValidation:
     """With an optimum, each fold is optimised again and predicted from that one point."""
     source = posterior._target.source if best is None else best.source
-    problem, shared = source.problem, posterior._some(PARTICLES)
-    reweighted = _held_out(source, shared, folds) if best is None else []
+    problem, shared = (
+        source.problem,
+        posterior._some(int(np.clip(PARTICLES * (300 / max(_linked(source), 1)) ** 2, 200, PARTICLES))),
+    )
+    reweighted = _held_out(source, shared, folds, rng) if best is None else []
     estimates, frames = [], []
     for k, fold in enumerate(folds):
         if best is None:
@@ -94,7 +101,7 @@ def cross_validate(
             weights = special.softmax(-log_density)
         if best is not None or 1 / (weights @ weights) < LEAST_SHARE * len(shared):
             particles = _refitted(source.posed(problem.without(fold)), posterior, best, rng)
-            held = _held_out(posterior._target.source.posed(problem), particles, [fold])[0][1]
+            held = _held_out(posterior._target.source.posed(problem), particles, [fold], rng)[0][1]
             weights = np.full(len(particles), 1 / len(particles))
         theta = problem.parameters_of(particles)
         estimates.append(np.quantile(theta, 0.5, axis=0, weights=weights, method="inverted_cdf"))
@@ -114,40 +121,97 @@ def _refitted(source: Source, posterior: Posterior, best: Optimum | None, rng: n
     )
 
 
-def _held_out(source: Source, particles: Array, folds: list[Index]) -> list[tuple[Array, dict[str, _Held]]]:
+def _held_out(
+    source: Source, particles: Array, folds: list[Index], rng: np.random.Generator
+) -> list[tuple[Array, dict[str, _Held]]]:
     """For each fold, its log density (P,) given the other rows, and its predictions."""
-    problem, outputs = source.problem, source.problem.field.outputs
+    source = source.posed(source.problem.unpooled())
+    outputs, done = source.problem.field.outputs, 0
     members = {y: [np.flatnonzero(np.isin(m.rows.number, fold)) for fold in folds] for y, m in outputs.items()}
-    moments = {y: np.zeros((2, len(particles), m.count)) for y, m in outputs.items()}
-    log_density, done = np.zeros((len(folds), len(particles))), 0
-    for forecast in source.forecasts(particles, extra=2 * max(m.count for m in outputs.values()) ** 2):
+    moments = {y: np.zeros((3, len(particles), m.count)) for y, m in outputs.items()}
+    log_density, draws = np.zeros((len(folds), len(particles))), max(4, PARTICLES // len(particles))
+    for forecast in source.forecasts(
+        particles, extra=max(8 * _linked(source) ** 2, draws * max(m.count for m in outputs.values()))
+    ):
         some = slice(done, done := done + len(forecast.particles))
         for name, (mean, covariance) in forecast.outputs.items():
-            rows, ratio = outputs[name].rows, noise_ratio(problem, name, forecast.particles)
-            shared, prior = mean.new_zeros(1, mean.shape[1], mean.shape[1]), bias(problem, name, forecast.particles)
-            shared = shared + (0 if covariance is None else covariance.matrix()) + (0 if prior is None else prior)
-            noise = Noise(tensor(ratio[:, None] * rows.sigma) ** 2, shared[:, rows.setting[:, None], rows.setting])
-            white = noise.whiten(torch.eye(len(rows.z), dtype=torch.float64)[None])
-            precision = (white.mT @ white).expand(len(mean), -1, -1)
-            pull = precision @ (tensor(rows.z) - mean[:, rows.setting])[..., None]
-            for k, held in enumerate(members[name]):
-                if len(held):
-                    cholesky = root(precision[:, held[:, None], held])
-                    given = torch.cholesky_inverse(cholesky)
-                    error = given @ pull[:, held]
-                    log_density[k, some] += (half_log_det(cholesky) - (error * pull[:, held]).sum((1, 2)) / 2).numpy()
-                    moments[name][0, some][:, held] = rows.z[held] - error[..., 0].numpy()
-                    moments[name][1, some][:, held] = given.diagonal(dim1=1, dim2=2).sqrt().numpy()
+            instrument = forecast.instrument(name)
+            misfit = instrument.compare(mean)
+            noise, unsure = misfit.noise, torch.zeros_like(mean)
+            if covariance is not None and source.conditional:
+                noise = Noise(0 * unsure, noise.added_to(misfit.carried(covariance).matrix()))
+            elif covariance is not None:
+                unsure = misfit.carried(covariance).diagonal()
+            error, variance, terms = _given_the_rest(noise, misfit.residual, members[name])
+            densities = (terms if misfit.sites is None else terms + misfit.sites).numpy()
+            log_density[:, some] += [densities[:, held].sum(1) for held in members[name]]
+            moments[name][:, some] = _predicted(instrument, mean, misfit, error, variance + unsure, draws, rng)
     return [
         (log_density[k], {y: _Held(held[k], *moments[y][:, :, held[k]]) for y, held in members.items() if len(held[k])})
         for k in range(len(folds))
     ]
 
 
+def _linked(source: Source) -> int:
+    """The most rows of one output that depend on each other."""
+    problem = source.problem
+    return max(
+        problem.field.outputs[y].count
+        * bool(source.conditional or e.sd or e.correlated or e.model.covariance is not None)
+        for y, e in problem.errors.outputs.items()
+    )
+
+
+def _given_the_rest(noise: Noise, residual: Tensor, folds: list[Index]) -> tuple[Tensor, Tensor, Tensor]:
+    """Each row's error of prediction from the other folds, its variance, and its part of its fold's log density."""
+    if noise.independent:
+        return residual, noise.variance, -(residual.square() / noise.variance + noise.variance.log()) / 2
+    white = noise.whiten(torch.eye(residual.shape[1], dtype=torch.float64)[None])
+    pull, found = noise.solve(residual), residual.new_ones(3, *residual.shape)
+    for size in {len(fold) for fold in folds} - {0}:
+        held = torch.from_numpy(np.array([fold for fold in folds if len(fold) == size]))
+        columns = white[:, :, held].transpose(1, 2)
+        cholesky = root(columns.mT @ columns)
+        given = torch.cholesky_inverse(cholesky)
+        error = (given @ pull[:, held, None])[..., 0]
+        found[0][:, held], found[1][:, held] = error, given.diagonal(dim1=2, dim2=3)
+        found[2][:, held] = cholesky.diagonal(dim1=2, dim2=3).log() - error * pull[:, held] / 2
+    return found[0], found[1], found[2]
+
+
+def _predicted(
+    instrument: Instrument,
+    mean: Tensor,
+    misfit: Misfit,
+    error: Tensor,
+    variance: Tensor,
+    draws: int,
+    rng: np.random.Generator,
+) -> Array:
+    """The mean and sd of each row's prediction, and its probability of falling below the measurement: (3, P, n)."""
+    errors, rows = instrument.problem.errors.outputs[instrument.output], instrument.measured.rows
+    if errors.gaussian and errors.scale is IDENTITY:
+        sd = variance.sqrt().expand_as(error).numpy()
+        return np.array([rows.z - error.numpy(), sd, special.ndtr(error.numpy() / sd)])
+    normals = rng.standard_normal((draws, *error.shape))
+    if errors.gaussian:
+        z = errors.scale.inverse(rows.value - error.numpy() + variance.sqrt().numpy() * normals)
+    else:
+        link, y = errors.model.link if errors.sd else IDENTITY, instrument.inside(instrument.reading(mean.numpy()))
+        sd = (variance - misfit.noise.variance).clamp_min(0).sqrt().numpy()
+        y = link.inverse(link.forward(y) + (misfit.residual - error).numpy() + sd * normals)
+        z = errors.model.sample(instrument.inside(y), rng, **instrument.own)
+    return np.array([z.mean(0), z.std(0), ((z < rows.z) + (z == rows.z) / 2).mean(0)])
+
+
 def _scored(problem: Problem, output: str, fold: int, held: _Held, weights: Array, level: float) -> pd.DataFrame:
+    """A censored measurement has no value to score."""
     rows = problem.field.outputs[output].rows
     z, mean = rows.z[held.rows], weights @ held.means
     sd = np.sqrt(weights @ ((held.means - mean) ** 2 + held.sds**2))
-    covered = np.abs(weights @ special.ndtr((z - held.means) / held.sds) - 0.5) <= level / 2
-    columns = {"measured": z, "mean": mean, "sd": sd, "covered": covered}
-    return pd.DataFrame({"row": rows.number[held.rows], "output": output, "fold": fold, **columns})
+    if problem.errors.outputs[output].model.whole:  # a count that was never drawn is rare, and not impossible
+        sd = np.maximum(sd, PARTICLES**-0.5)
+    columns = {"measured": z, "mean": mean, "sd": sd, "covered": np.abs(weights @ held.below - 0.5) <= level / 2}
+    return pd.DataFrame({"row": rows.number[held.rows], "output": output, "fold": fold, **columns})[
+        rows.side[held.rows] == 0
+    ]

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy import stats
+from torch import Tensor
 
 from seqdesign.calibration.likelihood import UnitPosterior
-from seqdesign.calibration.source import Source
-from seqdesign.emulator.field.noise import bias_sd, sigma
+from seqdesign.calibration.source import Emulated, Source
+from seqdesign.emulator.field.covariance import Covariance
+from seqdesign.emulator.field.instrument import Instrument
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
 from seqdesign.problem.problem import Problem
@@ -39,17 +41,26 @@ def implausibility(source: Source, theta: Array) -> Array:
     The source's problem has its errors pinned.
     """
     problem, parts = source.problem, [torch.zeros(0, dtype=torch.float64)]
-    variance = {
-        y: sigma(problem, y, theta).variance + bias_sd(problem, y, theta)[0] ** 2 for y in problem.field.outputs
-    }
+    instruments = {y: Instrument(problem, y, theta[:1]) for y in problem.field.outputs}
     for forecast in source.forecasts(theta) if len(theta) else ():
         scores = [
-            (tensor(problem.field.outputs[y].mean) - mean).abs()
-            / (variance[y] + (0 if v is None else v.diagonal())).sqrt()
+            _distances(instruments[y], mean, v, isinstance(source, Emulated))
             for y, (mean, v) in forecast.outputs.items()
         ]
         parts.append(torch.cat(scores, 1).amax(1))
     return torch.cat(parts).nan_to_num(np.inf, posinf=np.inf).numpy()
+
+
+def _distances(instrument: Instrument, mean: Tensor, covariance: Covariance | None, emulated: bool) -> Tensor:
+    """Errors that are not Gaussian are measured by their normal scores, so that a cutoff means the same for all."""
+    errors, misfit = instrument.problem.errors.outputs[instrument.output], instrument.compare(mean)
+    size, variance = misfit.residual.abs(), misfit.noise.diagonal()
+    if not errors.gaussian and errors.sd is None:
+        low, high = instrument.normal_scores(instrument.reading(mean.numpy()))
+        size = tensor(np.maximum(np.maximum(low, -high), 0)) * variance.sqrt()
+    if misfit.impossible is not None and not emulated:
+        size = torch.where(misfit.impossible[:, None], torch.inf, size)
+    return size / (variance + (0 if covariance is None else misfit.carried(covariance).diagonal())).sqrt()
 
 
 def default_cutoff(problem: Problem) -> float:

@@ -4,6 +4,7 @@ By default the residual is measured against Σ alone, and V only counts against 
 
     log L = log N(z; μ, Σ) / T − ½ log det(I + Σ⁻¹V / T)
 
+Errors that are not Gaussian put their own log density in the first term, and their Fisher information in the second.
 The temperature T ≥ 1 carries the emulator's error into the posterior (see `tempering`). The alternative is the
 conditional likelihood z ~ N(μ, V + Σ) of Damblin et al. It lets V explain a residual away, and so favours places where
 the emulator knows little over a real fit that is imperfect.
@@ -45,24 +46,25 @@ def fit_of(source: Source, particles: Array, with_error: bool = False) -> Fit:
     for forecast in source.forecasts(particles, compact=True) if len(particles) else ():
         rows = slice(done, done := done + len(forecast.particles))
         rest[rows] -= forecast.log_support
-        for i, (name, (_, covariance)) in enumerate(forecast.outputs.items()):
-            measured, residual, noise = problem.field.outputs[name], forecast.residual(name), forecast.noise(name)
-            ratio, sizes = noise_ratio(problem, name, forecast.particles), forecast.measured[name].variance
-            # A compact view has fewer rows than Σ, and each that it lacks adds the same to the determinant.
-            determinant = noise.half_log_det + tensor((len(measured.mean) - len(sizes)) * np.log(ratio))
-            replicates = measured.scatter / (2 * ratio**2) + measured.replicates * np.log(ratio)
-            constant = (
-                np.log(measured.rows.sigma).sum() - np.log(sizes).sum() / 2 + measured.count / 2 * math.log(math.tau)
+        for i, (name, (mean, covariance)) in enumerate(forecast.outputs.items()):
+            measured, instrument = problem.field.outputs[name], forecast.instrument(name)
+            misfit, fixed = instrument.compare(mean), np.zeros(1)
+            if problem.errors.outputs[name].gaussian:
+                fixed = fixed + measured.count / 2 * math.log(math.tau)
+            if measured.replicates:
+                ratio = noise_ratio(problem, name, forecast.particles)
+                fixed = fixed + measured.scatter / (2 * ratio**2) + measured.replicates * np.log(ratio)
+            rest[rows] += instrument.half_log_det(misfit) / temperature + tensor(
+                fixed + np.log(measured.rows.sigma).sum()
             )
-            rest[rows] += determinant / temperature + tensor(replicates + constant)
+            if misfit.impossible is not None and not isinstance(source, Emulated):
+                rest[rows] += torch.where(misfit.impossible, math.inf, 0.0)
             if covariance is not None:
-                total = covariance.plus(noise, exact=source.conditional)
+                total = misfit.total(covariance, exact=source.conditional)
                 hidden[rows] += (total if temperature == 1 else total.widened(temperature**-0.5)).hidden
-                error[rows] += covariance.along(noise.solve(residual)) if with_error else math.nan
-            if covariance is not None and source.conditional:
-                squares[i][rows] = total.quadratic(residual)
-            else:
-                squares[i][rows] = noise.whiten(residual[..., None]).square().sum((1, 2))
+                error[rows] += covariance.along(misfit.score) if with_error else math.nan
+            conditional = covariance is not None and source.conditional
+            squares[i][rows] = total.quadratic(misfit.residual) if conditional else misfit.squares
     finite = terms.nan_to_num(math.inf, posinf=math.inf).numpy()
     log_likelihood = -finite[-1] - finite[:-3].sum(0) / (2 * temperature) - finite[-3]
     if isinstance(source, Emulated) and source.failures is not None:
@@ -79,6 +81,9 @@ class UnitPosterior:
     source: Source
 
     def natural(self, u: Array) -> Array:
+        return self.source.unknowns.rounded(self.unrounded(u))
+
+    def unrounded(self, u: Array) -> Array:
         prior = self.source.unknowns
         return np.clip(prior.scale.from_unit(u), prior.low, prior.high)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -44,13 +45,19 @@ class Posterior:
         self._source, self._seed, self._guess, self._how = source, seed, guess, how or Sampling()
         self._names, self._record = list(source.problem.parameters), record or TrackRecord()
 
-    def sample(self, n: int, seed: int | None = None) -> pd.DataFrame:
-        """`n` draws, with a column for each parameter. The same seed gives the same draws."""
+    def sample(self, n: int, seed: int | None = None, *, settings: bool = False) -> pd.DataFrame:
+        """`n` draws, with a column for each parameter. The same seed gives the same draws.
+
+        With `settings`, each inferred setting of the errors and the discrepancy has a column too.
+        """
         with one_thread(), working("drawing"):
             drawn = renew(
                 self._target, self._population, count("The number of draws", n), stream(settle_seed(seed), "sample")
             )
-        return pd.DataFrame(self._target.natural(drawn.points)[:, : len(self._names)], columns=self._names)
+        problem = self._source.problem
+        prior = problem.unknowns if settings else problem.prior
+        frame = pd.DataFrame(self._target.natural(drawn.points)[:, : len(prior.names)], columns=list(prior.names))
+        return frame.astype(dict.fromkeys(itertools.compress(prior.names, prior.whole), np.int64))
 
     @property
     def diagnostics(self) -> pd.DataFrame:
@@ -92,6 +99,11 @@ class Posterior:
     def _draws(self) -> Array:
         """Its θ."""
         return self._particles[:, : len(self._names)]
+
+    @property
+    def _unrounded(self) -> Array:
+        """The same with each whole number spread over the interval about it, for what expects a density."""
+        return self._target.unrounded(self._population.points)[:, : len(self._names)]
 
     def _some(self, n: int) -> Array:
         """At most n of the particles, evenly through the sample."""

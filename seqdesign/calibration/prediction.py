@@ -1,7 +1,7 @@
 """Prediction at new inputs.
 
 Under one particle the simulator, the discrepancy and the measurements are jointly Gaussian, so each prediction is
-exact. Over the particles it is a mixture of Gaussians.
+exact. Over the particles it is a mixture of Gaussians. Under any but plain Gaussian errors it is drawn instead.
 """
 
 from __future__ import annotations
@@ -14,14 +14,16 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from seqdesign.calibration.questions import Question, check_finite
+from seqdesign.calibration.simulation import Drawn, simulated
 from seqdesign.calibration.source import Source
 from seqdesign.emulator.field.covariance import Covariance
-from seqdesign.emulator.field.noise import Noise, noise_ratio, sigma
-from seqdesign.errors import InputError
+from seqdesign.emulator.field.noise import Noise, noise_ratio
 from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.streams import stream
 from seqdesign.numerics.tensors import add_diagonal, root, tensor
 
-KINDS = ("reality", "measurement", "model", "discrepancy")
+DRAWS = 4  # for each particle, where predictions are drawn and no discrepancy makes that costly
 
 
 @dataclass(frozen=True)
@@ -53,21 +55,13 @@ class Predictive:
             return special.ndtr((x - self.means) / np.maximum(self.sds, 1e-300)).mean(0)
 
 
-@dataclass(frozen=True)
-class Question:
-    """What is to be predicted, and where."""
-
-    output: str
-    of: str
-    x: Array  # (N, conditions + curve)
-    noise: Array  # (N,): the sd of a new measurement, at the level that the field's were merged at
-
-    def __getitem__(self, rows: slice) -> Question:
-        return Question(self.output, self.of, self.x[rows], self.noise[rows])
-
-
-def predictive(source: Source, particles: Array, question: Question) -> Predictive:
+def predictive(source: Source, particles: Array, question: Question) -> Predictive | Drawn:
     """Each point on its own, a few points at a time."""
+    if not _gaussian(source, question):
+        errors, rng = source.problem.errors.outputs[question.output], stream(0, "predictive")
+        step, some = 200 if errors.sd and not errors.filtered else 2000, particles.repeat(1 if errors.sd else DRAWS, 0)
+        parts = (question[start : start + step] for start in range(0, len(question.x), step))
+        return Drawn(np.hstack([simulated(source, some, part, rng) for part in parts]))
     step, blocks = int(np.clip(len(source.problem.field.outputs[question.output].mean) // 2, 48, 200)), []
     for start in range(0, len(question.x), step):
         moments = _conditional(source, particles, question[start : start + step], joint=False)
@@ -78,9 +72,16 @@ def predictive(source: Source, particles: Array, question: Question) -> Predicti
 
 def joint_draws(source: Source, particles: Array, question: Question, rng: np.random.Generator) -> Array:
     """One draw at all the points together for each particle: (P, N)."""
+    if not _gaussian(source, question):
+        return simulated(source, particles, question, rng)
     moments = _conditional(source, particles, question, joint=True)
     draws = [mean + (root(c) @ tensor(rng.standard_normal((*mean.shape, 1))))[..., 0] for mean, c in moments]
     return torch.cat(draws).numpy()
+
+
+def _gaussian(source: Source, question: Question) -> bool:
+    errors = source.problem.errors.outputs[question.output]
+    return errors.plain and not errors.filtered
 
 
 def _conditional(source: Source, particles: Array, question: Question, joint: bool) -> Iterator[tuple[Tensor, Tensor]]:
@@ -94,11 +95,8 @@ def _conditional(source: Source, particles: Array, question: Question, joint: bo
     size = n + len(question.x) if problem.errors.outputs[output].sd else len(question.x)
     matrices = joint or source.conditional or problem.errors.outputs[output].sd is not None
     for forecast in longer.forecasts(particles, extra=3 * size**2 * matrices + 8 * n):
-        (mean, covariance), noise = forecast.outputs[output], sigma(problem, output, forecast.particles)
-        if not mean.isfinite().all():
-            raise InputError(
-                "The simulator gives NaN or infinity at some of these inputs, so they cannot be predicted."
-            )
+        (mean, covariance), noise = forecast.outputs[output], forecast.instrument(output).noise
+        check_finite(mean)
         residual = (tensor(problem.field.outputs[output].mean[:n]) - mean[:, :n])[..., None]
         if of == "discrepancy" and noise.bias is None:
             covariance = None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -13,15 +13,16 @@ from torch import Tensor
 
 from seqdesign.emulator.field.covariance import Covariance
 from seqdesign.emulator.field.emulator import FieldEmulator
-from seqdesign.emulator.field.noise import Noise, sigma
+from seqdesign.emulator.field.instrument import Instrument, Misfit
 from seqdesign.emulator.field.varied import factor_priors, varied_moments
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import chunks, tensor
 from seqdesign.problem.failures import Failures
-from seqdesign.problem.field import Measurements
+from seqdesign.problem.measurements import Measurements
 from seqdesign.problem.priors import Prior
 from seqdesign.problem.problem import Problem
-from seqdesign.problem.simulator import Simulator, arguments_at, read_value
+from seqdesign.problem.returned import read_value
+from seqdesign.problem.simulator import Simulator, arguments_at
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,13 @@ class Forecast:
     measured: Mapping[str, Measurements]  # what the vector is to be compared with
     outputs: dict[str, tuple[Tensor, Covariance | None]]  # the mean (P, n) and, if it is uncertain, its covariance
     log_support: Tensor | float = 0.0  # what the runs add to the log likelihood
+    usual: Mapping[str, Instrument] = field(default_factory=dict)
 
-    def residual(self, output: str) -> Tensor:
-        return tensor(self.measured[output].mean) - self.outputs[output][0]
+    def instrument(self, output: str) -> Instrument:
+        return Instrument(self.problem, output, self.particles, self.measured[output], usual=self.usual.get(output))
 
-    def noise(self, output: str) -> Noise:
-        return sigma(self.problem, output, self.particles, self.measured[output])
+    def misfit(self, output: str) -> Misfit:
+        return self.instrument(output).compare(self.outputs[output][0])
 
 
 class Source(Protocol):
@@ -72,10 +74,14 @@ class Source(Protocol):
         """What the simulator returns (outputs, G) at or near θ (p,)."""
 
 
-def _error_size(problem: Problem, outputs: Mapping[str, Measurements] | None = None) -> int:
-    """The numbers that one particle's Σ takes."""
-    sizes = {name: len(measured.mean) for name, measured in (outputs or problem.field.outputs).items()}
-    return max(3 * n * n if problem.errors.outputs[name].sd else n // 2 for name, n in sizes.items())
+def _pieces(
+    particles: Array, size: int, problem: Problem, outputs: Mapping[str, Measurements] | None = None
+) -> tuple[Tensor, ...]:
+    """Few enough at a time to keep memory flat, if each takes `size` numbers besides its Σ."""
+    errors, sizes = problem.errors.outputs, {y: len(one.mean) for y, one in (outputs or problem.field.outputs).items()}
+    size += max(3 * n * n if errors[y].sd and not errors[y].filtered else n // 2 for y, n in sizes.items())
+    # A Kalman filter's steps are taken one by one, so it needs many particles to a step.
+    return chunks(tensor(particles), size // 4 if any(errors[y].filtered for y in sizes) else size)
 
 
 @dataclass(frozen=True)
@@ -97,12 +103,12 @@ class Emulated:
     def forecasts(self, particles: Array, extra: int = 0, compact: bool = False) -> Iterator[Forecast]:
         problem, views = self.problem, self.emulator.compact if compact else self.emulator.views
         measured, size = {y: view.measured for y, view in views.items()}, max(v.footprint for v in views.values())
-        for piece in chunks(tensor(particles), size + extra + _error_size(problem, measured)):
+        for piece in _pieces(particles, size + extra, problem, measured):
             theta, outputs = problem.parameters_of(piece), dict[str, tuple[Tensor, Covariance | None]]()
             for name, view in views.items():
                 moments = view.moments(theta) if self.uncertain else None
                 outputs[name] = (view.mean(theta), None) if moments is None else (moments.mean, moments.covariance)
-            yield Forecast(problem, piece.numpy(), measured, outputs)
+            yield Forecast(problem, piece.numpy(), measured, outputs, usual=self.emulator.usual if compact else {})
 
     def posed(self, problem: Problem) -> Emulated:
         return replace(self, emulator=self.emulator.posed(problem))
@@ -133,7 +139,7 @@ class Joint(Emulated):
         problem, views = self.problem, self.emulator.views
         size = max(3 * view.process.cholesky.numel() for view in views.values())
         width = len(problem.scale.embedded.width) + 1
-        for piece in self.emulator.pieces(tensor(particles), extra + size + _error_size(problem)):
+        for piece in _pieces(particles, self.emulator.footprint + extra + size, problem):
             outputs: dict[str, tuple[Tensor, Covariance | None]] = {}
             support = torch.zeros(len(piece), dtype=torch.float64)
             for name, view in views.items():
@@ -158,10 +164,13 @@ class Direct:
     def forecasts(self, particles: Array, extra: int = 0, compact: bool = False) -> Iterator[Forecast]:
         problem = self.problem
         m, size = len(problem.field.conditions), len(problem.grid) * len(problem.outputs)
-        for piece in chunks(tensor(particles), m * size + extra + _error_size(problem)):
+        for piece in _pieces(particles, m * size + extra, problem):
             # Particles that differ only in their noise share their runs.
             theta, which = np.unique(problem.parameters_of(piece.numpy()), axis=0, return_inverse=True)
-            values = np.array([self._run(point) for point in problem.at_every_condition(theta)])
+            points, allowed = problem.at_every_condition(theta), problem.prior.allows(theta).repeat(m)
+            values = np.full((len(points), len(problem.outputs), len(problem.grid)), np.nan)
+            for i in np.flatnonzero(allowed):
+                values[i] = self._run(points[i])
             outputs: dict[str, tuple[Tensor, Covariance | None]] = {}
             for name, measured in problem.field.outputs.items():
                 curves = problem.grid.at_field(values[:, problem.outputs.index(name)]).reshape(len(theta), m, -1)

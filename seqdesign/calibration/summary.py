@@ -19,6 +19,10 @@ def estimate_rows(figures: Sequence[Row], best_run: Mapping[str, float] | None =
         if draws is None:
             rows.append((name, f"{estimate:.3g}", "", "held at its optimum"))
             continue
+        if (draws == draws.round()).all() and np.abs(draws).max() < 1e9:
+            low, high = np.quantile(draws, [0.05, 0.95], method="inverted_cdf")
+            rows.append((name, f"{estimate:.0f}", f"{draws.std():.2g}", f"{low:.0f} to {high:.0f}"))
+            continue
         (low, high), sd = np.quantile(draws, [0.05, 0.95]), draws.std()
         low_text, estimate_text, high_text, sd_text = rounded([low, estimate, high, sd], min(sd, high - low))
         rows.append((name, estimate_text, sd_text, f"{low_text} to {high_text}"))

@@ -149,7 +149,7 @@ class Campaign:
         """What the runs so far say. Looking changes nothing about the runs to come."""
         record, designer = self._store.record, self._updater.designer
         done, failed = len(record.having("ok")), record.having("failed")
-        if done + len(failed) < designer.first_size or done < 3:
+        if done + len(failed) < designer.first_size or done < min(3, designer.first_size):
             why = f" {len(failed)} failed, the last with: {failed[-1].reason.rstrip('.')}." if failed else ""
             raise InputError(
                 f"There is no result yet: {counted(done, 'run')} succeeded, and the first design takes "
@@ -167,7 +167,7 @@ class Campaign:
     def pending(self) -> list[Run]:
         """The runs that were asked for and have not ended."""
         record = self._store.record
-        return [record.run(entry) for entry in record.own if entry.status == "pending"]
+        return [record.run(entry) for entry in record.waiting]
 
     def _checked(self, budget: int) -> int:
         budget, designer, record = count("budget", budget), self._updater.designer, self._store.record

@@ -34,7 +34,8 @@ from seqdesign.numerics.streams import stream
 from seqdesign.numerics.threads import one_thread
 from seqdesign.problem.columns import TableLike
 from seqdesign.problem.problem import Problem, check_problem
-from seqdesign.problem.simulator import Simulator, arguments_at, check_signature, read_value
+from seqdesign.problem.returned import read_value
+from seqdesign.problem.simulator import Simulator, arguments_at, check_signature
 from seqdesign.progress import progress_bar
 from seqdesign.wording import Summarised, Summary, summarise
 
@@ -190,7 +191,7 @@ class _Store:
         except OSError as error:
             raise InputError(f"directory is {directory}, which cannot be made a folder: {error.strerror}.") from None
         if not problem.stochastic:  # one run tells this simulator from an edited one
-            point = problem.at_every_condition(problem.prior.draw(1, stream(0, "probe")))[-1]
+            point = problem.at_every_condition(problem.prior.rounded(problem.prior.draw(1, stream(0, "probe"))))[-1]
             with contextlib.suppress(Exception):
                 self._probe = " ".join(
                     f"{v:.9g}" for v in read_value(problem, simulator(**arguments_at(problem, point))).flat

@@ -27,7 +27,7 @@ class Designer:
 
     @property
     def first_size(self) -> int:
-        return self.strategy.first_size(self.problem)
+        return int(min(self.strategy.first_size(self.problem), self.problem.possible))
 
     @property
     def unit(self) -> int:
@@ -36,11 +36,11 @@ class Designer:
 
     def started(self, record: Record) -> bool:
         """Whether enough runs have succeeded to fit an emulator to."""
-        return len(record.having("ok")) >= self.first_size
+        return self._counted(record, "ok") >= self.first_size
 
     def missing(self, record: Record) -> int:
         """How many more runs the first design needs, if every pending one succeeds."""
-        short = self.first_size - len(record.having("ok", "pending"))
+        short = self.first_size - self._counted(record, "ok", "pending")
         return max(0, -(-short // self.unit) * self.unit)
 
     def batch_size(self, record: Record, wanted: int, left: int) -> int:
@@ -49,20 +49,58 @@ class Designer:
         return max(0, min(size, left - left % self.unit))
 
     def lengthened(self, plan: Plan, n: int, record: Record, state: CalibrationState | EmulationState | None) -> Plan:
-        """`plan`, which holds points that are not yet asked for, with at least n. Some come only in sets."""
+        """`plan`, which holds points that are not yet asked for, with at least n, if so many are left to be run.
+
+        Some come only in sets.
+        """
+        origin: Origin
         while len(plan) < n:
             planned = np.array([point for point, _ in plan]).reshape(-1, len(self.problem.arguments))
             made = np.vstack([record.points(record.entries), planned])
             if self.strategy.criterion is None or state is None or state.field.flat:
                 missing = 0 if self.strategy.criterion is None else max(0, self.missing(record) - len(plan))
                 rng = stream(self.seed, "first", len(made))
-                plan = [
-                    *plan,
-                    *((p, "first") for p in self.strategy.first(self.problem, missing or n - len(plan), made, rng)),
-                ]
+                points, origin = self.strategy.first(self.problem, missing or n - len(plan), made, rng), "first"
             else:
-                plan = [*plan, *((point, "chosen") for point in self._chosen(record, state, planned, made))]
+                points, origin = self._chosen(record, state, planned, made), "chosen"
+            if not len(points := self._fresh(points, made)):
+                break
+            plan = [*plan, *((point, origin) for point in points)]
         return plan
+
+    def _counted(self, record: Record, *statuses: str) -> int:
+        """Runs toward the first design. Those from when a parameter was fixed say nothing of it, and make up half at
+        most."""
+        entries = record.having(*statuses)
+        if not self.first_size <= 2 * len(entries) or self.problem.prior.whole.all():
+            return len(entries)
+        theta = np.unique(self.problem.theta(record.points(entries)), axis=0)[:, ~self.problem.prior.whole]
+        alike = max(np.unique(column, return_counts=True)[1].max() for column in theta.T)
+        return len(entries) - int(max(0, alike - max(1, self.first_size // 2)))
+
+    def _fresh(self, points: Array, made: Array) -> Array:
+        """Those that may be run, and have not been. Whole numbers and constraints may leave none; any others then
+        do."""
+        problem, prior = self.problem, self.problem.prior
+        known = set() if problem.stochastic else {point.tobytes() for point in made}
+
+        def kept(points: Array) -> Array:
+            points = points[prior.allows(problem.theta(points))]
+            if problem.stochastic:
+                return points
+            fresh = {point.tobytes(): point for point in points if point.tobytes() not in known}
+            return np.array(list(fresh.values())).reshape(-1, points.shape[1])
+
+        if len(fresh := kept(points)):
+            return fresh
+        if not (prior.whole.any() or prior.dependent):
+            raise InputError(
+                f"The criterion {self.strategy.name} chose {points.tolist()}, which has been run already; "
+                "a deterministic simulator would only repeat itself."
+            )
+        rng = stream(self.seed, "other", len(made))
+        theta = prior.rounded(prior.draw(200, rng)) if prior.every is None else prior.every
+        return rng.permutation(kept(problem.at_every_condition(theta)))[:1]
 
     def _chosen(self, record: Record, state: CalibrationState | EmulationState, planned: Array, made: Array) -> Array:
         failures, rng = record.failures, stream(self.seed, "choose", len(made))
@@ -71,14 +109,4 @@ class Designer:
         field = state.field.expecting(np.vstack([pending, failures.regional]))
         chosen = np.vstack([record.points(entry for entry in record.entries if entry.origin == "chosen"), planned])
         aim = state.aim(field, failures, len(pending) > 0, self.problem.theta(made[-1]), rng)
-        points = self.strategy.choose(DesignState(field, aim, made, chosen, pending, rng, failures))
-        if self.problem.stochastic:
-            return points
-        known = {point.tobytes() for point in made}
-        fresh = {point.tobytes(): point for point in points if point.tobytes() not in known}
-        if not fresh:
-            raise InputError(
-                f"The criterion {self.strategy.name} chose {points.tolist()}, which has been run already; "
-                "a deterministic simulator would only repeat itself."
-            )
-        return np.array(list(fresh.values()))
+        return self.strategy.choose(DesignState(field, aim, made, chosen, pending, rng, failures))

@@ -15,6 +15,7 @@ from seqdesign.campaign.updater import ModelUpdater
 from seqdesign.errors import InputError, SimulatorError
 from seqdesign.execution.outcome import Job, Outcome, Runner
 from seqdesign.execution.signals import shielded
+from seqdesign.problem.endings import EndedEarly
 
 # A run that has been started again this often may be what keeps killing the driver, so it gets a process of its own.
 SUSPECT = 2
@@ -63,11 +64,11 @@ class Loop:
         # A design that is not adaptive is planned whole.
         batch = self.updater.choose(record, size, together=left if designer.strategy.criterion is None else 0)
         self._ready += self.store.add(batch)
-        return True
+        return bool(batch)
 
     def _resume(self) -> None:
         """What was in flight is made again."""
-        pending = [entry for entry in self.store.record.own if entry.status == "pending"]
+        pending = self.store.record.waiting
         self._ready += [*self._outages.resume(), *pending]
         if pending and self.store.directory is not None:
             self.store.restart(pending[0].id)
@@ -75,7 +76,7 @@ class Loop:
     def _worker_is_free(self) -> bool:
         """Catches up with what has ended. A worker counts as free only then, so that the next choice knows of it."""
         self._report()
-        while self._ready and self.store.record.entries[self._ready[0].id].status != "pending":
+        while self._ready and not self.store.record.entries[self._ready[0].id].waiting:
             self._ready.popleft()  # another process has told its value
         return self._busy < self.runner.capacity and self._ended.empty() and not self._outages.hopeless
 
@@ -105,7 +106,7 @@ class Loop:
         except InputError as error:
             # A wrong shape from the start is a mistake to report, and the run waits for it to be put right. Later it
             # is one bad run, such as a solver's that gave up halfway.
-            if not self.store.record.proven:
+            if not self.store.record.proven and not isinstance(error, EndedEarly):
                 raise
             return Ending(id, None, str(error), outcome.seconds)
 

@@ -22,7 +22,7 @@ class Outages:
     def resume(self) -> list[Entry]:
         """If the campaign had given up, its last failure, which is tried again before anything new is chosen."""
         record = self.store.record
-        ended = [entry for entry in record.own if entry.status != "pending"]
+        ended = [entry for entry in record.own if entry.status != "pending" and not entry.barred]
         last_ok = max((i for i, entry in enumerate(ended) if entry.status == "ok"), default=-1)
         if len(streak := [entry.id for entry in ended[last_ok + 1 :]]) < PATIENCE[record.proven]:
             return []

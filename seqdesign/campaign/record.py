@@ -15,6 +15,7 @@ from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array
 from seqdesign.problem.failures import Failures
 from seqdesign.problem.problem import Problem
+from seqdesign.problem.returned import by_name
 from seqdesign.problem.runs import Runs
 from seqdesign.problem.simulator import keywords
 
@@ -40,6 +41,11 @@ class Entry:
     seconds: float = np.nan
     reason: str = ""
     restarts: int = 0  # how often it was started again because a driver had died or been stopped
+    barred: bool = False  # whether today's problem forbids making it
+
+    @property
+    def waiting(self) -> bool:
+        return self.status == "pending" and not self.barred
 
 
 @dataclass(frozen=True)
@@ -50,12 +56,20 @@ class Record:
     entries: tuple[Entry, ...] = ()
 
     def having(self, *statuses: str) -> list[Entry]:
-        return [entry for entry in self.entries if entry.status in statuses and entry.point is not None]
+        usable = (entry for entry in self.entries if entry.point is not None)
+        return [entry for entry in usable if entry.status in statuses and (entry.waiting or entry.status != "pending")]
 
     @property
     def own(self) -> list[Entry]:
         """The runs that count against the budget."""
-        return [entry for entry in self.entries if entry.origin != "given"]
+        return [
+            entry for entry in self.entries if entry.origin != "given" and (entry.waiting or entry.status != "pending")
+        ]
+
+    @property
+    def waiting(self) -> list[Entry]:
+        """Those of them that are still to be made."""
+        return [entry for entry in self.own if entry.waiting]
 
     @property
     def spent(self) -> int:
@@ -93,8 +107,8 @@ class Record:
         blank = np.full((len(problem.returned), len(problem.grid)), np.nan)
         for entry in self.entries if entries is None else entries:
             values = blank if entry.values is None else entry.values
-            outputs = [curve.copy() if problem.curve else curve[0] for curve in values]
+            outputs = by_name(problem, values).values()
             arguments = self.run(entry).arguments.values()
             rows.append([entry.id, entry.status, entry.seconds, *arguments, *outputs, entry.reason])
-        names = [*problem.inputs, *problem.parameters, *problem.returned]
+        names = [*problem.keywords, *problem.returned]
         return pd.DataFrame(rows, columns=["run_id", "run_status", "run_seconds", *names, "run_reason"])

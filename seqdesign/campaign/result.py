@@ -46,7 +46,7 @@ class Result(Calibration):
         return float(self._record.failures.near(self.posterior._draws).mean())
 
     def _opening(self) -> list[str]:
-        given, pending = len(self._record.entries) - len(self._record.own), len(self._record.own) - self._record.spent
+        given, pending = sum(entry.origin == "given" for entry in self._record.entries), len(self._record.waiting)
         asides = [f"{given} more given"] * (given > 0) + [f"{pending} pending"] * (pending > 0)
         how = ", ".join([f"criterion {self._criterion}", f"seed {self._history.state.seed}", *asides])
         return [f"{self._subject()} in {counted(self._record.spent, 'run')} ({how}).", self._verdict()]

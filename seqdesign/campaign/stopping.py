@@ -28,6 +28,8 @@ class Verdict:
 
 def judge(history: Sequence[Row], state: CalibrationState) -> Verdict:
     """On a history that ends with `state`."""
+    if len(state.field.runs) >= state.field.problem.possible:
+        return Verdict(None)
     if state.field.flat:
         return Verdict(FLAT)
     if state.sample.widening > VAGUE and (best := BestRun.of(state.field.fitted_to)) and best.unexplained:

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 
 from seqdesign.analysis.divergence import Density
 from seqdesign.analysis.surprise import surprise
@@ -16,6 +16,7 @@ from seqdesign.calibration.calibration import Calibration
 from seqdesign.emulator.emulator import Emulator
 from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.edges import freed
 from seqdesign.numerics.streams import stream
 from seqdesign.problem.columns import Table, TableLike
 from seqdesign.problem.problem import Problem
@@ -158,7 +159,7 @@ class Divergence:
         """More of θ than the state holds."""
         rng = stream(state.seed, "divergence", len(state.field.runs))
         return state.target.natural(renew(state.target, state.population, self.DRAWS, rng).points)[
-            :, : len(self._within)
+            :, : len(self._prior.names)
         ]
 
     def of(self, draws: Array, rng: np.random.Generator) -> dict[str, float]:
@@ -168,13 +169,8 @@ class Divergence:
 
     def _unbounded(self, draws: Array) -> Array:
         """KL is the same in any coordinates, and mixtures fit best in ones without edges."""
-        prior, columns = self._prior, draws.T.copy()
-        for j in np.flatnonzero(self._within & np.isfinite(prior.low)):
-            above, width = columns[j] - prior.low[j], prior.high[j] - prior.low[j]
-            if prior.scale.logged[j]:
-                columns[j] = np.log(columns[j])
-            elif np.isfinite(width):
-                columns[j] = special.ndtri(np.clip(above / width, 1e-15, 1 - 1e-15))
-            else:
-                columns[j] = np.log(np.maximum(above, 1e-300))
-        return columns.T
+        prior = self._prior
+        low, high = np.where(prior.scale.logged, 0.0, prior.low), np.where(prior.scale.logged, np.inf, prior.high)
+        # Mixtures have no density on whole numbers alone, so each is spread over the interval about it.
+        spread = draws + prior.whole * stream(0, "whole").uniform(-0.5, 0.5, draws.shape)
+        return freed(spread, np.where(self._within, low, -np.inf), np.where(self._within, high, np.inf))[0]

@@ -14,9 +14,9 @@ from seqdesign.campaign.result import Result
 from seqdesign.cli import output
 from seqdesign.cli.project import Project, is_campaign
 from seqdesign.cli.reply import Reply
-from seqdesign.emulator.building import labelled
 from seqdesign.errors import InputError, check_level, counted, listed
 from seqdesign.problem.field import distinct_rows
+from seqdesign.problem.problem import Problem
 from seqdesign.tables import read_table
 
 
@@ -25,7 +25,7 @@ def figures(result: Result) -> dict[str, Any]:
     counts = {state: int((result.runs["run_status"] == state).sum()) for state in ("ok", "failed", "pending")}
     data: dict[str, Any] = {"converged": result.converged, "obstacle": result._history.verdict.obstacle, **counts}
     if result.problem.calibrates:
-        data["estimates"], data["noise"] = {}, result.noise
+        data["estimates"], data["noise"], data["settings"] = {}, result.noise, result.settings
         for (name, estimate), draws in zip(result.estimate.items(), result.posterior._draws.T, strict=True):
             lower, upper = np.quantile(draws, [0.05, 0.95])
             data["estimates"][name] = {"estimate": estimate, "sd": draws.std(), "lower": lower, "upper": upper}
@@ -43,14 +43,22 @@ def predict(path: Path, source: Path | None, reading: dict[str, Any], of: str, l
         x = problem.table(given, "inputs").frame
     elif problem.calibrates:
         settings = distinct_rows(np.vstack([problem.field.settings(name) for name in problem.outputs]))[0]
-        x = labelled(settings, problem.conditions + problem.curve, problem.levels)
+        names = problem.conditions + problem.curve
+        x = pd.DataFrame(
+            {name: problem.grid.shown(name, column) for name, column in zip(names, settings.T, strict=True)},
+            range(len(settings)),
+        )
     else:
         raise InputError(
             f"Without measurements there is nowhere to predict; give a table of {listed(problem.arguments)}."
         )
     result = project.campaign(keep=False).result()
     if problem.calibrates:
-        parts = [result.predict(x, of=of, level=level, output=name).add_prefix(f"{name}_") for name in problem.outputs]
+        parts = [
+            result.predict(rows, of=of, level=level, output=name).add_prefix(f"{name}_")
+            for name in problem.outputs
+            if (rows := _asking_for(problem, name, x, given is None)) is not None
+        ] or [result.predict(x, output=problem.outputs[0])]  # which says what is lacking
         shown = x if given is None else given  # under the user's own headers
         frame = pd.concat([shown.drop(columns=[one for part in parts for one in part if one in shown]), *parts], axis=1)
     else:
@@ -61,6 +69,17 @@ def predict(path: Path, source: Path | None, reading: dict[str, Any], of: str, l
     return Reply(
         text, {"converged": result.converged, "predictions": frame.to_dict("records")}, remark=" ".join(remarks)
     )
+
+
+def _asking_for(problem: Problem, output: str, x: pd.DataFrame, measured: bool) -> pd.DataFrame | None:
+    """With several tables, the rows that have this output's inputs; if they are the `measured` ones, and no others."""
+    if not problem.several_tables:
+        return x
+    own, others = list(problem.inputs_of[output]), [name for name in problem.curve if name not in problem.axis(output)]
+    if not set(own) <= set(x.columns):
+        return None
+    wanted = x[own].notna().all(axis=1) & (x[others].isna().all(axis=1) if measured else True)
+    return x[wanted] if wanted.any() else None
 
 
 def _emulated(result: Result, x: pd.DataFrame, level: float) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from seqdesign.cli import output
 from seqdesign.cli.project import Project
 from seqdesign.cli.reply import Exit, Reply
 from seqdesign.errors import InputError, count, counted
+from seqdesign.execution.filling import plain
 
 
 def ask(
@@ -24,7 +25,11 @@ def ask(
         runs, why = campaign.pending, "No run is pending."
     else:
         runs, why = _new(campaign, n, section.budget if budget is None else budget, section.stop_early and not go_on)
-    data = {"runs": [{"run_id": run.id, "arguments": run.arguments} for run in runs]}
+    data = {
+        "runs": [
+            {"run_id": run.id, "arguments": {name: plain(one) for name, one in run.arguments.items()}} for run in runs
+        ]
+    }
     if not runs:
         return Reply("", data | {"reason": why}, Exit.NOTHING_TO_ASK, why)
 
@@ -51,4 +56,4 @@ def _new(campaign: Campaign, n: int | None, budget: int | None, stop_early: bool
         return [], f"The budget of {budget} runs has been asked for{waiting}. To go on, raise it."
     usual = left if fixed and left else designer.missing(record) or campaign._batch_size * designer.unit
     size = usual if n is None else count("--count", n)
-    return campaign.ask(size if left is None else min(size, left)), ""
+    return campaign.ask(size if left is None else min(size, left)), "Every possible run has been asked for."

@@ -17,7 +17,7 @@ from typing import Annotated, Any, Literal
 from cyclopts import App, CycloptsError, Parameter
 
 from seqdesign.cli.reply import Exit, Reply
-from seqdesign.errors import ExtrapolationWarning, InputError, JournalError, SimulatorError
+from seqdesign.errors import ExtrapolationWarning, InputError, InputWarning, JournalError, SimulatorError
 
 app = App(
     name="seqdesign",
@@ -206,7 +206,8 @@ def _quiet(notes: list[str]) -> Iterator[None]:
     os.dup2(2, 1)
     try:
         with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
-            warnings.simplefilter("default", ExtrapolationWarning)
+            for kind in ExtrapolationWarning, InputWarning:
+                warnings.simplefilter("default", kind)
             warnings.showwarning = lambda message, *_, **__: notes.extend({str(message)} - set(notes))
             yield
     finally:
@@ -217,7 +218,11 @@ def _quiet(notes: list[str]) -> Iterator[None]:
 def _print(text: str, stream: Any) -> None:
     """A control character in a user's text would command the terminal."""
     shown = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text.strip("\n"))
-    shown = re.sub(r"\b(discrepancy|interpolate|stochastic)=True\b", r"\1 = true", shown)  # as TOML has it
+    # As TOML has it.
+    shown = re.sub(
+        r"\bnoise=(\w+)\((.*?)\)", lambda m: f'noise = {{ model = "{m[1]}"{", " * bool(m[2])}{m[2]} }}', shown
+    )
+    shown = re.sub(r"\b(discrepancy|interpolate|stochastic|correlation|relative)=True\b", r"\1 = true", shown)
     encoding = getattr(stream, "encoding", None) or "utf-8"
     with contextlib.suppress(BrokenPipeError):
         if shown:

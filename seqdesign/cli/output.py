@@ -7,7 +7,9 @@ from pathlib import Path
 import pandas as pd
 
 from seqdesign.errors import InputError
+from seqdesign.problem.columns import Table
 from seqdesign.problem.problem import Problem
+from seqdesign.problem.runs import a_row_a_point
 from seqdesign.tables.writing import table_text
 
 
@@ -39,4 +41,4 @@ def written(frame: pd.DataFrame, path: Path | None, decimal: str) -> str:
 
 def long(problem: Problem, runs: pd.DataFrame) -> pd.DataFrame:
     """With a row for each point of a curve."""
-    return runs.explode([*problem.curve, *problem.returned]) if problem.curve else runs
+    return a_row_a_point(problem, Table(runs, "The runs")) if problem.curve else runs

@@ -38,7 +38,16 @@ class Project:
     @property
     def tables(self) -> list[Path]:
         """The files that it reads."""
-        stated = self.settings.problem.field, self.settings.campaign.runs, self.settings.campaign.reference
+        field, draws = (
+            self.settings.problem.field,
+            [one.get("draws") for one in self.settings.parameters.values() if isinstance(one, dict)],
+        )
+        stated = [
+            *(field if isinstance(field, list) else [field]),
+            *draws,
+            self.settings.campaign.runs,
+            self.settings.campaign.reference,
+        ]
         return [self.folder / str(one.get("file") if isinstance(one, dict) else one) for one in stated if one]
 
     @cached_property
@@ -52,13 +61,13 @@ class Project:
             if not self.settings.parameters:
                 raise InputError("[parameters] is empty; give each a range, as in: rate = [0.1, 5]")
             stated |= {
-                "field": values.table("field", stated["field"], self.folder),
-                "noise": values.distributions("noise", stated["noise"]),
+                "field": values.tables("field", stated["field"], self.folder),
+                "noise": values.noise(stated["noise"], outputs, self.folder),
                 "discrepancy": values.discrepancy(stated["discrepancy"], outputs),
                 "curve": values.grid(stated["curve"]),
                 "inputs": values.ranges(stated["inputs"]),
             }
-            return Problem({name: values.prior(name, one) for name, one in self.settings.parameters.items()}, **stated)
+            return Problem(values.parameters(self.settings.parameters, self.folder), **stated)
 
     def simulator(self) -> Any:
         """None if the file states none."""

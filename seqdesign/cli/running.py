@@ -72,7 +72,7 @@ def _trial(campaign: Campaign) -> dict[str, str]:
 def _span(values: np.ndarray | float | str) -> str:
     if isinstance(values, str):
         return values
-    return " to ".join(dict.fromkeys(f"{end:.4g}" for end in (np.min(values), np.max(values))))
+    return " to ".join(dict.fromkeys(f"{end:.4g}" for end in (np.nanmin(values), np.nanmax(values))))
 
 
 def run(path: Path, budget: int | None, go_on: bool, retry: bool) -> Reply:

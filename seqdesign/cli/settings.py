@@ -21,7 +21,7 @@ class ProblemSection(Section):
     """The arguments of `Problem`, which checks what is left as `Any`."""
 
     outputs: str | list[str]
-    field: str | dict[str, Any] | None = None
+    field: str | dict[str, Any] | list[str | dict[str, Any]] | None = None
     inputs: str | list[str] | dict[str, Any] = []
     noise: Any = None
     discrepancy: bool | dict[str, Any] = False
@@ -30,6 +30,8 @@ class ProblemSection(Section):
     stochastic: bool = False
     derivatives: str | list[str] = []
     columns: dict[str, str] = {}
+    constraints: str | list[str] = []
+    after_end: Any = None
 
 
 class SimulatorSection(Section):

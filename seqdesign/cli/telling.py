@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 from seqdesign.campaign.record import Entry, Record
 from seqdesign.campaign.storage.store import Ending, RunStore, ending_of
@@ -17,6 +16,7 @@ from seqdesign.errors import InputError, counted, listed
 from seqdesign.numerics.arrays import Index
 from seqdesign.problem.columns import Table
 from seqdesign.problem.problem import Problem
+from seqdesign.problem.returned import by_name
 from seqdesign.tables import read_table
 
 # An argument may differ from what was asked by this share of its range, having been rounded in a spreadsheet.
@@ -94,14 +94,15 @@ def _ending(problem: Problem, entry: Entry, rows: Table) -> Ending | None:
     empty = np.isnan([values[name] for name in problem.outputs])
     if empty.all() and "ok" not in states:
         return None
-    if empty.any():
-        output, row = np.argwhere(empty)[0]
+    order, unstated = _on_grid(problem, entry, rows), np.full(len(rows.frame), np.nan)
+    may_end = np.isin(problem.outputs, list(problem.after_end))[:, None]
+    for output, at in np.argwhere(empty[:, order] & problem.needed & ~may_end)[:1]:
         raise InputError(
-            f'{rows.title} is empty in column "{problem.outputs[output]}", {rows.place(row)}. Fill in all of run '
+            f'{rows.title} is empty in column "{problem.outputs[output]}", {rows.place(order[at])}. Fill in all of run '
             f"{entry.id}, or write failed under run_status."
         )
-    order, unstated = _on_grid(problem, entry, rows), np.full(len(rows.frame), np.nan)
-    return ending_of(problem, entry.id, {name: values.get(name, unstated)[order] for name in problem.returned}, seconds)
+    found = by_name(problem, np.array([values.get(name, unstated)[order] for name in problem.returned]))
+    return ending_of(problem, entry.id, found, seconds)
 
 
 def _filled(rows: Table, name: str) -> pd.Series:
@@ -126,9 +127,8 @@ def _on_grid(problem: Problem, entry: Entry, rows: Table) -> Index:
         )
     if not problem.curve or not all(name in rows.frame for name in problem.curve):
         return np.arange(size)
-    span = np.abs(grid).max(0) + 1e-300
-    distance, nearest = KDTree(rows.matrix(problem.curve) / span).query(grid / span)
+    distance, nearest = problem.grid.nearest(rows.matrix(problem.curve, problem.several_tables))
     if distance.max() > ROUNDING or len(set(nearest)) < size:
-        point = ", ".join(f"{name} = {at:g}" for name, at in zip(problem.curve, grid[distance.argmax()], strict=True))
+        point = problem.grid.described(grid[distance.argmax()])
         raise InputError(f"{rows.title} has no row at {point} for run {entry.id}, which starts at {rows.place(0)}.")
     return nearest

@@ -45,7 +45,9 @@ class Strategy:
         """The next points, (1 or more, d + p)."""
         assert self.criterion is not None
         choice = self.criterion(state)
-        return _points(state.problem, best_point(choice, state) if callable(choice) else choice)
+        if callable(choice) or STRATEGIES.get(self.name) is self:
+            return np.atleast_2d(best_point(choice, state) if callable(choice) else choice)
+        return _points(state.problem, choice)
 
 
 STRATEGIES = {
@@ -98,4 +100,9 @@ def _points(problem: Problem, choice: Any) -> Array:
         )
     if not problem.prior.contains(problem.theta(points)).all():
         raise InputError(f"The criterion chose {points.tolist()}, which lies outside the parameters' bounds.")
+    theta = problem.theta(points)
+    if (problem.prior.rounded(theta) != theta).any() or not problem.prior.allows(theta).all():
+        raise InputError(
+            f"The criterion chose {points.tolist()}, which breaks a constraint or has a fraction for a whole number."
+        )
     return points

@@ -35,10 +35,10 @@ def step(state: DesignState, distrust: float) -> Array | None:
     least = field.fitted_to.squares.min()
     if len(state.pending):  # of several steps at once, only one need succeed
         distrust **= 0.5
-    improvement = ExpectedImprovement(field, squares.noise, float(least), int(rng.integers(2**31)), 32, distrust)
+    improvement = ExpectedImprovement(field, squares.instruments, float(least), int(rng.integers(2**31)), 32, distrust)
 
     def points(u: Array) -> Array:
-        return problem.at_every_condition(np.clip(scale.from_unit(u), *problem.prior.inner))
+        return problem.at_every_condition(problem.prior.rounded(np.clip(scale.from_unit(u), *problem.prior.inner)))
 
     def score(u: Array) -> Array:
         return admissible(lambda X: improvement.guide(problem.theta(X)), state, points(u))

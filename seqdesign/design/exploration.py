@@ -67,13 +67,18 @@ def _against_the_best(sample: Tempered, u: Array, scepticism: float) -> tuple[Ar
     """
     source, particles, parts = sample.source, UnitPosterior(sample.source).natural(u), []
     at_best = next(source.certain().forecasts(sample.best[None], compact=True)).outputs
-    size = max(view.rank for view in source.emulator.compact.values()) ** 2
+    problem, instruments = source.problem, source.emulator.instruments(sample.best[None])
+    size = max(view.rank * max(view.rank, len(view.measured.mean) // 2) for view in source.emulator.compact.values())
     for forecast in source.forecasts(particles, size, compact=True):
         terms = torch.zeros(2, len(forecast.particles), dtype=torch.float64)
         for name, (mean, covariance) in forecast.outputs.items():
             assert covariance is not None
-            total = covariance.plus(forecast.noise(name)).widened(scepticism * sample.overconfidence**0.5)
-            terms += torch.stack([total.hidden, total.quadratic(at_best[name][0] - mean)])
+            here, best = instruments[name].compare(mean), instruments[name].compare(at_best[name][0])
+            gap = here.residual - best.residual * (here.noise.diagonal() / best.noise.diagonal()).sqrt()
+            total = here.total(covariance, exact=not problem.errors.outputs[name].plain)
+            total = total.widened(scepticism * sample.overconfidence**0.5)
+            terms += torch.stack([total.hidden, total.quadratic(gap)])
         parts.append(terms)
     hidden, distance = torch.cat(parts, 1).numpy()
+    hidden = np.where(problem.prior.allows(problem.parameters_of(particles)), hidden, 0.0)
     return hidden if source.failures is None else np.where(source.failures.at(particles), 0.0, hidden), distance

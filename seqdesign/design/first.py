@@ -31,7 +31,7 @@ def on_field(problem: Problem, n: int, taken: Array, rng: np.random.Generator) -
     for row in gaps:
         chosen.append(np.lexsort((row, uses))[0])
         uses[chosen[-1]] += 1
-    return np.hstack([conditions[chosen], problem.prior.quantile(cube[:, d:])])
+    return np.hstack([conditions[chosen], problem.prior.placed(cube[:, d:])])
 
 
 def in_box(problem: Problem, n: int, taken: Array, rng: np.random.Generator) -> Array:
@@ -44,7 +44,7 @@ def from_cube(problem: Problem, cube: Array) -> Array:
     (low, high), d = problem.box.T, len(problem.conditions)
     levels = problem.scale.levels[:d]
     x = np.where(levels > 0, np.floor(cube[:, :d] * levels), low + cube[:, :d] * (high - low))
-    return np.hstack([x, problem.prior.quantile(cube[:, d:])])
+    return np.hstack([x, problem.prior.placed(cube[:, d:])])
 
 
 def _spread(problem: Problem, n: int, taken: Array, rng: np.random.Generator) -> Array:

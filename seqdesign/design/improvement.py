@@ -18,12 +18,13 @@ from seqdesign.design.hypercube import maximin_hypercube
 from seqdesign.design.search import best_theta
 from seqdesign.design.state import DesignState
 from seqdesign.emulator.field.emulator import FieldEmulator
-from seqdesign.emulator.field.noise import Noise, sigma
+from seqdesign.emulator.field.instrument import Instrument
+from seqdesign.emulator.field.noise import resolution_at
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
 from seqdesign.problem.problem import Problem
 
-Weights = dict[str, Noise]  # output → the one Σ that weights its squares
+Weights = dict[str, Instrument]  # output → its errors under one particle, which weight its squares
 
 
 class ExpectedImprovement(AcquisitionFunction):
@@ -59,8 +60,9 @@ class ExpectedImprovement(AcquisitionFunction):
             total = theta.new_zeros(())
             for (name, view), normals in zip(self._field.compact.items(), self._normals, strict=True):
                 moments = view.moments(piece)
-                residual = (tensor(view.measured.mean) - moments.mean)[..., None] - moments.covariance.root() @ normals
-                total = total + self._noise[name].whiten(residual).square().sum(1)
+                misfit = self._noise[name].compare(moments.mean)
+                residual = misfit.residual[..., None] - misfit.carried(moments.covariance).root() @ normals
+                total = total + misfit.noise.whiten(residual).square().sum(1)
             sums.append(total)
         return torch.cat(sums).reshape(*X.shape[:-2], -1)
 
@@ -74,8 +76,9 @@ def expected_squares(field: FieldEmulator, noise: Weights, theta: Array) -> Arra
         total = piece.new_zeros(len(piece))
         for name, view in field.compact.items():
             moments = view.moments(piece)
-            columns = torch.cat([(tensor(view.measured.mean) - moments.mean)[..., None], moments.covariance.root()], -1)
-            total += noise[name].whiten(columns).square().sum((1, 2))
+            misfit = noise[name].compare(moments.mean)
+            columns = torch.cat([misfit.residual[..., None], misfit.carried(moments.covariance).root()], -1)
+            total += misfit.noise.whiten(columns).square().sum((1, 2))
         return total
 
     return torch.cat([at(piece) for piece in field.pieces(tensor(theta), size)]).numpy() if len(theta) else theta[:, 0]
@@ -99,7 +102,8 @@ def variances(field: FieldEmulator, noise: Weights, theta: Array, prior_draws: A
     """
     totals = np.zeros((2, len(field.problem.field.conditions)))
     for name, view in field.compact.items():
-        unit = view.measured.noise**2 * float(noise[name].variance.mean()) / view.measured.variance.mean()
+        unit = np.mean(resolution_at(field.problem, name, noise[name].particles[0]) ** 2)
+        unit *= view.measured.noise**2 / view.measured.variance.mean()
         here = view.moments(tensor(theta[None])).covariance.diagonal()[0]
         across = torch.cat([view.mean(piece) for piece in field.pieces(tensor(prior_draws))]).var(0)
         for total, values in zip(totals, (here, across), strict=True):
@@ -123,8 +127,8 @@ def choose_one(rule: Callable[[Array, Array], int], state: DesignState) -> Array
     problem = state.problem
     if len(problem.field.conditions) == 1:
         return choose_grid(state)
-    theta = _improving(state, problem.theta(state.chosen)) if len(state.chosen) else state.draws.mean(0)
-    prior_draws = problem.prior.quantile(qmc.Sobol(len(theta), rng=state.rng).random(256))
+    theta = _improving(state, problem.theta(state.chosen)) if len(state.chosen) else _central(state)
+    prior_draws = problem.prior.placed(qmc.Sobol(len(theta), rng=state.rng).random(256))
     return np.append(problem.field.conditions[rule(*variances(state.field, _noise(state), theta, prior_draws))], theta)
 
 
@@ -137,7 +141,7 @@ def grid_size(problem: Problem) -> int:
 def first_grid(problem: Problem, n: int, taken: Array, rng: np.random.Generator) -> Array:
     """Every condition at each θ of a maximin Latin hypercube: n runs, rounded up to a whole grid."""
     size = math.ceil(n / len(problem.field.conditions))
-    return problem.at_every_condition(problem.prior.quantile(maximin_hypercube(size, len(problem.parameters), rng)))
+    return problem.at_every_condition(problem.prior.placed(maximin_hypercube(size, len(problem.parameters), rng)))
 
 
 def _improving(state: DesignState, tried: Array) -> Array:
@@ -146,9 +150,13 @@ def _improving(state: DesignState, tried: Array) -> Array:
     return best_theta(ExpectedImprovement(state.field, noise, least, int(state.rng.integers(2**31))).guide, state)
 
 
+def _central(state: DesignState) -> Array:
+    """The posterior's mean; or a draw, if no run can be made there."""
+    prior = state.problem.prior
+    mean = prior.rounded(state.draws.mean(0))
+    return mean if prior.allows(mean[None])[0] else state.draws[0]
+
+
 def _noise(state: DesignState) -> Weights:
-    """One Σ weights the whole sum of squares: its posterior mean."""
-    problem = state.problem
-    return {
-        y: sigma(problem, y, state.particles[:32], view.measured).averaged() for y, view in state.field.compact.items()
-    }
+    """One Σ weights the whole sum of squares: that of the posterior's medians."""
+    return state.field.instruments(np.median(state.particles, axis=0)[None])

@@ -13,7 +13,6 @@ from seqdesign.design import descent
 from seqdesign.design.search import best_point
 from seqdesign.design.state import DesignState
 from seqdesign.emulator.field.emulator import FieldEmulator
-from seqdesign.emulator.field.noise import sigma
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
 
@@ -29,11 +28,8 @@ class Information(AcquisitionFunction):
 
     def __init__(self, field: FieldEmulator, particles: Array, temperature: float = 1.0) -> None:
         super().__init__(model=field.emulator.model)
-        problem, theta = field.problem, tensor(field.problem.parameters_of(particles))
-        self._shrinkages = [
-            view.shrinkage(theta, sigma(problem, name, particles, view.measured).times(temperature))
-            for name, view in field.compact.items()
-        ]
+        theta, instruments = tensor(field.problem.parameters_of(particles)), field.instruments(particles)
+        self._shrinkages = [view.shrinkage(theta, instruments[y], temperature) for y, view in field.compact.items()]
 
     @t_batch_mode_transform(expected_q=1)
     def forward(self, X: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ def candidate_theta(state: DesignState, n: int) -> Array:
     origin = np.where(rng.random((len(picked), 1)) < 0.5, u.mean(0), (picked + others) / 2)
     push = np.maximum(rng.uniform(-0.8, 2.0, (len(picked), 1)), 0.01)
     return state.failures.avoided(
-        np.vstack([_inside(state, picked + push * (picked - origin)), prior.draw(fresh, rng)])
+        np.vstack([_inside(state, picked + push * (picked - origin)), prior.rounded(prior.draw(fresh, rng))])
     )
 
 
@@ -78,18 +78,17 @@ def best_theta(score: Score, state: DesignState) -> Array:
 
     steps = [partial(near, step) for step in (0.5, 0.15, 0.04)]
     made = {row.tobytes() for row in state.problem.theta(state.made)}
-    return next(
-        row
-        for row in refined(partial(scored, score), candidate_theta(state, 256), steps)[0]
-        if row.tobytes() not in made
-    )
+    rows = refined(partial(scored, score), candidate_theta(state, 256), steps)[0]
+    rows = np.vstack([rows[state.problem.prior.allows(rows)], state.draws])
+    return next((row for row in rows if row.tobytes() not in made), rows[0])
 
 
 def admissible(score: Score, state: DesignState, points: Array) -> Array:
-    """The scores, but that those where the simulator fails come last, and after them those that have been run."""
+    """The scores, but that those where the simulator fails come last, and after them those that cannot be run."""
     made, lowest = {point.tobytes() for point in state.made}, np.finfo(float).min
     values = np.where(state.failures.at_points(points), lowest, np.maximum(scored(score, points), lowest / 2))
-    return np.where([point.tobytes() in made for point in points], -np.inf, values)
+    fresh = np.array([point.tobytes() not in made for point in points])
+    return np.where(fresh & state.problem.prior.allows(state.problem.theta(points)), values, -np.inf)
 
 
 def _nudged(state: DesignState, theta: Array, step: float) -> Array:
@@ -104,7 +103,7 @@ def _inside(state: DesignState, u: Array) -> Array:
     """θ at unit coordinates, held just inside the prior's support: simulators often fail on the very bound."""
     prior = state.problem.prior
     low, high = prior.inner
-    return np.clip(prior.scale.from_unit(u), low, high)
+    return prior.rounded(np.clip(prior.scale.from_unit(u), low, high))
 
 
 def scored(score: Score, rows: Array) -> Array:

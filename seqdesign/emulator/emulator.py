@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import gpytorch
@@ -27,6 +28,7 @@ from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.tensors import chunks, tensor
 from seqdesign.numerics.threads import one_thread
+from seqdesign.problem.priors import Prior
 from seqdesign.problem.scale import Scale
 from seqdesign.progress import working
 
@@ -66,6 +68,10 @@ class Emulator:
         self.inputs, self.outputs, self.grid = inputs, tuple(responses), grid
         self.scale, self.responses, self.levels = scale, responses, levels
         self.warnings: list[str] = []
+
+    # Of a problem's emulator: where on the grid each output has no value, and which runs may be made.
+    _absent: Mapping[str, Any] = MappingProxyType({})
+    _prior: Prior | None = None
 
     @classmethod
     def fit(
@@ -134,7 +140,7 @@ class Emulator:
                     u = tensor(self.scale.embed(points[rows.numpy()]))
                     found = response.predicted(u, noise) if axis is None else response.slope(u, axis)
                     moments[:, rows, i] = torch.stack([*found, found[0]][:3])
-        mean, variance, median = moments.numpy()
+        mean, variance, median = self._where_present(moments.numpy(), responses)
         if derivative is not None:
             stretch = self.scale.stretch(points)[:, self.inputs.index(derivative), None, None]
             mean, variance, median = mean / stretch, variance / stretch**2, median / stretch
@@ -157,7 +163,7 @@ class Emulator:
         _check_joint(len(u))
         with one_thread():
             draws = [response.draws(u, n, rng, noise) for response in self._chosen(output).values()]
-        return self._shaped(torch.stack(draws, 2).numpy())
+        return self._shaped(self._where_present(torch.stack(draws, 2).numpy(), self._chosen(output)))
 
     def hyperparameters(self, output: str | None = None) -> dict[str, Any]:
         """One output's ``kernel``, ``log`` scale or not, ``lengths``, ``exponents`` and ``noise`` sd, as estimated.
@@ -194,7 +200,7 @@ class Emulator:
         return f"Emulator(inputs={list(self.inputs)}, outputs={list(self.outputs)}, runs={len(self._runs)})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "model"}
+        return {name: value for name, value in vars(self).items() if name not in ("model", "_prior")}
 
     @property
     def _runs(self) -> Tensor:
@@ -220,6 +226,11 @@ class Emulator:
         if others:
             raise InputError(f"The emulator has the outputs {listed(self.outputs)}; say which, with output=.")
         return first
+
+    def _where_present(self, values: Array, outputs: Iterable[str]) -> Array:
+        for i, name in enumerate(outputs if self._absent else ()):
+            values[..., i, self._absent[name]] = np.nan
+        return values
 
     def _shaped(self, values: Array) -> Array:
         """(..., outputs, G) without the axes that have nothing to tell apart."""

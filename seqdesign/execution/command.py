@@ -18,7 +18,7 @@ import numpy as np
 
 from seqdesign.errors import InputError, listed, suggestion
 from seqdesign.execution import results
-from seqdesign.execution.filling import filled, places
+from seqdesign.execution.filling import filled, places, plain
 from seqdesign.execution.outcome import RunFailed
 
 if TYPE_CHECKING:
@@ -100,14 +100,18 @@ class Command:
             and len(unused) < len(problem.arguments) + bool(used)
             and not any(ARGUMENTS in text for text in texts)
         ):
-            near = suggestion(unused[0], used - set(problem.inputs + problem.parameters))
+            near = suggestion(unused[0], used - set(problem.keywords))
             raise InputError(
                 f"Neither the command nor a template has {{{unused[0]}}}, so the program would never see "
                 f"{listed(unused)}."
                 + (f" They have {{{near.split(chr(34))[1]}}}; is that a misspelling?" if near else "")
             )
         for text in texts:
-            filled(text, dict.fromkeys(set(problem.arguments) - set(problem.levels), 1.0))
+            filled(
+                text,
+                dict.fromkeys(set(problem.arguments) - set(problem.levels), 1.0)
+                | dict.fromkeys(itertools.compress(problem.parameters, problem.prior.whole), 1),
+            )
         other = copy.copy(self)
         other._names, other._folder = problem.returned, self._folder or folder or self._temporary()
         return other
@@ -154,10 +158,15 @@ class Command:
         for path in self._files:
             (shutil.copytree if path.is_dir() else shutil.copy2)(path, folder / path.name)
         in_bytes = {_as_bytes(name): _as_bytes(one) if isinstance(one, str) else one for name, one in arguments.items()}
+        in_bytes |= {
+            _as_bytes(name): [*map(_as_bytes, one)]
+            for name, one in arguments.items()
+            if np.ndim(one) and np.asarray(one).dtype.kind == "U"
+        }
         for name, text in self._templates.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(filled(text, in_bytes).encode("latin-1"))
-        (folder / ARGUMENTS).write_text(json.dumps({name: np.asarray(one).tolist() for name, one in arguments.items()}))
+        (folder / ARGUMENTS).write_text(json.dumps({name: plain(one) for name, one in arguments.items()}))
         return folder
 
     def _temporary(self) -> Path:

@@ -126,5 +126,5 @@ def on_grid(value: Any, grid: Mapping[str, Array], names: Sequence[str], interpo
     if ((inside < positions.min(0)) | (inside > positions.max(0))).any():
         has, needs = (", ".join(f"{c.min():g} to {c.max():g}" for c in part.T) for part in (positions, asked))
         raise InputError(f"The program's table has {listed(grid)} from {has}, but {needs} is needed.")
-    weights = interpolation(tuple(grid), positions, inside)
+    weights = interpolation(positions, inside)[0].tocsr()
     return {name: weights @ curve for name, curve in curves.items()}

@@ -15,6 +15,8 @@ import pandas as pd
 from seqdesign.errors import InputError, listed, suggestion
 from seqdesign.numerics.arrays import Array
 from seqdesign.tables import read_table
+from seqdesign.tables.cells import split_limit
+from seqdesign.tables.dates import as_dates, as_days, is_date, read_dates
 
 TableLike: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]
 
@@ -26,6 +28,7 @@ class Table:
     frame: pd.DataFrame
     title: str
     levels: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)  # the categories of each column that has them
+    dated: frozenset[str] = frozenset()  # the columns of dates, which are read as days since 1970
 
     @classmethod
     def of(cls, source: TableLike, argument: str, broadcast: bool = False) -> Table:
@@ -62,9 +65,17 @@ class Table:
         if not (declared or words or isinstance(cells.dtype, pd.CategoricalDtype)):
             return ()
         found = {cell.strip() if isinstance(cell, str) else cell for cell in cells.dropna().tolist()}
+        # Of the Unicode forms of one word, the plainest stands for all.
+        plainest = sorted(found, key=lambda label: (str(label) == str(label_key(label)), -len(str(label)), str(label)))
+        found = set({label_key(label): label for label in plainest}.values())
         if all(isinstance(label, float) and label.is_integer() for label in found):
             found = {int(label) for label in found}  # a file's numbers are all read as floats
         return tuple(sorted(found, key=lambda label: (isinstance(label, str), label)))
+
+    def has_dates(self, name: str) -> bool:
+        """Whether most of a column is dates or times. The rest are then typos."""
+        cells = self.cells(name).dropna()
+        return cells.dtype.kind not in "fiub" and 2 * sum(map(is_date, cells[:200])) > len(cells[:200])
 
     def place(self, row: int) -> str:
         """Where the row at a position is, as the user would find it: ``line 7`` of a file, ``row 5`` of a frame."""
@@ -84,7 +95,12 @@ class Table:
         """The column as finite floats. With `gaps`, empty cells are allowed, and come back as NaN."""
         cells = self.cells(name)
         if name in self.levels:
-            values = np.array([self._code(name, row, cell) for row, cell in enumerate(cells)])
+            codes = {label_key(level): float(code) for code, level in enumerate(self.levels[name])}
+            values = np.array([self._code(name, row, cell, codes) for row, cell in enumerate(cells)])
+        elif name in self.dated:
+            values = as_days(
+                read_dates(cells.tolist(), lambda row: f'{self.title}, column "{name}", {self.place(row)}')
+            )
         elif cells.dtype.kind in "fiub":
             values = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
         else:
@@ -98,14 +114,26 @@ class Table:
             )
         return values
 
-    def matrix(self, names: tuple[str, ...]) -> Array:
-        """The named columns side by side: (rows, len(names)), which may have no columns."""
-        return np.array([self.numbers(name) for name in names]).reshape(len(names), len(self.frame)).T
+    def measurements(self, name: str) -> tuple[Array, Any]:
+        """The column with gaps, and with each cell's sign: ``"<"``, ``"<="``, ``">"`` or ``">="`` if it is a limit."""
+        cells = self.cells(name)
+        if cells.dtype.kind in "fiub":
+            return self.numbers(name, gaps=True), np.full(len(cells), "")
+        split = [split_limit(cell.strip()) if isinstance(cell, str) else ("", cell) for cell in cells]
+        bare = pd.DataFrame({name: [None if isinstance(n, str) and not n else n for _, n in split]}, self.frame.index)
+        signs = [unicodedata.normalize("NFKC", sign).strip().replace("≤", "<=").replace("≥", ">=") for sign, _ in split]
+        return replace(self, frame=bare).numbers(name, gaps=True), np.array(signs)
 
-    def _code(self, name: str, row: int, cell: Any) -> float:
+    def matrix(self, names: tuple[str, ...], gaps: bool = False) -> Array:
+        """The named columns side by side: (rows, len(names)), which may have no columns."""
+        return np.array([self.numbers(name, gaps=gaps) for name in names]).reshape(len(names), len(self.frame)).T
+
+    def _code(self, name: str, row: int, cell: Any, codes: Mapping[Any, float]) -> float:
         levels, label = self.levels[name], cell.strip() if isinstance(cell, str) else cell
         if pd.isna(cell):
             return np.nan
+        if (key := label_key(label)) in codes:
+            return codes[key]
         for code, level in enumerate(levels):
             # A file holds only text, so a label that has been through one may have changed its type.
             if label == level or str(label) == str(level) or (_is_number(str(level)) and float(level) == label):
@@ -125,6 +153,20 @@ class Table:
                 f'{self.title} has {cell!r} in column "{name}", {self.place(row)}, which is not a number; '
                 'correct it, or put "# " before a line that is not data.'
             ) from None
+
+
+def label_key(label: Any) -> Any:
+    """The same for all the Unicode forms of a category's label, and whatever invisible characters it holds."""
+    if not isinstance(label, str) or label.isascii():
+        return label
+    return "".join(c for c in unicodedata.normalize("NFKC", label) if unicodedata.category(c) != "Cf").strip()
+
+
+def as_given(values: Array, levels: tuple[Any, ...] | None, dated: bool) -> Any:
+    """The way back from `Table.numbers`: to labels, dates or numbers. NaN stays a gap."""
+    if levels is not None:
+        return np.array([None if np.isnan(code) else levels[int(code)] for code in values])
+    return as_dates(values) if dated else values.copy()
 
 
 def derivative_name(output: str, argument: str) -> str:

@@ -3,45 +3,63 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
-from seqdesign.errors import counted
-from seqdesign.problem.priors import is_distribution
+import numpy as np
+
+from seqdesign.errors import counted, listed
+from seqdesign.problem.noise.model import short
 from seqdesign.problem.problem import Problem
 
 
 def described(problem: Problem) -> Iterator[tuple[str, str]]:
     """What the problem states, a line each."""
-    prior = problem.prior
-    for name, margin, flat, low, high in zip(
-        prior.names, prior.margins, prior.flat, prior.low, prior.high, strict=True
-    ):
-        yield f"prior of {name}", f"uniform, {low:g} to {high:g}" if flat else short(margin)
+    for name in problem.prior.declared:
+        yield f"prior of {name}", _prior(problem, name)
+    for i, constraint in enumerate(problem.prior.constraints, 1):
+        yield f"constraint {i}", constraint.title
     for name, (low, high) in zip(problem.conditions, problem.box, strict=True):
         yield (
             f"input {name}",
             ", ".join(map(str, problem.levels[name])) if name in problem.levels else f"{low:g} to {high:g}",
         )
-    for name, grid in zip(problem.curve, problem.grid.rows.T, strict=True):
-        yield f"input {name}", f"a curve of {counted(len(grid), 'point')}, {grid.min():g} to {grid.max():g}"
-    for name, measured in problem.field.outputs.items():
-        errors = problem.errors.outputs[name]
-        stated = (
-            f'from the column "{problem.noise_columns[name]}"'
-            if name in problem.noise_columns
-            else f"{measured.noise:g}"
-        )
-        noise = stated if measured.known else "inferred"
-        bias = ", with a discrepancy" if errors.sd else ""
-        yield f"output {name}", f"{counted(measured.count, 'measurement')}, noise {noise}{bias}"
+    for name, grid in problem.grid.given.items():
+        first, last = (f"{end:g}" if isinstance(end, float) else str(end) for end in np.sort(grid)[[0, -1]])
+        yield f"input {name}", f"a curve of {counted(len(grid), 'point')}, {first} to {last}"
+    for name in problem.field.outputs:
+        yield f"output {name}", ", ".join(_output(problem, name))
     if not problem.calibrates:
         yield "outputs", ", ".join(problem.outputs)
     if problem.stochastic:
         yield "simulator", "stochastic"
 
 
-def short(value: Any) -> str:
-    if is_distribution(value):
-        stated = [*map(short, value.args), *(f"{key} = {short(one)}" for key, one in value.kwds.items())]
-        return value.dist.name if "(" in value.dist.name else f"{value.dist.name}({', '.join(stated)})"
-    return f"{value:.5g}" if isinstance(value, float) else str(value)
+def _prior(problem: Problem, name: str) -> str:
+    prior = problem.prior
+    if name in prior.fixed:
+        return f"fixed at {prior.fixed[name]}"
+    j = prior.names.index(name)
+    for columns, joint in prior.joints:
+        if j in columns:
+            return f"{joint.title}, of {listed(prior.names[k] for k in columns)}"
+    if prior.whole[j]:
+        return f"a whole number, {prior.low[j] + 0.5:g} to {prior.high[j] - 0.5:g}"
+    return f"uniform, {prior.low[j]:g} to {prior.high[j]:g}" if prior.flat[j] else short(prior.margins[j])
+
+
+def _output(problem: Problem, name: str) -> Iterator[str]:
+    measured, errors = problem.field.outputs[name], problem.errors.outputs[name]
+    yield counted(measured.count, "measurement")
+    if measured.censored:
+        yield f"{np.count_nonzero(measured.rows.side)} of them censored"
+    if problem.skipped[name]:
+        yield f"{counted(problem.skipped[name], 'empty cell')} skipped"
+    if problem.several_tables:
+        yield f"with the inputs {listed(problem.inputs_of[name])}"
+    if not errors.plain:
+        yield f"noise {errors.model!r}"
+    elif isinstance(column := errors.model.settings["sd"], str):
+        yield f'noise from the column "{column}"'
+    else:
+        yield f"noise {measured.noise:g}" if measured.known else "noise inferred"
+    if errors.sd:
+        yield "with a discrepancy"

@@ -23,7 +23,7 @@ from seqdesign.errors import InputError, listed, suggestion
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.mixture import Mixture, best_mixtures, log_sum_exp
 from seqdesign.problem.columns import Table
-from seqdesign.problem.priors import margin
+from seqdesign.problem.margins import margin
 
 POSTERIOR_DRAWS = 4096
 

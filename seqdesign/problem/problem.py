@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping
+import math
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from seqdesign import limits
-from seqdesign.errors import InputError, listed, suggestion
+from seqdesign.errors import InputError, InputWarning, by_name, listed, suggestion
 from seqdesign.numerics.arrays import Array, Index
+from seqdesign.problem import field_tables, ranges
 from seqdesign.problem.columns import Table, TableLike, derivative_name
-from seqdesign.problem.error_model import Discrepancy, ErrorModel
-from seqdesign.problem.field import Field, by_name
-from seqdesign.problem.grid import Grid, interpolation
-from seqdesign.problem.priors import Prior, bounds
+from seqdesign.problem.endings import after_end_of
+from seqdesign.problem.error_model import Discrepancy, ErrorModel, Input
+from seqdesign.problem.field_tables import FieldTable
+from seqdesign.problem.grid import Grid
+from seqdesign.problem.noise.own import noise_model
+from seqdesign.problem.priors import Prior, declared_names
 from seqdesign.problem.scale import Scale
 
 Rows = TypeVar("Rows", bound=Any)  # an array or a tensor
@@ -29,14 +34,17 @@ class Problem:
     """What is to be calibrated, against what.
 
     Args:
-        parameters: Name → ``(low, high)`` for a uniform prior, or a frozen continuous ``scipy.stats`` distribution.
+        parameters: Name → ``(low, high)`` for a uniform prior, a frozen ``scipy.stats`` distribution, or a number to
+            fix it at; or several names → a joint prior, as a multivariate distribution or a table of draws.
         outputs: The measured columns. With several, the simulator returns a mapping by these names.
-        field: The measurements: a path, a DataFrame or a dict of columns. Rows may be unsorted or repeated.
+        field: The measurements: a path, a DataFrame or a dict of columns. Rows may be unsorted or repeated. Or a
+            list of tables, each with some of the outputs and the inputs that those depend on.
             Without them there is nothing to calibrate, and a campaign improves the emulator.
         inputs: The columns that say where each measurement was made, or name → ``(low, high)`` for a range wider
             than the field's. May be empty.
         noise: The standard deviation of one measurement: a number, a column's name, None to infer it, a frozen
-            distribution to infer it under that prior, or output → any of these.
+            distribution to infer it under that prior; or a model of the errors, such as ``LogNormal()``; or output →
+            any of these.
         discrepancy: True adds a Gaussian-process bias b(x); a `Discrepancy` sets its prior. Or output → either.
         curve: The inputs along which one run returns many values. A list of names, for the field's own distinct
             rows of them, sorted; or name → values, for a grid of your own that covers the field's.
@@ -44,6 +52,8 @@ class Problem:
         stochastic: Whether a run is the simulator's mean response plus noise. It is the mean that is calibrated.
         derivatives: The parameters or inputs in which a run also returns derivatives, by names such as ``"dy/da"``.
         columns: Name → its header in the tables, as in ``{"time": "Time (s)"}``. Case and spaces need no mapping.
+        constraints: What the parameters must meet: functions of them by name, or text such as ``"a <= b"``.
+        after_end: What a curve that ends early goes on as: ``"hold"`` its last value, or a number; or output → either.
 
     Raises:
         InputError: If any of these is wrong; the message says how.
@@ -51,10 +61,10 @@ class Problem:
 
     def __init__(
         self,
-        parameters: Mapping[str, Any],
+        parameters: Mapping[Any, Any],
         *,
         outputs: Iterable[str],
-        field: TableLike | None = None,
+        field: TableLike | Sequence[TableLike] | None = None,
         inputs: Iterable[str] | Mapping[str, Any] = (),
         noise: Any = None,
         discrepancy: bool | Discrepancy | Mapping[str, bool | Discrepancy] = False,
@@ -63,48 +73,58 @@ class Problem:
         stochastic: bool = False,
         derivatives: Iterable[str] = (),
         columns: Mapping[str, str] | None = None,
+        constraints: Iterable[Any] = (),
+        after_end: Any = None,
     ) -> None:
-        limits.PARAMETERS.check("The problem has", len(parameters) if isinstance(parameters, Mapping) else 0)
-        self.prior = Prior(parameters)
-        self.parameters, self.outputs = _names("parameters", parameters), _names("outputs", outputs)
+        fixed = sum(np.isscalar(one) for one in parameters.values()) if declared_names(parameters) else 0
+        limits.PARAMETERS.check("The problem has", len(declared_names(parameters)) - fixed)
+        self.prior = Prior(parameters, constraints)
+        self.parameters, self.fixed, self.outputs = self.prior.names, self.prior.fixed, _names("outputs", outputs)
         self.inputs, self.curve = _names("inputs", inputs), _names("curve", curve)
         self._check_names(categories := _names("categories", categories))
         # A run is a point: the inputs that take one value a run, then the parameters. A category's value is its code.
         self.conditions = tuple(name for name in self.inputs if name not in self.curve)
         self.arguments = self.conditions + self.parameters
+        self.keywords = self.inputs + self.prior.declared  # all that the simulator is given
         self.calibrates, self.stochastic = field is not None, bool(stochastic)
         if field is None and (noise is not None or discrepancy):
             raise InputError(
                 "noise and discrepancy describe measurements, but there is no field; give it, or omit them."
             )
-        self.noise_columns = {y: c for y, c in by_name("noise", noise, self.outputs).items() if isinstance(c, str)}
-        self._named = (*self.parameters, *self.inputs, *self.outputs, *self.noise_columns.values(), *RUN_COLUMNS)
+        measured = self.outputs if self.calibrates else ()
+        models = {y: noise_model(y, one) for y, one in by_name("noise", noise, measured).items()}
+        stated = [one for model in models.values() for one in model.settings.values() if isinstance(one, str)]
+        self._named = (*self.keywords, *self.outputs, *stated, *RUN_COLUMNS)
         self._headers = self._checked_headers({} if columns is None else columns)
-        table = _without_field(inputs, curve, categories) if field is None else self._field_table(field)
-        self.levels = {name: found for name in self.conditions if (found := table.labels(name, name in categories))}
-        table = replace(table, levels=self.levels)
-        self.field = Field.read(table, self.conditions, self.curve, self.outputs if self.calibrates else (), noise)
+        given = (
+            [ranges.spanning(self.inputs, inputs, curve, categories)] if field is None else self._field_tables(field)
+        )
+        tables = self._with_kinds(field_tables.sorted_out(given, self.inputs, measured), curve, categories)
+        self.field = field_tables.read_field(tables, self.conditions, self.curve, models)
+        self.inputs_of = dict.fromkeys(self.outputs, self.inputs) | {y: t.inputs for t in tables for y in t.outputs}
+        self.skipped, self.several_tables = field_tables.skipped(tables), len(tables) > 1
         self.derivatives = self._differentiable(_names("derivatives", derivatives))
         # What a run returns: the outputs, and then each one's derivatives.
         self.returned = self.outputs + tuple(derivative_name(y, x) for y in self.outputs for x in self.derivatives)
-        limits.CONDITIONS.check(f"{table.title} has", len(self.field.conditions) * self.calibrates)
-        self.grid = Grid(self.curve, self.field.positions)
-        if isinstance(curve, Mapping) and curve:
-            self.grid = Grid.covering(curve, self.field.positions)
-        limits.CURVE.check("The problem has", max(len(self.grid), len(self.field.positions)))
-        if not self.calibrates:  # the curve is wanted on its own grid, in the user's order
-            self.grid, self.field = replace(self.grid, weights=None), replace(self.field, positions=self.grid.rows)
+        limits.CONDITIONS.check(f"{given[0].title} has", len(self.field.conditions) * self.calibrates)
+        self._set_grid(curve)
+        self.after_end = after_end_of(after_end, self.grid, {y: self.axis(y) for y in self.outputs})
 
-        stated = inputs if isinstance(inputs, Mapping) else {}
-        ranges = {x: _range(x, table.numbers(x), None if x in self.levels else stated.get(x)) for x in self.inputs}
-        self.box: Array = np.array([ranges[name] for name in self.conditions]).reshape(-1, 2)
+        spans = ranges.of_inputs(tables, self.inputs, inputs if isinstance(inputs, Mapping) else {})
+        self.box: Array = np.array([spans[name] for name in self.conditions]).reshape(-1, 2)
         counts = np.array([len(self.levels.get(name, ())) for name in self.conditions], np.intp)
         self.scale = replace(Scale.between(self.box[:, 0], self.box[:, 1]), levels=counts) + self.prior.scale
 
-        spans = {x: 1.0 if x in self.levels else np.ptp(ranges[x]) / 3 or 1.0 for x in self.conditions + self.curve}
-        self._set_errors(ErrorModel.stated(self.field, noise, discrepancy, spans))
-        for name, errors in self.errors.outputs.items():
-            limits.BIASED.check(f'The output "{name}" has', len(self.field.outputs[name].mean) * bool(errors.sd))
+        every = [
+            Input(x, j, None if x in self.levels else np.ptp(spans[x]) / 3 or 1.0, x in self.curve)
+            for j, x in enumerate(self.conditions + self.curve)
+        ]
+        own = {y: tuple(x for x in every if x.name in self.inputs_of[y]) for y in measured}
+        self._set_errors(ErrorModel.stated(self.field, models, discrepancy, own))
+        doubts = field_tables.doubts(tables) if self.calibrates else []
+        self.doubts = [*(text for one in given for text in one.frame.attrs.get("doubts", ())), *doubts]
+        for text in [*doubts, *self.errors.costs(self.field)]:
+            warnings.warn(text, InputWarning, stacklevel=2)
 
     def __repr__(self) -> str:
         curve = f", curve={list(self.curve)}" if self.curve else ""
@@ -126,6 +146,41 @@ class Problem:
         """θ, of particles (..., unknowns)."""
         return particles[..., : len(self.parameters)]
 
+    def axis(self, output: str) -> tuple[str, ...]:
+        """The curve's inputs along which an output, or a derivative of one, comes back."""
+        name = (
+            self.outputs[(self.returned.index(output) - len(self.outputs)) // len(self.derivatives)]
+            if output not in self.outputs
+            else output
+        )
+        return tuple(x for x in self.curve if x in self.inputs_of[name])
+
+    @cached_property
+    def along(self) -> Any:
+        """Where on the grid each of what a run returns has values: (returned, G)."""
+        return np.array([self.grid.along(self.axis(name)) for name in self.returned])
+
+    @cached_property
+    def needed(self) -> Any:
+        """Where each output must be a number: (outputs, G). With several tables, only where it was measured."""
+        if not self.several_tables:
+            return self.along[: len(self.outputs)]
+        used = np.array(
+            [np.isin(np.arange(len(self.field.positions)), m.position) for m in self.field.outputs.values()]
+        )
+        return used if self.grid.weights is None else (abs(self.grid.weights).T @ used.T.astype(float)).T > 0
+
+    @property
+    def possible(self) -> float:
+        """How many different runs could tell of the measurements; endless, unless the parameters are a few whole
+        numbers."""
+        every = self.prior.every
+        return (
+            math.inf
+            if every is None or self.stochastic or (self.conditions and not self.calibrates)
+            else len(every) * len(self.field.conditions)
+        )
+
     def returned_for(self, output: str) -> list[int]:
         """Where an output and its derivatives are among what a run returns."""
         return [self.returned.index(name) for name in (output, *(derivative_name(output, x) for x in self.derivatives))]
@@ -133,7 +188,7 @@ class Problem:
     def table(self, source: TableLike, argument: str, broadcast: bool = False) -> Table:
         """A table whose headers and categories are read as this problem's."""
         table = Table.of(source, argument, broadcast).matching([*self._named, *self.returned], self._headers)
-        return replace(table, levels=self.levels)
+        return replace(table, levels=self.levels, dated=self.grid.dated)
 
     def setting(self, name: str, particles: Array) -> Array:
         """A setting of the error model under each particle: (P,), or (1,) if it is fixed."""
@@ -155,18 +210,23 @@ class Problem:
         other.field = replace(self.field, outputs=outputs)
         return other
 
+    def unpooled(self) -> Problem:
+        """This problem with each row of the field a setting of its own."""
+        other = copy.copy(self)
+        other.field = replace(self.field, outputs={y: one.unpooled() for y, one in self.field.outputs.items()})
+        return other
+
     def extended(self, output: str, x: Array) -> Problem:
         """This problem with only one output, whose field vector goes on to the inputs x (N, conditions + curve)."""
         other, d = copy.copy(self), len(self.conditions)
         other.field = self.field.extended(output, x[:, :d], x[:, d:])
         if self.curve:
-            weights = interpolation(self.curve, self.grid.rows, other.field.positions, "every prediction")
-            other.grid = replace(self.grid, weights=weights)
+            other.grid = self.grid.toward(other.field.positions, "every prediction")
         return other
 
     def _set_errors(self, errors: ErrorModel) -> None:
         """A particle is θ followed by what is unknown of the errors; `unknowns` is its prior."""
-        for name in set(errors.settings) & set(self.parameters):
+        for name in set(errors.settings) & set(self.prior.declared):
             raise InputError(f'The name "{name}" is used twice, as a parameter and in the error model; rename it.')
         self.errors, self.unknowns = errors, self.prior.joined(errors.priors)
 
@@ -182,16 +242,38 @@ class Problem:
                 )
         return dict(columns)
 
-    def _field_table(self, field: TableLike) -> Table:
-        table = Table.of(field, "field").matching(self._named, self._headers)
+    def _field_tables(self, field: Any) -> list[Table]:
+        several = isinstance(field, list | tuple) and len(field) > 0
+        tables = [
+            Table.of(one, f"field[{i}]" if several else "field").matching(self._named, self._headers)
+            for i, one in enumerate(field if several else [field])
+        ]
         for name in self.inputs + self.outputs:
-            if name not in table.frame:
-                try:
-                    table.cells(self._headers.get(name, name))
-                except InputError as error:
-                    hint = "" if name in self._headers else f' If its header is another, map "{name}" to it in columns.'
-                    raise InputError(f"{error}{hint}") from None
-        return table
+            if not any(name in table.frame for table in tables):
+                header, columns = self._headers.get(name, name), [one for table in tables for one in table.frame]
+                title = "None of the field's tables has a" if len(tables) > 1 else f"{tables[0].title} has no"
+                hint = "" if name in self._headers else f' If its header is another, map "{name}" to it in columns.'
+                raise InputError(
+                    f'{title} column "{header}"; {"they have" if len(tables) > 1 else "it has"} {listed(columns)}.'
+                    f"{suggestion(header, columns)}{hint}"
+                )
+        return tables
+
+    def _with_kinds(self, tables: list[FieldTable], curve: Any, categories: tuple[str, ...]) -> list[FieldTable]:
+        """Settles which inputs are words and which are dates, by all the tables together."""
+        self.levels, dated = ranges.kinds(
+            tables, self.inputs, curve if isinstance(curve, Mapping) else dict.fromkeys(self.curve), categories
+        )
+        self.grid = Grid(self.curve, np.empty((1, 0)), words=self.levels, dated=dated)
+        return [replace(one, table=replace(one.table, levels=self.levels, dated=dated)) for one in tables]
+
+    def _set_grid(self, curve: Any) -> None:
+        self.grid = replace(self.grid, rows=self.field.positions)
+        if isinstance(curve, Mapping) and curve:
+            self.grid = self.grid.covering(curve)
+        limits.CURVE.check("The problem has", max(len(self.grid), len(self.field.positions)))
+        if not self.calibrates:  # the curve is wanted on its own grid, in the user's order
+            self.grid, self.field = replace(self.grid, weights=None), replace(self.field, positions=self.grid.rows)
 
     def _differentiable(self, names: tuple[str, ...]) -> tuple[str, ...]:
         known = [name for name in self.arguments if name not in self.levels]
@@ -204,7 +286,7 @@ class Problem:
         if not self.outputs:
             raise InputError('outputs is empty; name the measured column, as in outputs=["time"].')
         roles = dict.fromkeys(RUN_COLUMNS, "a column of the table of runs")
-        for role, names in ("a parameter", self.parameters), ("an input", self.inputs), ("an output", self.outputs):
+        for role, names in ("a parameter", self.prior.declared), ("an input", self.inputs), ("an output", self.outputs):
             for name in names:
                 if name in roles:
                     raise InputError(f'The name "{name}" is used twice, as {roles[name]} and as {role}; rename one.')
@@ -217,7 +299,7 @@ class Problem:
                         f"list it in inputs too.{suggestion(name, self.inputs)}"
                     )
         for name in set(categories) & set(self.curve):
-            raise InputError(f'"{name}" is in both curve and categories; a curve runs along numbers.')
+            raise InputError(f'"{name}" is in both curve and categories; along a curve, name them by words.')
 
 
 def check_problem(problem: Any) -> None:
@@ -237,32 +319,3 @@ def _names(argument: str, stated: Any) -> tuple[str, ...]:
         if names.count(name) > 1:
             raise InputError(f'The name "{name}" is used twice in {argument}; list it once.')
     return names
-
-
-def _without_field(inputs: Any, curve: Any, categories: tuple[str, ...]) -> Table:
-    """A table that spans what is stated of the inputs, to stand where the measurements' own would."""
-    stated = (dict(inputs) if isinstance(inputs, Mapping) else {}) | (dict(curve) if isinstance(curve, Mapping) else {})
-    columns, along = {}, _names("curve", curve)
-    for name in _names("inputs", inputs):
-        if stated.get(name) is None or (name in along and not isinstance(curve, Mapping)):
-            how = f'curve={{"{name}": values}}' if name in along else f'inputs={{"{name}": (low, high)}}'
-            raise InputError(f'Without a field, nothing says what values "{name}" takes; give {how}.')
-        values = list(stated[name]) if np.iterable(stated[name]) and not isinstance(stated[name], str) else []
-        listing = name in along or name in categories or any(isinstance(value, str) for value in values)
-        columns[name] = values if listing and values else list(bounds(f'The input "{name}"', stated[name]))
-    rows = max(map(len, columns.values()), default=1)
-    frame = pd.DataFrame({name: (values * rows)[:rows] for name, values in columns.items()}, index=range(rows))
-    return Table(frame, "inputs")
-
-
-def _range(name: str, values: Array, stated: Any) -> tuple[float, float]:
-    """The range over which an input is emulated."""
-    if stated is None:
-        return values.min(), values.max()
-    low, high = bounds(f'The input "{name}"', stated)
-    if values.min() < low or values.max() > high:
-        raise InputError(
-            f'The input "{name}" has the range ({low:g}, {high:g}), but was measured from {values.min():g} to '
-            f"{values.max():g}; the range must cover the measurements."
-        )
-    return low, high

@@ -1,16 +1,17 @@
-"""How a simulator is called, and what it may return."""
+"""How a simulator is called."""
 
 from __future__ import annotations
 
 import inspect
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from seqdesign.errors import InputError, listed, suggestion
 from seqdesign.numerics.arrays import Array
+from seqdesign.problem.columns import label_key
 from seqdesign.problem.problem import Problem
 
 Simulator: TypeAlias = Callable[..., Any]
@@ -22,7 +23,7 @@ def check_signature(problem: Problem, simulator: Simulator) -> None:
         raise InputError(f"The simulator is a {type(simulator).__name__}, which cannot be called; pass the function.")
     if inspect.iscoroutinefunction(simulator):
         raise InputError("The simulator is an async function; wrap it in a plain one that calls asyncio.run.")
-    given = problem.inputs + problem.parameters
+    given = problem.keywords
     try:
         # A decorator may supply or rename arguments, so its own signature counts unless it passes all of them on.
         signature = inspect.signature(simulator, follow_wrapped=False)
@@ -55,79 +56,35 @@ def arguments_at(problem: Problem, point: Array) -> dict[str, Any]:
 
 
 def named(problem: Problem, point: Array) -> dict[str, Any]:
-    """A point's values by name, with a category as its label."""
+    """A point's values by name, with a category as its label, and then the fixed parameters."""
     values: dict[str, Any] = dict(zip(problem.arguments, point.tolist(), strict=True))
-    return values | {name: levels[int(values[name])] for name, levels in problem.levels.items()}
+    values |= {name: problem.levels[name][int(values[name])] for name in problem.conditions if name in problem.levels}
+    whole = itertools.compress(problem.parameters, problem.prior.whole)
+    return values | {name: round(values[name]) for name in whole} | problem.fixed
 
 
 def point_of(problem: Problem, values: Mapping[str, Any]) -> Array | None:
-    """The way back from `named`; None for a category that the problem lacks, or what its log scale rules out."""
+    """The way back from `named`; None for a run that is not of this problem.
+
+    That is one with a category that it lacks, another value of a fixed parameter, a fraction for a whole number, or
+    what a log scale rules out.
+    """
     point = []
+    if any(values[name] != value for name, value in problem.fixed.items()):
+        return None
     for name in problem.arguments:
-        value, labels = values[name], [str(label) for label in problem.levels.get(name, ())]
-        if (labels or isinstance(value, str)) and str(value) not in labels:
+        value, labels = values[name], [label_key(str(label)) for label in problem.levels.get(name, ())]
+        if (labels or isinstance(value, str)) and label_key(str(value)) not in labels:
             return None
-        point.append(float(labels.index(str(value)) if labels else value))
+        point.append(float(labels.index(label_key(str(value))) if labels else value))
     if not np.isfinite(point).all():
         raise ValueError("an argument is not a finite number")
-    return None if (problem.scale.logged & (np.array(point) <= 0)).any() else np.array(point)
+    found = np.array(point)
+    fractions = problem.prior.whole & (problem.theta(found) % 1 != 0)
+    return None if (problem.scale.logged & (found <= 0)).any() or fractions.any() else found
 
 
 def keywords(problem: Problem, values: Mapping[str, Any]) -> dict[str, Any]:
     """Those values with the curve's grid. The arrays are copies, so a simulator may write to them."""
-    grid = dict(zip(problem.curve, problem.grid.rows.T.copy(), strict=True))
-    return {name: grid[name] if name in grid else values[name] for name in problem.inputs + problem.parameters}
-
-
-def read_value(problem: Problem, value: Any, derivatives: bool = True) -> Array:
-    """What a run returned, as a new array (returned, G). Its shape is checked, but it may hold NaN."""
-    outputs = problem.returned if derivatives else problem.outputs
-    if hasattr(value, "_asdict"):
-        value = value._asdict()
-    labelled = isinstance(value, pd.Series) and (len(outputs) > 1 or outputs[0] in value.index)
-    if not (labelled or isinstance(value, Mapping | pd.DataFrame)):
-        if len(outputs) > 1:
-            raise InputError(
-                f"The simulator returned {_described(value)}, but the problem asks for {listed(outputs)}; "
-                "return a dict by those names."
-            )
-        return _values(problem, outputs[0], value)[None]
-    for name in outputs:
-        if name not in value:
-            keys = list(value.keys())
-            raise InputError(f'The simulator returned {listed(keys)}, but not "{name}".{suggestion(name, keys)}')
-    return np.array([_values(problem, name, value[name]) for name in outputs])
-
-
-def _values(problem: Problem, output: str, value: Any) -> Array:
-    size = len(problem.grid)
-    if size == 1 and isinstance(value, float):
-        return np.array([value])
-    if hasattr(value, "detach"):
-        value = value.detach().cpu().numpy()
-    try:
-        if value is None or isinstance(value, str | bytes) or np.iscomplexobj(value):
-            raise TypeError
-        values = np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else np.array(value, dtype=float)
-    except (TypeError, ValueError):
-        values = None
-    if values is not None and values.size == size == max(values.shape, default=1):
-        return values.reshape(size).copy()
-    if problem.curve:
-        wanted = f"an array of {size} numbers, one for each value of {listed(problem.curve)} that it was given"
-    else:
-        wanted = "one number"
-        if values is not None and values.size > 1:
-            wanted += ". If one run gives a whole series, name the input it runs along in Problem(curve=[...])"
-    raise InputError(f'The simulator returned {_described(value)} for "{output}"; it should return {wanted}.')
-
-
-def _described(value: Any) -> str:
-    if value is None:
-        return "None"
-    try:
-        shape = np.shape(value)
-    except ValueError:
-        return "a ragged sequence"
-    kind = "a complex array" if np.iscomplexobj(value) else "an array"
-    return f"{kind} of shape {shape}" if shape else f"the {type(value).__name__} {str(value)[:40]!r}"
+    grid = problem.grid.given
+    return {name: grid[name].copy() if name in grid else values[name] for name in problem.keywords}

@@ -198,7 +198,11 @@ def _errors(axes: Axes, x: pd.Series, errors: pd.Series) -> None:
 def _along(emulator: Emulator) -> tuple[np.ndarray, str]:
     """What to draw a curve against. One over several inputs is drawn in the order of its grid."""
     assert emulator.grid is not None
-    if emulator.grid.shape[1] > 1:
+    if (
+        emulator.grid.shape[1] > 1
+        or emulator.grid.dtypes.iloc[0].kind not in "fiuM"
+        or emulator.grid.isna().any(axis=None)
+    ):
         return np.arange(len(emulator.grid)), "point of the grid"
     return emulator.grid.iloc[:, 0].to_numpy(), plain(emulator.grid.columns[0])
 

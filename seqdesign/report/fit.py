@@ -2,25 +2,46 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 
 from seqdesign.calibration.calibration import Calibration
-from seqdesign.calibration.prediction import Predictive, Question, predictive
+from seqdesign.calibration.prediction import Predictive, predictive
+from seqdesign.calibration.questions import Question
+from seqdesign.calibration.residuals import quantile_residuals
+from seqdesign.calibration.simulation import Drawn
 from seqdesign.errors import InputError, check_choice
 from seqdesign.numerics.arrays import Array, Index
 from seqdesign.numerics.threads import one_thread
 from seqdesign.problem.field import distinct_rows
+from seqdesign.problem.noise.counts import Binomial
+from seqdesign.problem.noise.model import INSTRUMENT
+from seqdesign.problem.noise.scales import LOG
 from seqdesign.problem.problem import Problem
 from seqdesign.report.posterior import SOURCE
-from seqdesign.report.style import BLUE, GREY, INK, ORANGE, RED, SERIES, Figure, band, expect, legend, panels, plain
+from seqdesign.report.style import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    RED,
+    SERIES,
+    Figure,
+    band,
+    by_dates,
+    expect,
+    legend,
+    panels,
+    plain,
+)
 
 PARTICLES = 200
 MOST_SERIES = 6
 MOST_POINTS = 200  # predicted, in one panel
+MOST_ALONG = 1500  # likewise along a curve, whose peaks fewer would miss, unless a dense discrepancy makes them costly
 MOST_OUTPUTS = 12
 
 
@@ -33,6 +54,7 @@ class Layout:
     settings: Array  # (n, inputs)
     along: int | None  # the numeric input with the most distinct values
     series: Index  # (n,)
+    dated: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, problem: Problem, output: str) -> Layout:
@@ -44,7 +66,7 @@ class Layout:
         if max(counts, default=0) < 3:
             return cls(output, names, settings, None, np.zeros(len(settings), np.intp))
         along = int(np.argmax(counts))
-        return cls(output, names, settings, along, distinct_rows(np.delete(settings, along, 1))[1])
+        return cls(output, names, settings, along, distinct_rows(np.delete(settings, along, 1))[1], problem.grid.dated)
 
     @property
     def lined(self) -> bool:
@@ -55,7 +77,8 @@ class Layout:
         assert self.along is not None
         own, most = self.settings[self.series == series], MOST_POINTS // (self.series.max() + 1)
         if self.names[self.along] in problem.curve:
-            return own[_some(len(own), most)]
+            errors = problem.errors.outputs[self.output]
+            return own[_some(len(own), most if errors.sd and not errors.filtered else most * MOST_ALONG // MOST_POINTS)]
         points = np.repeat(own[:1], min(most, 48), 0)
         points[:, self.along] = np.linspace(own[:, self.along].min(), own[:, self.along].max(), len(points))
         return points
@@ -65,7 +88,7 @@ class Layout:
         return ", ".join(
             str(problem.levels[name][int(value)]) if name in problem.levels else f"{name} = {value:.3g}"
             for j, (name, value) in enumerate(zip(self.names, row, strict=True))
-            if j != self.along and np.ptp(self.settings[:, j])
+            if j != self.along and np.ptp(self.settings[:, j]) > 0
         )
 
     def title(self, axes: Axes) -> None:
@@ -73,6 +96,8 @@ class Layout:
         x = self.settings[:, self.along]
         wide = x.min() > 0 and x.max() > 100 * x.min() and np.median(x) < 0.1 * x.max()
         axes.set(xlabel=plain(self.names[self.along]), xscale="log" if wide else "linear")
+        if self.names[self.along] in self.dated:
+            by_dates(axes)
 
 
 def fit(result: Calibration, *, output: str | None = None) -> Figure:
@@ -89,16 +114,13 @@ def fit(result: Calibration, *, output: str | None = None) -> Figure:
             continue
         for series in range(layout.series.max() + 1):
             points, colour, alone = layout.line(problem, series), SERIES[series], layout.series.max() == 0
-            found, x = _predicted(result, name, "reality", points), points[:, layout.along]
+            found, x = _predicted(result, name, "reading", points), points[:, layout.along]
             label = "predicted, with 90% bands" if alone else layout.label(problem, series)
             band(axes, x, found.mean, found.quantile(0.05), found.quantile(0.95), colour, f" {label}")
             own = layout.series[rows.setting] == series
             at = layout.settings[rows.setting[own], layout.along]
             if alone and (best := result._best_run) is not None:
-                order, curve = (
-                    np.argsort(layout.settings[:, layout.along]),
-                    problem.field.outputs[name].mean - best.residuals[name],
-                )
+                order, curve = np.argsort(layout.settings[:, layout.along]), best.readings[name]
                 axes.plot(
                     layout.settings[order, layout.along],
                     curve[order],
@@ -108,21 +130,30 @@ def fit(result: Calibration, *, output: str | None = None) -> Figure:
                     label="the best run",
                 )
             if alone:
-                sigma = rows.sigma[np.argsort(at)] * result.noise[name] / problem.field.outputs[name].noise
-                reach = 1.645 * np.hypot(found.sd, np.interp(x, np.sort(at), sigma))
-                axes.fill_between(x, found.mean - reach, found.mean + reach, color=colour, alpha=0.1, linewidth=0)
-                if problem.errors.outputs[name].sd:
+                new = _predicted(result, name, "measurement", points)
+                axes.fill_between(x, new.quantile(0.05), new.quantile(0.95), color=colour, alpha=0.1, linewidth=0)
+                if (
+                    problem.errors.outputs[name].sd
+                    and not problem.errors.outputs[name].model.settings.keys() & INSTRUMENT
+                ):
                     model = _predicted(result, name, "model", points).mean
                     axes.plot(x, model, "--", color=ORANGE, label="the simulator alone")
-            _dots(axes, at, rows.z[own], INK if alone else colour, "measured" if alone else None)
+            z, side = _as_drawn(problem, name)[own], rows.side[own]
+            _dots(axes, at[side == 0], z[side == 0], INK if alone else colour, "measured" if alone else None)
+            for which, marker, label in (-1, "v", "below a limit"), (1, "^", "above a limit"):
+                if (side == which).any():
+                    style = {"color": INK if alone else colour, "fillstyle": "none", "markersize": 5}
+                    axes.plot(at[side == which], z[side == which], marker, label=label, **style)  # type: ignore[arg-type]
         layout.title(axes)
-        axes.set_ylabel(plain(name))
+        axes.set_ylabel(_name(problem, name))
+        if problem.errors.outputs[name].scale == LOG and rows.z.max() > 30 * rows.z.min():
+            axes.set_yscale("log")
     legend(figure)
     return figure
 
 
 def residuals(result: Calibration, *, output: str | None = None) -> Figure:
-    """Each measurement less its prediction, in standard deviations of the noise. They should show no pattern."""
+    """Each measurement less its prediction, as a standard normal quantile. They should show no pattern."""
     layouts, figure, all_axes = _panels("residuals", result, output, 2.4)
     for layout, axes in zip(layouts, all_axes, strict=True):
         rows = result.problem.field.outputs[layout.output].rows
@@ -137,7 +168,11 @@ def residuals(result: Calibration, *, output: str | None = None) -> Figure:
         else:
             _dots(axes, mean, errors, BLUE)
             axes.set_xlabel(f"{plain(layout.output)}, predicted")
-        axes.set_ylabel(f"residual of {plain(layout.output, 16)},\nin noise sds")
+        errors_of = result.problem.errors.outputs[layout.output]
+        what = "innovation" if errors_of.correlated or errors_of.model.covariance is not None else "residual"
+        axes.set_ylabel(
+            f"{what} of {plain(layout.output, 16)},\n{'in noise sds' if errors_of.gaussian else 'as a normal quantile'}"
+        )
     return figure
 
 
@@ -175,16 +210,9 @@ def discrepancy(result: Calibration, *, output: str | None = None) -> Figure:
 
 
 def standardised(result: Calibration, output: str) -> tuple[Array, Array]:
-    """For each measurement, the prediction and the residual over the noise."""
-    problem, particles = result.problem, result.posterior._some(50)
-    measured = problem.field.outputs[output]
+    """For each measurement, the reading that the best fit expects, and the quantile residual."""
     with one_thread():
-        if problem.errors.outputs[output].sd:
-            mean = _predicted(result, output, "reality", problem.field.settings(output)).mean
-        else:
-            mean = torch.cat([one.outputs[output][0] for one in result._source.forecasts(particles)]).mean(0).numpy()
-    rows = measured.rows
-    return mean[rows.setting], (rows.z - mean[rows.setting]) / (rows.sigma * result.noise[output] / measured.noise)
+        return quantile_residuals(result._source, result._best, output)
 
 
 def _panels(
@@ -201,19 +229,51 @@ def _panels(
 
 def _against(axes: Axes, result: Calibration, layout: Layout) -> None:
     rows, some = result.problem.field.outputs[layout.output].rows, _some(len(layout.settings), MOST_POINTS)
-    found, own = _predicted(result, layout.output, "reality", layout.settings[some]), np.isin(rows.setting, some)
+    found, own = _predicted(result, layout.output, "reading", layout.settings[some]), np.isin(rows.setting, some)
     at = np.searchsorted(some, rows.setting[own])
     label = "predicted, with 90% interval"
-    axes.errorbar(rows.z[own], found.mean[at], 1.645 * found.sd[at], fmt=".", color=BLUE, elinewidth=0.6, label=label)
-    axes.axline((rows.z.mean(), rows.z.mean()), slope=1, color=GREY, linewidth=0.8)
-    axes.set(xlabel=f"{plain(layout.output)}, measured", ylabel="predicted")
+    z = _as_drawn(result.problem, layout.output)
+    axes.errorbar(z[own], found.mean[at], 1.645 * found.sd[at], fmt=".", color=BLUE, elinewidth=0.6, label=label)
+    axes.axline((z.mean(), z.mean()), slope=1, color=GREY, linewidth=0.8)
+    axes.set(xlabel=f"{_name(result.problem, layout.output)}, measured", ylabel="predicted")
 
 
-def _predicted(result: Calibration, output: str, of: str, points: Array) -> Predictive:
-    with one_thread():
-        return predictive(
-            result._source, result.posterior._some(PARTICLES), Question(output, of, points, np.zeros(len(points)))
+def _predicted(result: Calibration, output: str, of: str, points: Array) -> Predictive | Drawn:
+    problem = result.problem
+    question, measured = Question.at(problem, output, of, points), problem.field.outputs[output]
+    if (
+        problem.errors.outputs[output].plain
+        and "sd" in measured.rows.given
+        and (along := Layout.of(problem, output).along) is not None
+    ):
+        at = problem.field.settings(output)[measured.rows.setting, along]
+        question = replace(
+            question, noise=np.interp(points[:, along], np.sort(at), measured.rows.sigma[np.argsort(at)])
         )
+    with one_thread():
+        found = predictive(result._source, result.posterior._some(PARTICLES), question)
+    if (
+        of == "measurement"
+        and isinstance(found, Drawn)
+        and (trials := _trials(problem, output, question.given)) is not None
+    ):
+        return Drawn(found.draws / trials)
+    return found
+
+
+def _trials(problem: Problem, output: str, given: Mapping[str, Array]) -> Array | float | None:
+    """Successes are drawn as a share of their trials, which is what the simulator gives."""
+    errors = problem.errors.outputs[output]
+    return given.get("trials", errors.numbers.get("trials")) if isinstance(errors.model, Binomial) else None
+
+
+def _as_drawn(problem: Problem, output: str) -> Array:
+    rows = problem.field.outputs[output].rows
+    return rows.z if (trials := _trials(problem, output, rows.given)) is None else rows.z / trials
+
+
+def _name(problem: Problem, output: str) -> str:
+    return plain(output) + ", per trial" * isinstance(problem.errors.outputs[output].model, Binomial)
 
 
 def _dots(axes: Axes, x: Array, y: Array, colour: str, label: str | None = None) -> None:

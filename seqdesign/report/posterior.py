@@ -13,6 +13,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 from seqdesign.calibration.calibration import Calibration
 from seqdesign.errors import InputError, check_choice
 from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.streams import stream
 from seqdesign.report.style import BLUE, GREY, INK, NARROW, PHONE, RED, Figure, expect, legend, panels, plain, tidied
 
 SOURCE = "calibrate or Campaign.run"
@@ -23,6 +24,7 @@ def posterior(result: Calibration) -> Figure:
     """Each parameter's posterior against its prior. The strip above shows how much of the prior's range that is."""
     expect("posterior", result, Calibration, SOURCE)
     prior, draws = result.problem.prior, result.posterior._draws
+    cut = prior.draw(40_000, stream(0, "plot")) if prior.constraints else None  # the margins know nothing of those
     figure, all_axes = panels(
         len(prior.names), 3 if len(prior.names) <= 9 else 4, (2.8 if len(prior.names) <= 9 else 2.3, 2.1)
     )
@@ -30,15 +32,20 @@ def posterior(result: Calibration) -> Figure:
         logged = _logged(result, j)
         ends = _ends(draws[:, j], logged).clip(prior.low[j], prior.high[j])
         edges = (np.geomspace if logged else np.linspace)(ends[0], ends[1], 41)
+        if prior.whole[j]:
+            low, high = max(draws[:, j].min() - 1.5, prior.low[j]), min(draws[:, j].max() + 1.5, prior.high[j])
+            logged, width = False, np.ceil((high - low) / 40)
+            edges = np.arange(low, high + width, width)
         shares = np.histogram(draws[:, j], edges)[0] / len(draws)
         axes.stairs(shares, edges, fill=True, color=BLUE, alpha=0.6, label="posterior")
         middles = (edges[1:] + edges[:-1]) / 2
-        axes.plot(
-            middles, np.diff(prior.margins[j].cdf(edges)), color=RED, linestyle="--", label="prior", clip_on=False
-        )
+        before = np.diff(prior.margins[j].cdf(edges)) if cut is None else np.histogram(cut[:, j], edges)[0] / len(cut)
+        axes.plot(middles, before, color=RED, linestyle="--", label="prior", clip_on=False)
         axes.set(yticks=[], xlim=edges[[0, -1]])
         axes.spines["left"].set_visible(False)
         _labelled(axes, "x", name, logged)
+        if prior.whole[j]:
+            axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         _strip(axes, result, j)
     legend(figure)
     return figure
@@ -125,6 +132,7 @@ def _strip(axes: Axes, result: Calibration, j: int) -> None:
     prior, strip = result.problem.prior, axes.inset_axes((0.0, 1.04, 1.0, 0.05))
     scale, bounds = prior.scale[j : j + 1], np.array([prior.low[j], prior.high[j]])
     low, high = scale.to_unit(np.quantile(result.posterior._draws[:, j : j + 1], [0.05, 0.95], axis=0)).ravel()
+    bounds += prior.whole[j] * np.array([0.5, -0.5])
     ends = bounds if np.isfinite(bounds).all() else scale.from_unit(np.array([[0.0], [1.0]])).ravel()
     strip.hlines(0, 0, 1, color=GREY, alpha=0.4, linewidth=4)
     strip.hlines(0, low - 0.004, high + 0.004, color=BLUE, linewidth=4)

@@ -7,13 +7,19 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from importlib import metadata
+from typing import Any
+
+import pandas as pd
 
 from seqdesign.analysis.sensitivity import sensitivity
 from seqdesign.analysis.validation import Validation
 from seqdesign.calibration.calibration import Calibration
 from seqdesign.campaign.result import Result
 from seqdesign.errors import InputError, counted
-from seqdesign.problem.description import described, short
+from seqdesign.numerics.streams import stream
+from seqdesign.problem.description import described
+from seqdesign.problem.noise.model import short
+from seqdesign.problem.priors import Prior
 from seqdesign.report import analyses, fit, posterior, progress
 from seqdesign.report.style import Figure
 
@@ -135,9 +141,7 @@ def _sensitivity(result: Calibration) -> Section:
         for name, (low, high) in zip(problem.conditions, problem.box.tolist(), strict=True)
     }
     try:
-        found = sensitivity(
-            emulator, ranges | dict(zip(problem.parameters, problem.prior.margins, strict=True)), seed=0
-        )
+        found = sensitivity(emulator, [ranges, _priors(problem.prior)], seed=0)
     except InputError as error:
         return Section("Sensitivity", [str(error)])
     about = "How much of the simulator's variation each argument accounts for, over the priors"
@@ -151,6 +155,13 @@ def _sensitivity(result: Calibration) -> Section:
     return Section(
         "Sensitivity", [" ".join([about, *beyond, *found.warnings[len(found._study.warnings) :]])], plots=plots
     )
+
+
+def _priors(prior: Prior) -> Any:
+    """As an analysis takes them."""
+    if prior.dependent or prior.whole.any():
+        return pd.DataFrame(prior.rounded(prior.draw(4096, stream(0, "priors"))), columns=list(prior.names))
+    return dict(zip(prior.names, prior.margins, strict=True))
 
 
 def _failures(result: Result) -> Section:

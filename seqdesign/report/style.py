@@ -10,6 +10,7 @@ from typing import Any
 
 import matplotlib.figure
 import numpy as np
+from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -62,6 +63,15 @@ def by_runs(axes: Axes) -> Axes:
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     axes.set_xlabel("runs")
     return axes
+
+
+def by_dates(axes: Axes) -> None:
+    """For an x axis of days since 1970."""
+    shift = dates.date2num(np.datetime64(0, "D"))  # the user may have moved Matplotlib's own epoch
+    if not shift:
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        axes.set_xscale("linear")
+        axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
 
 
 def plain(name: object, width: int = 28, lines: int = 2) -> str:

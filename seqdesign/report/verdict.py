@@ -96,6 +96,11 @@ def _fit(result: Calibration, vague: bool) -> Finding:
     if problem.errors.biased:
         detail = "Reality is taken to be the simulator plus a smooth bias, which was fitted too."
         return Finding("good", "The model fits, with its discrepancy", detail)
+    if any(not errors.gaussian for errors in problem.errors.outputs.values()):
+        detail = (
+            "Its residuals are of the size and the shape that the model of the errors expects, and show no pattern."
+        )
+        return Finding("good", "The model fits the measurements", detail)
     if inferred := [name for name, measured in problem.field.outputs.items() if not measured.known]:
         detail = (
             f"The residuals show no pattern. The noise of {listed(inferred)} was inferred from them, so check that it "

@@ -7,6 +7,7 @@ import re
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "+nan", "null", "none", "missing"}
 _MISSING |= {".", "?", "-", "--", "–", "—", "−"}
 _TO_ASCII = str.maketrans("−–－＋．，\u00a0\u2009\u202f’０１２３４５６７８９", "---+.,   '0123456789")
+_LIMIT = re.compile(r"(?:[<>＜＞]=?|[≤≥])\s*")
 _INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
 
 
@@ -40,6 +41,12 @@ def readings(cell: str) -> dict[str, str]:
     if _INFINITY.fullmatch(cell):
         return dict.fromkeys(_NUMBERS, cell)
     return {mark: cell.translate(plain) for mark, (pattern, plain) in _NUMBERS.items() if pattern.fullmatch(cell)}
+
+
+def split_limit(cell: str) -> tuple[str, str]:
+    """The sign that marks a censored measurement, as in ``<0.02``, and the rest. Any other cell has no sign."""
+    found = _LIMIT.match(cell)
+    return (found[0], cell[found.end() :]) if found and readings(cell[found.end() :]) else ("", cell)
 
 
 def is_missing(cell: str) -> bool:

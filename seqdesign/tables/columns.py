@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 from seqdesign.errors import InputError
-from seqdesign.tables.cells import is_missing, readings
+from seqdesign.tables.cells import is_missing, readings, split_limit
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,10 @@ class Column:
 
     @cached_property
     def numbers(self) -> dict[int, dict[str, str]]:
-        """The readings of each cell that is not missing, by line. Text has none."""
-        return {line: readings(cell) for line, cell in self.cells.items() if not is_missing(cell)}
+        """The readings of each cell that is not missing, by line. Text has none; a limit among numbers has its own."""
+        found = {line: readings(cell) for line, cell in self.cells.items() if not is_missing(cell)}
+        limits = {line: readings(split_limit(self.cells[line])[1]) for line, options in found.items() if not options}
+        return found | limits if all(limits.values()) else found
 
     @cached_property
     def numeric(self) -> bool:
@@ -70,8 +72,8 @@ def _values(path: Path, column: Column, marks: set[str], separator: str, decimal
         else:
             number = None
         if number:
-            plain[line] = number
-    if len(plain) == len(column.numbers):
+            plain[line] = split_limit(column.cells[line])[0] + number
+    if len(plain) == len(column.numbers) and not any(split_limit(number)[0] for number in plain.values()):
         values = [float(plain[line]) if line in plain else math.nan for line in column.cells]
         return pd.Series(values, dtype="float64")
     return pd.Series([plain.get(n, cell) if n in column.numbers else math.nan for n, cell in column.cells.items()])

@@ -6,13 +6,16 @@ import contextlib
 import os
 import re
 import unicodedata
+import warnings
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
-from seqdesign.errors import InputError
+from seqdesign.errors import InputError, InputWarning
 from seqdesign.tables.bulk import HEAD, take_plain_rows
 from seqdesign.tables.columns import Column, convert
+from seqdesign.tables.dates import as_dates, as_days, is_date, read_dates
 from seqdesign.tables.header import split_header
 from seqdesign.tables.rows import Row, split_rows
 from seqdesign.tables.separator import take_separator
@@ -27,28 +30,48 @@ def read_table(
     sheet: str | int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    dayfirst: bool | None = None,
 ) -> pd.DataFrame:
     """The table in a CSV, TSV or whitespace-separated file or a workbook, indexed by each row's 1-based ``line``.
 
     A column whose cells are all numbers or missing is float64. Any other is text, in which missing cells are NaN and
     numbers are spelled as ``float`` reads them. `decimal` (``"."`` or ``","``) and `encoding` are detected unless
-    given. `sheet` is a name, or a number from one; it is needed if several sheets hold tables. A file that is ambiguous
-    or malformed raises `InputError`.
+    given. `sheet` is a name, or a number from one; it is needed if several sheets hold tables. Dates are text; with
+    `dayfirst`, which says how 01/02/2024 is meant, they are spelled year first. A file that is ambiguous or malformed
+    raises `InputError`.
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_table takes the path of a file; it was given a {type(path).__name__}.")
     path = Path(path).expanduser()
     if decimal not in (None, ".", ","):
         raise InputError(f'{path}: decimal must be "." or ",", not {decimal!r}.')
-    data = read_bytes(path)
+    if not (dayfirst is None or isinstance(dayfirst, bool)):
+        raise InputError(f"{path}: dayfirst must be true or false, not {dayfirst!r}.")
+    data, doubts = read_bytes(path), list[str]()
     if data.startswith(SIGNATURES):
         frame = _parsed(path, sheet_rows(path, data, sheet), ";", decimal)[1]
     elif sheet is not None:
         raise InputError(f"{path} is a text file, which has no sheets; leave sheet out.")
     else:
-        frame = _from_text(path, *take_separator(decoded_lines(path, data, encoding)), decimal)
-    frame.attrs["file"] = path.name
+        frame = _from_text(path, *take_separator(decoded_lines(path, data, encoding, doubts)), decimal)
+    if dayfirst is not None:
+        _year_first(path, frame, dayfirst)
+    frame.attrs |= {"file": path.name} | ({"doubts": tuple(doubts)} if doubts else {})
+    for doubt in doubts:
+        warnings.warn(doubt, InputWarning, stacklevel=2)
     return frame
+
+
+def _year_first(path: Path, frame: pd.DataFrame, dayfirst: bool) -> None:
+    for name, cells in frame.items():
+        if cells.notna().any() and all(map(is_date, cells.dropna())):
+            place = partial(_place, path, name, frame.index)
+            dates = as_dates(as_days(read_dates(cells.tolist(), place, dayfirst)))
+            frame[name] = cells.where(cells.isna(), dates.astype(str))
+
+
+def _place(path: Path, name: object, lines: pd.Index, row: int) -> str:
+    return f'{path}, column "{name}", line {lines[row]}'
 
 
 def _from_text(path: Path, separator: str, lines: list[str], decimal: str | None) -> pd.DataFrame:

@@ -22,17 +22,26 @@ _MARKS = {
 }
 _CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "cp949", "cp950", "gbk"]
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\ud800-\udfff]")
+# What Western text does with the bytes above ASCII: a sign by itself, letters inside a word, a unit such as °C or µm².
+_WESTERN = re.compile(
+    r"(?<=[A-Za-z])[À-ÿŠŒŽšœžŸ]{1,3}|[À-ÿŠŒŽšœžŸ]{1,2}(?=[A-Za-z])|(?<![^\0-\x7f])[^\0-\x7f](?![^\0-\x7f])"
+)
+_STRAY = re.compile("[\udc80-\udcff]")
 # Windows turns a CRLF that is written in text mode into CR CR LF.
 _LINE_END = re.compile(r"\r\r\n|\r\n|\r|\n")
 
 
 def read_lines(path: Path) -> list[str]:
-    return decoded_lines(path, read_bytes(path), None)
+    return decoded_lines(path, read_bytes(path), None, [])
 
 
-def decoded_lines(path: Path, data: bytes, encoding: str | None) -> list[str]:
-    """The file's lines, without their ends. A byte-order mark overrules `encoding`."""
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding) or _detect(data)
+def decoded_lines(path: Path, data: bytes, encoding: str | None, doubts: list[str]) -> list[str]:
+    """The file's lines, without their ends. A byte-order mark overrules `encoding`. A guess is added to `doubts`."""
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
+    if encoding is None:
+        data, encoding, doubt = _detect(data)
+        if doubt:
+            doubts.append(f"{path.name} {doubt} If that is wrong, save it as UTF-8, or set encoding to its own.")
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -64,19 +73,30 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
 
-def _detect(data: bytes) -> str:
-    """The encoding of bytes that have no byte-order mark."""
+def _detect(data: bytes) -> tuple[bytes, str, str]:
+    """Bytes that have no byte-order mark, mended if need be; their encoding; and a sentence if that is a guess."""
     # Digits and separators have a zero byte each in UTF-16.
     if data.count(0) > len(data) / 4:
-        return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+        return data, "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be", ""
     if _decodes(data, "utf-8"):
-        return "utf-8"
-    # A few accents and unit signs are too little for statistics; other scripts show as runs of high bytes.
-    if not re.search(rb"[\x80-\xff]{3}", data) and _decodes(data, "cp1252"):
-        return "cp1252"
-    words = b"\n".join(line for line in data.splitlines() if not line.isascii())
-    best = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES).best()
-    return best.encoding if best else "utf-8"
+        return data, "utf-8", ""
+    text = data.decode("utf-8", "surrogateescape")
+    # Other encodings seldom give valid UTF-8 by chance, and never a word of it that no stray byte touches.
+    words = re.findall(r"[^\0-\x7f]+", text)
+    damaged = {word for word in words if _STRAY.search(word)}
+    if len(_STRAY.findall("".join(damaged))) <= len("".join({*words} - damaged)):
+        line = len(_LINE_END.split(_STRAY.split(text, 1)[0]))
+        mended = _STRAY.sub(lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", "replace"), text)
+        return mended.encode(), "utf-8", f"is UTF-8 but for stray bytes, the first in line {line}, read as cp1252."
+    # A few accents and unit signs are too little for statistics.
+    if _decodes(data, "cp1252") and _WESTERN.sub("", data.decode("cp1252")).isascii():
+        return data, "cp1252", ""
+    lines = [line for line in data.splitlines() if not line.isascii()]
+    best = charset_normalizer.from_bytes(b"\n".join(lines), cp_isolation=_CODE_PAGES).best()
+    if best is None:
+        return data, "utf-8", ""
+    shown = lines[0].decode(best.encoding, "replace").strip()[:40]
+    return data, best.encoding, f'is not UTF-8, so its encoding is a guess: {best.encoding}, which reads "{shown}".'
 
 
 def _decodes(data: bytes, encoding: str) -> bool:

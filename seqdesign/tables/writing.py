@@ -34,6 +34,10 @@ def _cell(value: Any, decimal: str) -> str:
         return (number + "0" * bool(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", number))).replace(".", decimal)
     if isinstance(value, int | np.integer):
         return str(value)
+    if isinstance(value, pd.Timestamp):
+        return value.isoformat().removesuffix("T00:00:00")
+    if value is pd.NaT or value is None:
+        return ""
     line = " ".join(str(value).splitlines())
     # A spreadsheet that expects another separator than this file's would start a cell after it.
     return re.sub(rf"(^|[;,\t])(?=\"?{_FORMULA})", r"\1'", line)

@@ -12,7 +12,7 @@ from seqdesign.calibration.likelihood import fit_of
 from seqdesign.calibration.source import Direct, Emulated, Joint
 from seqdesign.design.information import Information
 from seqdesign.emulator.field.emulator import FieldEmulator
-from seqdesign.emulator.field.noise import sigma
+from seqdesign.emulator.field.instrument import Instrument
 from seqdesign.emulator.field.runs import FieldRuns
 from seqdesign.emulator.selection import common_evidence
 from seqdesign.numerics.tensors import tensor
@@ -132,7 +132,9 @@ def test_a_discrepancys_settings_can_be_fixed_or_given_priors():
     bias = sd.Discrepancy(sd=0.5, length={"x": stats.gamma(2)})
     problem = sd.Problem({"a": (0, 4)}, field={"x": X, "y": Z}, inputs=["x"], outputs=["y"], noise=1, discrepancy=bias)
     assert problem.unknowns.names == ("a", "discrepancy_length_y_x")
-    np.testing.assert_allclose(sigma(problem, "y", np.array([[1, 0.3]])).bias[0, 0, :2], [0.25, 0.25 * matern(1)])
+    np.testing.assert_allclose(
+        Instrument(problem, "y", np.array([[1, 0.3]])).noise.bias[0, 0, :2], [0.25, 0.25 * matern(1)]
+    )
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import seqdesign as sd
-from seqdesign.calibration.prediction import Question, predictive
+from seqdesign.calibration.prediction import predictive
+from seqdesign.calibration.questions import Question
 from seqdesign.calibration.source import Emulated
 
 X = np.array([0.1, 0.1, 0.4, 0.7, 0.7, 1.0])

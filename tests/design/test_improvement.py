@@ -10,13 +10,12 @@ from seqdesign.design.improvement import (
     expected_squares,
     variances,
 )
-from seqdesign.emulator.field.noise import Noise
 from seqdesign.numerics.tensors import tensor
 from simulators import damblin
 
 
 def noise_of(field):
-    return {name: Noise(tensor([view.measured.variance])) for name, view in field.compact.items()}
+    return field.instruments(field.fitted_to.typical[None])
 
 
 def brute_force(field, dense, theta, size=200_000):

@@ -5,7 +5,8 @@ import pytest
 
 import seqdesign as sd
 from seqdesign.calibration.likelihood import fit_of
-from seqdesign.calibration.prediction import Question, predictive
+from seqdesign.calibration.prediction import predictive
+from seqdesign.calibration.questions import Question
 from seqdesign.calibration.source import Emulated
 from seqdesign.design.information import Information
 from seqdesign.emulator.field import reduction
@@ -13,8 +14,9 @@ from seqdesign.emulator.field.covariance import Dense, Reduced
 from seqdesign.emulator.field.emulator import FieldEmulator
 from seqdesign.emulator.field.runs import FieldRuns
 from seqdesign.numerics.tensors import tensor
+from seqdesign.problem.returned import read_value
 from seqdesign.problem.runs import Runs
-from seqdesign.problem.simulator import arguments_at, read_value
+from seqdesign.problem.simulator import arguments_at
 
 
 def many_conditions(kind):

@@ -27,10 +27,10 @@ def stated(**changes):
         ({"parameters": {"a": (0, np.inf)}}, "must be finite"),
         ({"parameters": {"a": (0, np.nan)}}, "must be finite"),
         ({"parameters": {"a": (0, 1, 2)}}, "two numbers"),
-        ({"parameters": {"a": 3}}, r"give \(low, high\)"),
+        ({"parameters": {"a": "3"}}, r"give \(low, high\)"),
         ({"parameters": {}}, "at least one name"),
         ({"parameters": {"a": stats.norm}}, "freeze it"),
-        ({"parameters": {"a": stats.poisson(3)}}, "discrete"),
+        ({"parameters": {"a": stats.poisson(-3)}}, "discrete"),
         ({"parameters": {"a": stats.norm(0, -1)}}, "not valid"),
         ({"parameters": {"a": stats.norm([0, 1], 1)}}, "a prior of its own"),
         ({"parameters": {"a": stats.multivariate_normal([0, 0])}}, "of one variable"),
@@ -44,7 +44,7 @@ def stated(**changes):
         ({"inputs": {"x": (0, 2)}}, "must cover the measurements"),
         ({"field": FIELD | {"y": [1, "n/a?", 2, 3]}}, "'n/a\\?' in column \"y\", row 1, which is not a number"),
         ({"field": FIELD | {"x": pd.date_range("2020", periods=4)}}, "not a number"),
-        ({"field": FIELD | {"y": [1, 2, None, 3]}}, 'empty in column "y", row 2'),
+        ({"field": FIELD | {"y": [None] * 4}}, 'no measurement of "y"'),
         ({"field": FIELD | {"x": [1, 2, np.inf, 3]}}, 'infinite in column "x"'),
         ({"field": FIELD | {"y": [1, 2]}}, "differ in length"),
         ({"field": {"x": [], "y": []}}, "no rows"),
@@ -154,7 +154,7 @@ def test_scipys_newer_distributions_and_histograms_are_priors(stated, classic):
     np.testing.assert_array_equal(pickle.loads(cloudpickle.dumps(prior)).quantile(levels), theta)
 
 
-@pytest.mark.parametrize("stated", [stats.Normal, stats.Normal(mu=[0, 1]), stats.Binomial(n=4, p=0.5)])
+@pytest.mark.parametrize("stated", [stats.Normal, stats.Normal(mu=[0, 1]), stats.Binomial(n=[4, 5], p=0.5)])
 def test_newer_distributions_that_are_no_prior_are_refused(stated):
     with pytest.raises(sd.InputError, match='"a" has'):
         Prior({"a": stated})

@@ -101,9 +101,9 @@ def test_a_written_table_holds_no_formula_and_reads_back(tmp_path, decimal):
     pd.testing.assert_frame_equal(sd.read_table(tmp_path / "t.csv").reset_index(drop=True), table, check_exact=True)
 
 
-def stated(p=1, n=3, **more):
+def stated(p=1, n=3, noise=1, **more):
     field = {"x": np.arange(n), "y": np.arange(n)}
-    return sd.Problem({f"a{j}": (0, 1) for j in range(p)}, field=field, inputs="x", outputs="y", noise=1, **more)
+    return sd.Problem({f"a{j}": (0, 1) for j in range(p)}, field=field, inputs="x", outputs="y", noise=noise, **more)
 
 
 @pytest.mark.parametrize(
@@ -111,11 +111,12 @@ def stated(p=1, n=3, **more):
     [
         (lambda n: stated(p=n), 30),
         (lambda n: stated(n=n), 2000),
-        (lambda n: stated(n=n, curve="x", discrepancy=True), 2000),
+        (lambda n: stated(n=n, curve="x", discrepancy=True, noise=sd.Poisson()), 2000),
         (lambda n: stated(n=n, curve="x"), 50_000),
         (lambda n: sd.Campaign(stated(), runs={"x": np.zeros(n), "a0": np.linspace(0, 1, n), "y": np.zeros(n)}), 3000),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The discrepancy")
 def test_each_limit_is_allowed_and_one_more_is_refused(make, most):
     make(most)
     with pytest.raises(sd.InputError, match=f"the most is {most:,}"):

@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import io
 import math
@@ -9,7 +10,7 @@ import sys
 import numpy as np
 import pytest
 
-from seqdesign.errors import InputError
+from seqdesign.errors import InputError, InputWarning
 from seqdesign.tables import read_table
 
 CLEAN = "height,time\n0.178,0.27\n1234.5,-0.22\n"
@@ -125,7 +126,8 @@ def test_lines_are_counted_through_a_cell_that_spans_them(read):
     ("name", "encoding"), [("Höhe (µm) °C", "cp1252"), ("Высота падения мяча", "cp1251"), ("ボールの高さ", "cp932")]
 )
 def test_code_pages_are_detected(read, name, encoding):
-    assert list(read(f"{name};t\n1;2\n".encode(encoding))) == [name, "t"]
+    with contextlib.nullcontext() if encoding == "cp1252" else pytest.warns(InputWarning, match="a guess"):
+        assert list(read(f"{name};t\n1;2\n".encode(encoding))) == [name, "t"]
 
 
 def test_settings_settle_what_the_file_does_not(read):

@@ -10,7 +10,6 @@ from scipy import stats
 
 from seqdesign.calibration.modes import LeastSquares
 from seqdesign.calibration.source import Source
-from seqdesign.emulator.field.noise import Noise
 from seqdesign.errors import listed
 from seqdesign.numerics.arrays import Array
 from seqdesign.problem.priors import Prior
@@ -51,7 +50,7 @@ def with_discrepancy(source: Source, typical: Array, best: Array) -> Iterator[st
     if not problem.errors.biased:
         return
     biased = LeastSquares.under(source, typical)
-    plain = replace(biased, noise={name: Noise(noise.variance) for name, noise in biased.noise.items()})
+    plain = replace(biased, instruments={name: replace(one, biased=False) for name, one in biased.instruments.items()})
     u = problem.prior.scale.to_unit(best[None])
     wide, narrow = (np.linalg.inv(squares.expansion(u)[2][0]).diagonal() for squares in (biased, plain))
     for name, ratio in zip(problem.parameters, np.sqrt(wide / narrow), strict=True):
@@ -72,7 +71,7 @@ def of_the_noise(problem: Problem) -> Iterator[str]:
                 f'The replicates of "{name}" are identical, which says that there is no noise at all. If rows were '
                 "entered twice, remove them; if the values are rounded, give the noise."
             )
-        elif problem.errors.outputs[name].sd and not measured.replicates:
+        elif problem.errors.outputs[name].sd and not measured.repeated:
             yield (
                 f'Without replicates the noise of "{name}" cannot be told from a rough discrepancy, so how they share '
                 "the misfit rests on their priors. Repeat some measurements, or give the noise."

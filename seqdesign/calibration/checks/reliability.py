@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from seqdesign.calibration.likelihood import fit_of
 from seqdesign.calibration.posterior import Posterior
 from seqdesign.calibration.source import Emulated, Source
+from seqdesign.emulator.field.noise import resolution_at
 from seqdesign.errors import listed
 from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.tensors import tensor
 from seqdesign.problem.priors import Prior
 from seqdesign.problem.problem import Problem
 
@@ -18,18 +20,28 @@ from seqdesign.problem.problem import Problem
 def against_the_prior(prior: Prior, draws: Array) -> Iterator[str]:
     """Parameters that the measurements push against a bound, or far into a tail."""
     margins = zip(prior.names, prior.level(draws).T, prior.low, prior.high, prior.flat, strict=True)
-    for name, levels, low, high, flat in margins:
+    for (name, levels, low, high, flat), whole in zip(margins, prior.whole, strict=True):
+        if whole:
+            column = prior.rounded(draws)[:, prior.names.index(name)]
+            for side, bound in ("lower", low + 0.5), ("upper", high - 0.5):
+                if high - low > 2 and np.mean(column == bound) > max(0.5, 2 / (high - low)):
+                    yield _pressed(name, side, bound)
+            continue
         # A band a tenth of the posterior's width holds 15% of a normal cut at its peak, and 7% of one cut 1.1 sd out.
         band = 0.1 * np.ptp(np.quantile(levels, [0.05, 0.95]))
         for side, bound, depth in ("lower", low, levels), ("upper", high, 1 - levels):
             share, touching = np.mean(depth <= band), np.mean(depth <= band / 10)
             if np.isfinite(bound) and share > max(0.07, 1.4 * band) and touching > share / 50:
-                yield (
-                    f'The posterior of "{name}" presses on its {side} prior bound, {bound:g}. Widen the prior if '
-                    "values beyond it are possible."
-                )
+                yield _pressed(name, side, bound)
             elif np.median(depth) < 1e-3 and not flat:
                 yield f'The posterior of "{name}" lies far in the {side} tail of its prior: the two disagree.'
+
+
+def _pressed(name: str, side: str, bound: float) -> str:
+    return (
+        f'The posterior of "{name}" presses on its {side} prior bound, {bound:g}. Widen the prior if values beyond it '
+        "are possible."
+    )
 
 
 def several_modes(names: Sequence[str], draws: Array) -> Iterator[str]:
@@ -45,11 +57,11 @@ def several_modes(names: Sequence[str], draws: Array) -> Iterator[str]:
             )
 
 
-def coarse_grid(problem: Problem, curves: Array, noise: Mapping[str, float]) -> Iterator[str]:
+def coarse_grid(problem: Problem, curves: Array, particle: Array) -> Iterator[str]:
     """Outputs that lose accuracy between the grid and the measurements, judged by one run (outputs, G)."""
     for (name, measured), curve in zip(problem.field.outputs.items(), curves, strict=True):
         error = problem.grid.roughness(problem.field.positions, curve)[measured.position]
-        if (worst := np.abs(error / np.sqrt(measured.variance)).max() * measured.noise / noise[name]) > 0.5:
+        if (worst := np.abs(error / resolution_at(problem, name, particle)).max()) > 0.5:
             yield (
                 f'Interpolating "{name}" from the curve\'s grid to the measurements is off by up to {worst:.2g} times '
                 "the noise, which biases the estimates. Use a finer grid, or one that holds the measured points."
@@ -70,6 +82,25 @@ def beyond_the_runs(source: Emulated, draws: Array) -> Iterator[str]:
             yield (
                 f'The {what} of "{name}" ({wanted.min():.4g} to {wanted.max():.4g}) goes outside the range of the runs '
                 f"({run.min():.4g} to {run.max():.4g}), where the emulator extrapolates. Add runs there."
+            )
+
+
+def own_scatter(source: Emulated, particle: Array) -> Iterator[str]:
+    """Outputs of a random simulator that scatter by enough to matter, if what was measured is a single realisation."""
+    problem, emulator = source.problem, source.emulator.emulator
+    u = tensor(problem.scale.embed(problem.at_every_condition(problem.parameters_of(particle[None]))))
+    for name, measured in problem.field.outputs.items() if problem.stochastic else ():
+        errors, response = problem.errors.outputs[name], emulator.responses[name]
+        scatter = (response.marginal(u)[1] - response.marginal(u, False)[1]).clamp_min(0).numpy()
+        shares = scatter[measured.condition, measured.position] / resolution_at(problem, name, particle) ** 2
+        # Along a curve it is correlated, and so does not average out. Inferred noise covers only what is not.
+        total = shares.sum() / len(u) * bool(measured.known or problem.axis(name))
+        if total > 0.25 and errors.model.covariance is None:
+            yield (
+                f'Runs of "{name}" scatter about their mean by {np.sqrt(shares.mean()):.2g} times the noise, and it is '
+                "that mean which is calibrated. If the measurements are a single realisation, such as one outbreak, "
+                "they hold that scatter too, and the intervals are too narrow. Allow for it with "
+                "noise=Normal(covariance=...): that of repeated runs near the estimates, plus the instrument's."
             )
 
 
@@ -96,9 +127,12 @@ def mixing(posterior: Posterior) -> Iterator[str]:
 
 def holes(source: Source, rng: np.random.Generator) -> Iterator[str]:
     """Whether the simulator gives no number over part of the prior."""
-    share = np.isinf(fit_of(source, source.unknowns.draw(200, rng)).log_likelihood).mean()
+    share = np.isinf(fit_of(source, source.unknowns.rounded(source.unknowns.draw(200, rng))).log_likelihood).mean()
+    plain = all(errors.plain for errors in source.problem.errors.outputs.values())
+    what = "NaN or infinity" if plain else "NaN, infinity or a value that the errors cannot take"
     if share > 0:
         yield (
-            f"The simulator gave NaN or infinity over about {share:.0%} of the prior; "
+            f"The simulator gave {what} over about {share:.0%} of "
+            f"the prior; "
             "those parameter values were taken to be impossible."
         )

@@ -30,6 +30,7 @@ from seqdesign.emulator.selection import restored
 from seqdesign.emulator.training import Training
 from seqdesign.gp.separable import Separable
 from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.streams import stream
 from seqdesign.numerics.tensors import tensor
 from seqdesign.problem.failures import Failures
 from seqdesign.problem.problem import Problem
@@ -63,6 +64,12 @@ def fingerprint(problem: Problem, method: Method, *settings: Any) -> str:
     ]
     for measured in problem.field.outputs.values():
         arrays += [measured.condition, measured.position, measured.mean, measured.variance, np.array(measured.scatter)]
+        arrays += [measured.rows.side, *measured.rows.given.values()]
+    if problem.prior.dependent:
+        arrays.append(problem.prior.draw(500, stream(0, "fingerprint")))
+    errors = problem.errors.outputs.values()
+    arrays += [one.model.covariance for one in errors if one.model.covariance is not None]
+    settings = (*settings, problem.fixed, [(repr(one.model), one.numbers) for one in errors])
     fixed = {name: value for name, value in problem.errors.settings.items() if isinstance(value, float)}
     names = problem.arguments, problem.unknowns.names, problem.returned, problem.levels, problem.stochastic
     kernel = method.kernel

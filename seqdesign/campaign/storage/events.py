@@ -14,13 +14,15 @@ from seqdesign.campaign.record import Entry, Origin
 from seqdesign.campaign.storage.journal import VERSION, Event
 from seqdesign.errors import listed
 from seqdesign.numerics.arrays import Array
+from seqdesign.problem.noise.model import short
 from seqdesign.problem.problem import Problem
+from seqdesign.problem.returned import by_name, not_finite
 from seqdesign.problem.simulator import named, point_of
 
 
 def begin(problem: Problem, seed: int) -> Event:
-    curve = dict(zip(problem.curve, problem.grid.rows.T.tolist(), strict=True))
-    names = {"arguments": list(problem.arguments), "outputs": list(problem.outputs), "curve": curve}
+    curve = {name: _listed(values) for name, values in problem.grid.given.items()}
+    names = {"arguments": [*problem.arguments, *problem.fixed], "outputs": list(problem.outputs), "curve": curve}
     return _event("begin", format="seqdesign journal", version=VERSION, seed=seed, **names)
 
 
@@ -32,9 +34,11 @@ def ask(problem: Problem, id: int, point: Array, origin: Origin) -> Event:
 
 
 def ok(problem: Problem, id: int, values: Array, seconds: float) -> Event:
-    """A derivative that is missing is null."""
-    rows = [[_or_null(value) for value in row] for row in values.tolist()]
-    returned = {name: row if problem.curve else row[0] for name, row in zip(problem.returned, rows, strict=True)}
+    """A value that is missing, as a derivative may be, is null."""
+    returned = {
+        name: [_or_null(value) for value in one.tolist()] if np.ndim(one) else _or_null(float(one))
+        for name, one in by_name(problem, values).items()
+    }
     return _event("ok", id=int(id), seconds=_or_null(seconds), values=returned)
 
 
@@ -62,15 +66,33 @@ def applied(problem: Problem, entries: list[Entry], event: Event) -> Entry:
     if kind == "ask":
         if id != len(entries) or event["origin"] not in ("given", "first", "chosen"):
             raise ValueError(f"it asks for run {id!r}, where run {len(entries)} should come next")
-        arguments = {name: event["arguments"][name] for name in problem.arguments}
+        arguments = {name: event["arguments"][name] for name in (*problem.arguments, *problem.fixed)}
         point = point_of(problem, arguments)
-        return Entry(id, event["origin"], arguments if point is None else named(problem, point), point)
+        if point is None:
+            return Entry(
+                id,
+                event["origin"],
+                arguments,
+                None,
+                barred=bool(problem.fixed or problem.prior.constraints or problem.prior.whole.any()),
+            )
+        barred = not problem.prior.allows(problem.theta(point[None]))[0]
+        return Entry(id, event["origin"], named(problem, point), point, barred=barred)
     if not isinstance(id, int) or not 0 <= id < len(entries):
         raise ValueError(f"it is about run {id!r}, which no line before it asks for")
     entry, seconds = entries[id], math.nan if event.get("seconds") is None else float(event["seconds"])
     changes: dict[str, Any]
     if kind == "ok":
-        changes = {"status": "ok", "values": _values(problem, event["values"]), "seconds": seconds, "reason": ""}
+        values = _values(problem, event["values"])
+        if (reason := not_finite(problem, values)) and not problem.several_tables:
+            raise ValueError("a value is not a finite number")
+        # With several tables, a run may lack a value where there was no measurement at the time.
+        changes = {
+            "status": "failed" if reason else "ok",
+            "values": None if reason else values,
+            "seconds": seconds,
+            "reason": reason,
+        }
     elif kind == "failed":
         changes = {"status": "failed", "seconds": seconds, "reason": str(event["reason"])}
     elif kind == "retry":
@@ -84,30 +106,41 @@ def applied(problem: Problem, entries: list[Entry], event: Event) -> Entry:
 
 def differences(problem: Problem, header: Event) -> Iterator[str]:
     """How the problem differs from the journal's, in ways that would make its runs mean something else."""
-    for kind, now in ("arguments", problem.arguments), ("outputs", problem.outputs), ("curve", problem.curve):
+    for kind, now in (
+        ("arguments", (*problem.arguments, *problem.fixed)),
+        ("outputs", problem.outputs),
+        ("curve", problem.curve),
+    ):
         if set(now) != set(header[kind]):
             what = "curve's inputs" if kind == "curve" else kind
             yield f"its {what} are {listed(header[kind])}, and the problem's are {listed(now)}"
             return
-    for name, new in zip(problem.curve, problem.grid.rows.T, strict=True):
-        old = np.array(header["curve"][name], float)
+    for name, given in problem.grid.given.items():
+        old, new = np.array(header["curve"][name]), np.array(_listed(given))
         if len(old) != len(new):
             yield f'its grid of "{name}" has {_extent(old)}, and the problem\'s has {_extent(new)}'
-        elif len(moved := np.flatnonzero(np.abs(old - new) > 1e-12 * np.abs(old).max())):
-            i = moved[0]
-            yield f'its grid of "{name}" has {old[i]:.12g} at place {i + 1}, and the problem\'s has {new[i]:.12g}'
+            continue
+        words = "U" in (old.dtype.kind, new.dtype.kind)
+        moved = old.astype(str) != new.astype(str) if words else np.abs(old - new) > 1e-12 * np.abs(old).max()
+        for i in np.flatnonzero(moved)[:1]:
+            theirs, ours = (one[i] if words else f"{one[i]:.12g}" for one in (old, new))
+            yield f'its grid of "{name}" has {theirs} at place {i + 1}, and the problem\'s has {ours}'
+
+
+def _listed(grid: Any) -> list[Any]:
+    """Dates are in ISO form."""
+    return (grid.astype(str) if grid.dtype.kind == "M" else grid).tolist()
 
 
 def _extent(grid: Array) -> str:
-    return f"{len(grid)} points from {grid.min():g} to {grid.max():g}"
+    return f"{len(grid)} points from {short(min(grid.tolist()))} to {short(max(grid.tolist()))}"
 
 
 def _values(problem: Problem, returned: Mapping[str, Any]) -> Array:
-    size = len(problem.grid)
-    rows = [returned[name] if name in (*returned, *problem.outputs) else [None] * size for name in problem.returned]
-    values = np.array([np.array(row, float).reshape(size) for row in rows])
-    if not np.isfinite(values[: len(problem.outputs)]).all():
-        raise ValueError("a value is not a finite number")
+    values = np.full((len(problem.returned), len(problem.grid)), np.nan)
+    for name, row, own in zip(problem.returned, values, problem.along, strict=True):
+        if name in (*returned, *problem.outputs):
+            row[own] = np.array(returned[name], float).reshape(own.sum())
     return values
 
 

@@ -23,8 +23,8 @@ from seqdesign.execution.signals import shielded
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed
 from seqdesign.problem.problem import Problem
+from seqdesign.problem.returned import not_finite, read_value
 from seqdesign.problem.runs import Runs
-from seqdesign.problem.simulator import read_value
 
 
 @dataclass(frozen=True)
@@ -40,9 +40,8 @@ class Ending:
 def ending_of(problem: Problem, id: int, value: Any, seconds: float = np.nan) -> Ending:
     """NaN or infinity in an output is a failure. In a derivative, it is only a derivative less."""
     values = read_value(problem, value)
-    if broken := [name for name, row in zip(problem.outputs, values, strict=False) if not np.isfinite(row).all()]:
-        return Ending(id, None, f"The simulator returned NaN or infinity for {listed(broken)}", seconds)
-    return Ending(id, values, "", seconds)
+    reason = not_finite(problem, values)
+    return Ending(id, None if reason else values, reason, seconds)
 
 
 class RunStore:
@@ -141,7 +140,7 @@ class RunStore:
         for point, values in zip(runs.points, runs.values, strict=True):
             there = by_point.get(_rounded(point), [])
             done = [(entry.id, entry.values) for entry in there if entry.values is not None]
-            if any(np.allclose(known[:n], values[:n], rtol=1e-9, atol=0) for _, known in done):
+            if any(np.allclose(known[:n], values[:n], rtol=1e-9, atol=0, equal_nan=True) for _, known in done):
                 continue
             if done and not self.problem.stochastic:
                 raise InputError(
@@ -247,7 +246,7 @@ def _same(known: Array, values: Array) -> bool:
 
 
 def _first_change(known: Array, values: Array) -> str:
-    i = int(np.argmax(known != values))
+    i = int(np.argmax(np.nan_to_num(known) != np.nan_to_num(values)))
     return f"{float(known.flat[i])!r} and not {float(values.flat[i])!r}"
 
 

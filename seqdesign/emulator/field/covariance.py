@@ -10,11 +10,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from seqdesign.emulator.field.noise import Noise
-from seqdesign.numerics.tensors import add_diagonal, half_log_det, root
+from seqdesign.numerics.tensors import add_diagonal, half_log_det, root, tensor
 
 
 class Total(Protocol):
@@ -51,6 +52,12 @@ class Covariance(Protocol):
     def along(self, weights: Tensor) -> Tensor:
         """wᵀVw, (P,), for weights (P, n)."""
 
+    def scaled(self, slope: Tensor) -> Covariance:
+        """Of the values times a factor (P or 1, n or 1)."""
+
+    def draw(self, rng: np.random.Generator) -> Tensor:
+        """(P, n)."""
+
     def plus(self, noise: Noise, exact: bool = False) -> Total:
         """V + Σ. Unless it must be `exact`, what it hides may be overstated."""
 
@@ -77,11 +84,17 @@ class LowRank:
     def along(self, weights: Tensor) -> Tensor:
         return (((weights * self.slope) @ self.loadings).square() * self.variance).sum(1)
 
+    def scaled(self, slope: Tensor) -> Covariance:
+        return replace(self, slope=self.slope * slope)
+
+    def draw(self, rng: np.random.Generator) -> Tensor:
+        return (self.variance.sqrt() * tensor(rng.standard_normal(self.variance.shape))) @ self.loadings.T * self.slope
+
     def plus(self, noise: Noise, exact: bool = False) -> Total:
         if exact or noise.bias is not None:
             carriers, latent = torch.ones_like(self.loadings)[..., None], self.variance[..., None, None]
             return Reduced(self.loadings * self.slope[..., None], carriers, latent, self.slope[:1] * 0).plus(noise)
-        return _OrthogonalTotal(self, noise, (self.slope.square() / noise.variance) @ self.loadings.square())
+        return _OrthogonalTotal(self, noise, noise.gram(self.loadings, self.slope))
 
 
 @dataclass(frozen=True)
@@ -102,7 +115,7 @@ class _OrthogonalTotal:
 
     def quadratic(self, residual: Tensor) -> Tensor:
         covariance, weighted = self.covariance, residual / self.noise.variance
-        if len(covariance.slope) > 1:  # a log scale, far from where its components are orthogonal
+        if len(covariance.slope) > 1 or not self.noise.independent:  # far from where its components are orthogonal
             return covariance.plus(self.noise, exact=True).quadratic(residual)
         pulls = (weighted * covariance.slope) @ covariance.loadings / (1 + self.gram * covariance.variance)
         rest = residual - (pulls * covariance.variance) @ covariance.loadings.T * covariance.slope
@@ -144,6 +157,13 @@ class Dense:
             2, self.condition, self.loadings.mT * weights[:, None]
         )
         return ((self.latent @ pulls[..., None])[..., 0] * pulls).sum((1, 2)).clamp_min(0)
+
+    def scaled(self, slope: Tensor) -> Covariance:
+        return replace(self, loadings=self.loadings * slope[..., None])
+
+    def draw(self, rng: np.random.Generator) -> Tensor:
+        scores = (root(self.latent) @ tensor(rng.standard_normal((*self.latent.shape[:3], 1))))[..., 0]
+        return (self.loadings * scores.mT[:, self.condition]).sum(-1)
 
     def plus(self, noise: Noise, exact: bool = False) -> Total:
         return _DenseTotal(self, self.matrix(), noise)
@@ -199,6 +219,14 @@ class Reduced:
         pulls = torch.einsum("pnk,nki->pki", self.loadings * weights[..., None], self.carriers)
         spread = ((self.latent @ pulls[..., None])[..., 0] * pulls).sum((1, 2)).clamp_min(0)
         return spread + (weights.square() * self.remainder).sum(1)
+
+    def scaled(self, slope: Tensor) -> Covariance:
+        return replace(self, loadings=self.loadings * slope[..., None], remainder=self.remainder * slope.square())
+
+    def draw(self, rng: np.random.Generator) -> Tensor:
+        factor = self.root()
+        shared = (factor @ tensor(rng.standard_normal((len(factor), factor.shape[-1], 1))))[..., 0]
+        return shared + self.remainder.sqrt() * tensor(rng.standard_normal(shared.shape))
 
     def plus(self, noise: Noise, exact: bool = False) -> Total:
         roots = self.latent.sqrt() if self.latent.shape[-1] == 1 else root(self.latent)

@@ -9,13 +9,16 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from seqdesign.emulator.emulator import Emulator
+from seqdesign.emulator.field.instrument import Instrument
 from seqdesign.emulator.field.runs import FieldRuns
 from seqdesign.emulator.field.view import FieldView
 from seqdesign.emulator.response import Response
 from seqdesign.emulator.selection import fit_response
+from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
 from seqdesign.numerics.tensors import chunks
@@ -28,7 +31,9 @@ class FieldEmulator:
     def __init__(self, problem: Problem, emulator: Emulator, fitted_to: FieldRuns) -> None:
         self.problem, self.emulator, self.fitted_to, self.runs = problem, emulator, fitted_to, fitted_to.runs
         self.views = {
-            name: FieldView(emulator.responses[name], problem.scale, problem.field.conditions, measured)
+            name: FieldView(
+                emulator.responses[name], problem.scale, problem.field.conditions, measured, self._limits(name)
+            )
             for name, measured in problem.field.outputs.items()
         }
 
@@ -41,14 +46,30 @@ class FieldEmulator:
     @classmethod
     def of(cls, runs: FieldRuns, responses: Mapping[str, Response]) -> FieldEmulator:
         problem = runs.problem
-        grid = pd.DataFrame(problem.field.positions, columns=list(problem.curve)) if problem.curve else None
-        return cls(problem, Emulator(problem.arguments, problem.scale, responses, grid, problem.levels), runs)
+        grid = problem.grid.frame(problem.field.positions) if problem.curve else None
+        levels = {name: labels for name, labels in problem.levels.items() if name in problem.conditions}
+        return cls(problem, Emulator(problem.arguments, problem.scale, responses, grid, levels), runs)
 
     @cached_property
     def compact(self) -> dict[str, FieldView]:
-        """The views to take sums of squares in. A discrepancy needs the measurements where they are."""
-        errors = self.problem.errors.outputs
-        return {name: view if errors[name].sd else view.compact() for name, view in self.views.items()}
+        """The views to take sums of squares in."""
+        found = {}
+        for name, view in self.views.items():
+            errors = self.problem.errors.outputs[name]
+            found[name] = view.compact(
+                errors, None if errors.along is None else self.problem.field.series(name, errors.along)
+            )
+        return found
+
+    def instruments(self, particles: Array) -> dict[str, Instrument]:
+        """What the compact views are compared with."""
+        return {y: Instrument(self.problem, y, particles, view.measured) for y, view in self.compact.items()}
+
+    @cached_property
+    def usual(self) -> dict[str, Instrument]:
+        """The instruments under the typical particle, where Σ is too costly to work with under each."""
+        errors, typical = self.problem.errors.outputs, self.fitted_to.typical[None]
+        return {y: Instrument(self.problem, y, typical) for y in self.views if errors[y].filtered}
 
     @property
     def contrast(self) -> float:
@@ -80,11 +101,15 @@ class FieldEmulator:
                 response = fit_response(training, stream(0, "everywhere"))
             recipe = replace(training.recipe, integrated=len(self.runs) >= 4, quick=False)
             responses[name] = response.under(replace(training, recipe=recipe))
-        return self.emulator._with(responses, self._grid)
+        emulator = self.emulator._with(responses, self._grid)
+        emulator._absent, emulator._prior = dict(zip(responses, self.fitted_to.blank, strict=True)), self.problem.prior
+        return emulator
 
     def at_field(self, values: Array) -> Array:
         """Runs' values (M, returned, G) at the positions that this emulates."""
-        return np.stack([self.problem.grid.at_field(curves) for curves in values.swapaxes(0, 1)], 1)
+        return np.stack(
+            [self.problem.grid.at_field(curves) for curves in self.fitted_to.filled(values).swapaxes(0, 1)], 1
+        )
 
     def expecting(self, points: Array) -> FieldEmulator:
         """This emulator with the variance it will have once runs at `points` (N, d + p) are in."""
@@ -103,9 +128,15 @@ class FieldEmulator:
         if problem.field is self.problem.field:
             other = copy.copy(self)
             other.problem, other.compact = problem, self.compact
+            vars(other).pop("usual", None)
             return other
         if problem.grid is self.problem.grid:
             return FieldEmulator(problem, self.emulator, self.fitted_to)
+        for name in problem.field.outputs:
+            if (problem.grid.weights @ self.fitted_to.blank[problem.outputs.index(name)].astype(float)).any():
+                raise InputError(
+                    f'The simulator gives NaN for "{name}" at some of these inputs, so they cannot be predicted.'
+                )
         responses = {y: replace(r, basis=r.basis.interpolated(problem.grid.weights)) for y, r in self._on_grid.items()}
         return FieldEmulator(problem, self.emulator._with(responses), self.fitted_to)
 
@@ -115,7 +146,22 @@ class FieldEmulator:
 
     @property
     def _grid(self) -> pd.DataFrame | None:
-        return pd.DataFrame(self.problem.grid.rows, columns=list(self.problem.curve)) if self.problem.curve else None
+        return self.problem.grid.frame(self.problem.grid.rows) if self.problem.curve else None
+
+    def _limits(self, output: str) -> tuple[Tensor, Tensor] | None:
+        """The bounds of the errors, wherever the better runs keep to them: beyond, the emulator has only overshot."""
+        (low, high), measured = self.problem.errors.outputs[output].model.bounds, self.problem.field.outputs[output]
+        training = self.emulator.responses[output].training
+        if not np.isfinite(low):
+            return None
+        order = slice(None) if training.focus is None else training.focus.order[: len(training.u) // 2 + 1]
+        values, unit = training.values[order], training.resolution
+        if self.problem.grid is self.fitted_to.problem.grid:
+            values, unit = values[:, measured.position], unit[measured.position]
+        else:  # these are predictions, between the positions that were fitted
+            values, unit = values.reshape(-1, 1), unit.min()
+        above, below = (values > low - 1e-3 * unit).all(0), (values < high + 1e-3 * unit).all(0)
+        return torch.where(above, low + 1e-9 * unit, -torch.inf), torch.where(below, high - 1e-9 * unit, torch.inf)
 
     @cached_property
     def _on_grid(self) -> Mapping[str, Response]:

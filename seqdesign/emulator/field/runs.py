@@ -8,18 +8,22 @@ from typing import Any
 import numpy as np
 
 from seqdesign.emulator.building import with_kernel
-from seqdesign.emulator.field.noise import noise_ratio, sigma
+from seqdesign.emulator.field.instrument import Instrument, Misfit
+from seqdesign.emulator.field.noise import noise_ratio, resolution_at, settings_of
 from seqdesign.emulator.focus import Focus
 from seqdesign.emulator.training import Recipe, Training, resolution_of
 from seqdesign.gp.families import ANOVA, ISOTROPIC
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
-from seqdesign.problem.field import Measurements
+from seqdesign.problem.measurements import Measurements
+from seqdesign.problem.noise.scales import LOG
 from seqdesign.problem.problem import Problem
 from seqdesign.problem.runs import Runs
 
 # On a log scale the work on a particle grows with the curve's length, so a longer one is calibrated as it stands.
 LONGEST_LOG = 500
+# Under errors on a log scale, a value below this share of the measurements is only "far too small".
+FAINTEST = 1e-6
 # A sentinel such as 1e300 means only "far off", and its square would overflow.
 FARTHEST = 1e30
 
@@ -42,21 +46,41 @@ class FieldRuns:
         problem = self.problem
         return problem.calibrates and not problem.stochastic and not np.ptp(self._conditions, axis=0).any()
 
-    def residuals(self, output: str) -> Array:
-        """Each whole run's misses of one output's merged measurements: (M, n)."""
-        measured = self.problem.field.outputs[output]
-        curves = self.problem.grid.at_field(self.runs.values[:, self.problem.outputs.index(output)])
-        farthest = FARTHEST * measured.noise
-        return np.clip(measured.mean - curves[:, measured.position], -farthest, farthest)
+    @cached_property
+    def blank(self) -> Any:
+        """Where on the grid each output has no value, in one run or all: (outputs, G)."""
+        return ~np.isfinite(self.runs.values[:, : len(self.problem.outputs)]).all(0)
+
+    def filled(self, values: Array) -> Array:
+        """Runs' values (M, returned, G), with a constant there, which an emulator knows exactly."""
+        if not self.problem.several_tables:
+            return values
+        values = values.copy()
+        for i, (name, blank) in enumerate(zip(self.problem.outputs, self.blank, strict=True)):
+            values[:, i] = np.where(
+                blank | ~np.isfinite(values[:, i]), np.median(self.runs.values[0, i, ~blank]), values[:, i]
+            )
+            for j in self.problem.returned_for(name)[1:]:
+                values[:, j, blank] = 0.0
+        return values
+
+    def at_settings(self, output: str) -> Array:
+        """Each whole run's values at one output's settings: (M, n)."""
+        problem, measured = self.problem, self.problem.field.outputs[output]
+        curves = problem.grid.at_field(self.runs.values[:, problem.outputs.index(output)])
+        farthest = FARTHEST * (np.abs(measured.rows.z).max() + measured.noise)
+        return np.clip(curves[:, measured.position], -farthest, farthest)
+
+    @cached_property
+    def misfits(self) -> dict[str, Misfit]:
+        """Each whole run's, under the typical particle."""
+        instruments = (Instrument(self.problem, name, self.typical[None]) for name in self.problem.field.outputs)
+        return {one.output: one.compare(tensor(self.at_settings(one.output))) for one in instruments}
 
     @cached_property
     def by_output(self) -> Array:
-        """Each whole run's rᵀΣ⁻¹r, for each output: (outputs, M)."""
-        white = (
-            sigma(self.problem, name, self.typical[None]).whiten(tensor(self.residuals(name).T[None]))
-            for name in self.problem.field.outputs
-        )
-        return np.array([one.square().sum((0, 1)).numpy() for one in white])
+        """Their rᵀΣ⁻¹r: (outputs, M)."""
+        return np.nan_to_num([misfit.squares.numpy() for misfit in self.misfits.values()], nan=1e200, posinf=1e200)
 
     @property
     def squares(self) -> Array:
@@ -65,7 +89,7 @@ class FieldRuns:
 
     def training(self, output: str, local: bool = True, on_grid: bool = False) -> Training:
         """An output's values and derivatives: where it was measured, or on the simulator's own grid."""
-        problem, curves = self.problem, self.runs.values[:, self.problem.returned_for(output)]
+        problem, curves = self.problem, self.filled(self.runs.values)[:, self.problem.returned_for(output)]
         at_field = problem.grid.at_field(curves.reshape(-1, curves.shape[-1])).reshape(*curves.shape[:2], -1)
         resolution = self._resolution(output, at_field[:, 0])
         if on_grid and problem.grid.weights is not None:
@@ -75,6 +99,8 @@ class FieldRuns:
         local = local and problem.calibrates and not problem.stochastic
         families = (*ISOTROPIC, ANOVA) if problem.conditions or not problem.calibrates else ISOTROPIC
         log = False if local and len(resolution) > LONGEST_LOG else None
+        if local and self._on_logs(output):
+            log, (curves, resolution) = True, self._for_logs(output, curves, resolution)
         recipe = Recipe(families, stochastic=problem.stochastic, log=log, integrated=False, quick=True, local=local)
         scale, columns = problem.scale, [problem.arguments.index(name) for name in problem.derivatives]
         u, p = scale.embed(self.runs.points), len(problem.parameters)
@@ -87,7 +113,7 @@ class FieldRuns:
             with_kernel(recipe, self.kernel),
             tuple(scale.axis(column) for column in columns),
             tensor(curves[:, 1:] * scale.stretch(self.runs.points)[:, columns, None]) if columns else None,
-            Focus.of(self.squares, p) if local and self.whole else None,
+            Focus.of(self._nearness, p) if local and self.whole else None,
         )
 
     @property
@@ -98,13 +124,39 @@ class FieldRuns:
         """The noise at each position; less, if it is inferred and is proving less than its nominal level."""
         if output not in self.problem.field.outputs:
             return resolution_of(tensor(values)).numpy()
-        ratio = min(1.0, float(noise_ratio(self.problem, output, self.typical[None])[0]))
-        return _noise_along(self.problem.field.outputs[output], len(self.problem.field.positions)) * ratio
+        problem, typical, measured = self.problem, self.typical, self.problem.field.outputs[output]
+        share = 1 / max(1.0, float(noise_ratio(problem, output, typical[None])[0]))
+        return _noise_along(measured, resolution_at(problem, output, typical, share) ** 2, len(problem.field.positions))
+
+    def _on_logs(self, output: str) -> bool:
+        """Whether the likelihood is a sum of squares in the simulator's logs."""
+        errors = self.problem.errors.outputs[output]
+        return errors.scale == LOG and "offset" not in errors.model.settings
+
+    def _for_logs(self, output: str, curves: Array, resolution: Array) -> tuple[Array, Array]:
+        """Positive values, and a resolution that is the same share of the best runs' as the noise is of a
+        measurement."""
+        measured, curves = self.problem.field.outputs[output], curves.copy()
+        size = (
+            np.exp(measured.mean)
+            / np.abs(settings_of(self.problem, output, self.typical[None]).get("gain", 1.0)).ravel()
+        )
+        curves[:, 0] = np.maximum(curves[:, 0], FAINTEST * size.min())
+        if self.whole and len(resolution) == len(self.problem.field.positions):
+            shares = resolution[measured.position] / size
+            resolution = np.full(len(resolution), shares.max())
+            resolution[measured.position] = shares
+            resolution *= np.median(curves[np.argsort(self._nearness, kind="stable")[:3], 0], axis=0)
+        return curves, resolution
+
+    @property
+    def _nearness(self) -> Array:
+        return self.squares
 
 
-def _noise_along(measured: Measurements, positions: int) -> Array:
+def _noise_along(measured: Measurements, variance: Array, positions: int) -> Array:
     """The noise of a merged measurement at each position, over the conditions; the worst where there is none."""
-    unit = measured.variance.max()
+    unit = variance.max()
     counts = np.bincount(measured.position, minlength=positions)
-    precision = np.bincount(measured.position, unit / measured.variance, minlength=positions)
+    precision = np.bincount(measured.position, unit / variance, minlength=positions)
     return np.sqrt(unit * np.maximum(counts, 1) / np.maximum(precision, 1))

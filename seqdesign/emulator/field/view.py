@@ -8,22 +8,23 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from seqdesign.emulator.basis import Basis
 from seqdesign.emulator.field.conditions import over_conditions
 from seqdesign.emulator.field.covariance import Covariance, Dense, LowRank, Reduced
-from seqdesign.emulator.field.noise import Noise
+from seqdesign.emulator.field.instrument import Instrument
+from seqdesign.emulator.field.projection import projected
 from seqdesign.emulator.response import Response
 from seqdesign.gp.process import Process
 from seqdesign.gp.sites import Sites
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import chunks, tensor
-from seqdesign.problem.field import Measurements
+from seqdesign.problem.error_model import Errors
+from seqdesign.problem.field import Series
+from seqdesign.problem.measurements import Measurements
 from seqdesign.problem.scale import Scale
 
 # Components that share a kernel differ only in size, so the largest of them rank candidates as all would.
@@ -41,7 +42,16 @@ class Moments:
 class FieldView:
     """One output's emulator at the settings where it was measured. Points and θ are in the user's units."""
 
-    def __init__(self, response: Response, scale: Scale, conditions: Array, measured: Measurements) -> None:
+    def __init__(
+        self,
+        response: Response,
+        scale: Scale,
+        conditions: Array,
+        measured: Measurements,
+        limits: tuple[Tensor, Tensor] | None = None,
+    ) -> None:
+        """The mean is held within any `limits` (n,)."""
+        self._limits = limits
         self.scale, self.measured, self.conditions = scale, measured, conditions
         self.noise = not response.stochastic  # what is calibrated of a stochastic simulator is its mean response
         self._condition = torch.tensor(measured.condition)
@@ -56,19 +66,12 @@ class FieldView:
         other.process, other._across = process, over_conditions(process, self._x, len(self.measured.mean))
         return other
 
-    def compact(self) -> FieldView:
-        """A view of K + 1 combinations of the measurements, with unit noise, that has the same sums of squares.
-
-        A single curve on a linear scale lies in the span of its K components, and the last combination holds the part
-        of the measurements that is outside it. From then on nothing costs more for a longer curve.
-        """
-        (n, k), basis, sd = self._basis.loadings.shape, self._basis, tensor(self.measured.variance).sqrt()
-        if len(self._x) > 1 or basis.shift is not None or n <= k + 1:
+    def compact(self, errors: Errors, series: Series | None) -> FieldView:
+        """A view of a few combinations of the measurements that has the same sums of squares, if there is one."""
+        if len(self._x) > 1 or (found := projected(self._basis, self.measured, errors, series)) is None:
             return self
-        columns = torch.cat([basis.loadings, (tensor(self.measured.mean) - basis.centre)[:, None]], 1) / sd[:, None]
-        triangle, ones, other = torch.linalg.qr(columns, mode="r")[1], sd.new_ones(k + 1), copy.copy(self)
-        other._basis = Basis(ones, None, 0 * ones, ones, triangle[:, :k])
-        other.measured = replace(self.measured, mean=triangle[:, k].numpy(), variance=np.ones(k + 1))
+        other = copy.copy(self)
+        (other._basis, other.measured), other._limits = found, None
         return other
 
     @property
@@ -115,7 +118,7 @@ class FieldView:
         loadings = loadings[None] if slope is None else loadings * slope[..., None]
         return Moments(mean, Dense(loadings, self._condition, latent))
 
-    def shrinkage(self, theta: Tensor, noise: Noise) -> Callable[[Tensor], Tensor]:
+    def shrinkage(self, theta: Tensor, instrument: Instrument, temperature: float = 1.0) -> Callable[[Tensor], Tensor]:
         """A function from candidates (C, d + p) to kᵀ(V + Σ)⁻¹k / v for each component, θ and candidate: (K, P, C).
 
         k is the covariance between the component at the candidate and the field vector at θ (P, p), and v its variance
@@ -123,7 +126,9 @@ class FieldView:
         """
         process, across, u = self.process, self._across, self._unit(theta)
         explained = across.explained(across.with_runs(u))  # (J, P, m, M)
-        precision = self.moments(theta).covariance.plus(noise).precision().transpose(0, 1)
+        moments = self.moments(theta)
+        misfit = instrument.compare(moments.mean)
+        precision = misfit.carried(moments.covariance).plus(misfit.noise.times(temperature)).precision().transpose(0, 1)
         precision = (precision * process.variance[:, None, None, None])[:RANKING]  # (K, P, m, m)
 
         def shares(points: Tensor) -> Tensor:
@@ -143,5 +148,7 @@ class FieldView:
 
     def _values(self, scores: Tensor) -> tuple[Tensor, Tensor | None]:
         if scores.shape[1] == 1:
-            return self._basis.linearised(scores[:, 0] @ self._basis.loadings.T)
-        return self._basis.linearised((scores[:, self._condition] * self._basis.loadings).sum(-1))
+            values, slope = self._basis.linearised(scores[:, 0] @ self._basis.loadings.T)
+        else:
+            values, slope = self._basis.linearised((scores[:, self._condition] * self._basis.loadings).sum(-1))
+        return values if self._limits is None else values.clamp(*self._limits), slope

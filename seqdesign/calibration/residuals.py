@@ -1,0 +1,44 @@
+"""Residuals that are standard normal if the model is right, whatever its errors are (Dunn and Smyth 1996)."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from seqdesign.calibration.source import Source
+from seqdesign.emulator.field.instrument import Instrument
+from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.streams import stream
+from seqdesign.numerics.tensors import tensor
+
+DRAWS = 400
+
+
+def quantile_residuals(source: Source, particle: Array, output: str) -> tuple[Array, Array]:
+    """For each row of the measurements, the reading that one particle expects, and the residual.
+
+    Any discrepancy is taken at its posterior mean. Correlated errors give their innovations. A count or a censored
+    measurement stands for an interval of quantiles, in which one is drawn.
+    """
+    problem, particles = source.problem, particle[None]
+    errors, rows = problem.errors.outputs[output], problem.field.outputs[output].rows
+    mean, instrument = next(source.forecasts(particles)).outputs[output][0], Instrument(problem, output, particles)
+    y = instrument.reading(mean.numpy())
+    if errors.sd is not None:
+        b = instrument.bias_given(instrument.compare(mean)).numpy()
+        y = errors.model.link.inverse(errors.model.link.forward(instrument.inside(y)) + b)
+    y = y[:, rows.setting]
+    alone = Instrument(problem.unpooled(), output, particles, biased=False)
+    if errors.gaussian:
+        settings = alone.settings
+        return y[0], alone.compare(tensor((y - settings.get("offset", 0.0)) / settings.get("gain", 1.0))).white[
+            0
+        ].numpy()
+    rng = stream(0, "residuals")
+    if not errors.model.tails:  # its rank among draws
+        draws = errors.model.sample(y.repeat(DRAWS, 0), rng, **alone.own)
+        ranks = rng.uniform((draws < rows.z).sum(0), (draws <= rows.z).sum(0) + 1)
+        return y[0], special.ndtri(ranks / (DRAWS + 1))
+    low, high = alone.normal_scores(y)[:, 0]
+    drawn = special.ndtri(rng.uniform(special.ndtr(low), special.ndtr(np.maximum(low, high))))
+    return y[0], np.where((low < 6) & (high > -6), drawn.clip(low, high), np.where(low > 0, low, high))

@@ -1,0 +1,116 @@
+"""Prediction by drawing: the emulator's error, then the discrepancy, and then a measurement, under each particle.
+
+It serves every model of the errors whose predictions are not Gaussian, and a discrepancy in state-space form.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from seqdesign.calibration.questions import Question, check_finite
+from seqdesign.calibration.source import Source
+from seqdesign.emulator.field.instrument import Instrument, Misfit
+from seqdesign.emulator.field.noise import Noise, bias
+from seqdesign.emulator.field.series import Autoregressive, StateSpace
+from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.tensors import root, tensor
+from seqdesign.problem.field import series_of
+from seqdesign.problem.noise.model import INSTRUMENT
+from seqdesign.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """At each of N points, a sample."""
+
+    draws: Array  # (P, N)
+
+    @property
+    def mean(self) -> Array:
+        return self.draws.mean(0)
+
+    @property
+    def sd(self) -> Array:
+        return self.draws.std(0)
+
+    def quantile(self, level: float) -> Array:
+        """One of the draws, so that a count's is whole."""
+        return np.quantile(self.draws, level, axis=0, method="inverted_cdf")
+
+    def tolerance(self, centre: Array, level: float) -> Array:
+        return np.quantile(np.abs(self.draws - centre), level, axis=0)
+
+
+def simulated(source: Source, particles: Array, question: Question, rng: np.random.Generator) -> Array:
+    """One draw at all the points together for each particle: (P, N)."""
+    problem, output, of = source.problem, question.output, question.of
+    errors, n = problem.errors.outputs[output], len(problem.field.outputs[output].mean)
+    longer, parts = source.posed(problem.extended(output, question.x)), []
+    dense = errors.sd is not None and not errors.filtered
+    for forecast in longer.forecasts(particles, extra=3 * (n + len(question.x)) ** 2 if dense else 0):
+        mean, covariance = forecast.outputs[output]
+        check_finite(mean)
+        y = mean if covariance is None else mean + covariance.draw(rng)
+        instrument, model = Instrument(problem, output, forecast.particles), y[:, n:].numpy()
+        settings = instrument.settings | {key: column[None] for key, column in question.given.items()}
+        gain, offset = settings.get("gain", 1.0), settings.get("offset", 0.0)
+        reading = np.clip(gain * model + offset, *errors.model.bounds)
+        model = reality = np.where(reading == gain * model + offset, model, (reading - offset) / gain)
+        if errors.sd is not None and of != "model":
+            b = _discrepancy(instrument, instrument.compare(y[:, :n]), longer.problem, rng).numpy()
+            reading = errors.model.link.inverse(errors.model.link.forward(reading) + b)
+            reality = (reading - offset) / gain
+        if of == "measurement":
+            own = {key: one for key, one in settings.items() if key not in INSTRUMENT}
+            reading = _measurement(problem, question, reading, own, rng)
+        parts.append({"model": model, "reality": reality, "discrepancy": reality - model}.get(of, reading))
+    return np.vstack(parts)
+
+
+def _discrepancy(instrument: Instrument, misfit: Misfit, longer: Problem, rng: np.random.Generator) -> Tensor:
+    """A draw (P, N) at the settings that `longer` adds, given the residuals."""
+    noise, (size, n) = misfit.noise, misfit.residual.shape
+    if not isinstance(noise, StateSpace):
+        prior = bias(longer, instrument.output, instrument.particles)
+        assert prior is not None
+        link = noise.whiten(prior[:, :n, n:].expand(size, -1, -1))
+        normals = tensor(rng.standard_normal((size, link.shape[-1], 1)))
+        return (link.mT @ misfit.white[..., None] + root(prior[:, n:, n:] - link.mT @ link) @ normals)[..., 0]
+    # Matheron's rule: a draw from the prior, and the smoother's correction. The new settings have all but endless
+    # noise.
+    x = longer.field.settings(instrument.output)[:, longer.errors.outputs[instrument.output].along].reshape(-1, 1)
+    order, unit = np.argsort(x[:, 0], kind="stable"), tensor(noise.sd)[:, None].square().expand(size, len(x))
+    place, every = np.argsort(order), replace(noise, series=series_of(x[order], 0))
+    drawn = replace(every, variance=1e-8 * unit).draw(size, rng)[:, place]
+    variance = torch.cat([noise.variance.expand(size, -1), 1e10 * unit[:, n:]], 1)
+    gap = misfit.residual - drawn[:, :n] - Noise(noise.variance).draw(size, rng)
+    pull = replace(every, variance=variance[:, order]).solve(torch.cat([gap, 0 * drawn[:, n:]], 1)[:, order])
+    return (drawn - variance * pull[:, place])[:, n:]
+
+
+def _measurement(
+    problem: Problem, question: Question, y: Array, settings: dict[str, Array], rng: np.random.Generator
+) -> Array:
+    """A new series of them, whose errors owe nothing to the field's."""
+    errors = problem.errors.outputs[question.output]
+    model, noise = errors.model, None
+    if errors.correlated:
+        assert errors.along is not None
+        variance = np.broadcast_to(
+            model.variance(y, **settings) if "relative" in settings else settings["sd"] ** 2, y.shape
+        )
+        series, length = series_of(question.x, errors.along), settings["correlation"].ravel()
+        noise = Autoregressive(tensor(variance), series=series, length=length)
+    elif model.covariance is not None:
+        index = question.given["covariance"].astype(np.intp)
+        # The matrix says nothing of two points that stand for one measured row.
+        joint = len(np.unique(index)) == len(index)
+        noise = Noise(tensor(model.covariance.diagonal()[index])[None])
+        noise = Noise(0 * noise.variance, tensor(model.covariance[np.ix_(index, index)])[None]) if joint else noise
+    if noise is None:
+        return model.sample(y, rng, **settings)
+    return errors.scale.inverse(errors.scale.forward(y) + noise.draw(len(y), rng).numpy())

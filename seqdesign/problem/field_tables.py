@@ -1,0 +1,224 @@
+"""From the user's tables to the field: which table holds what, and each measurement with its error's settings."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from seqdesign.errors import InputError, counted, listed
+from seqdesign.numerics.arrays import Array, Index
+from seqdesign.problem import suspects
+from seqdesign.problem.columns import Table
+from seqdesign.problem.field import Field, distinct_rows
+from seqdesign.problem.measurements import Measurements, Rows, spread_of
+from seqdesign.problem.noise.model import INSTRUMENT, NoiseModel
+from seqdesign.problem.noise.normal import Normal
+
+
+@dataclass(frozen=True)
+class FieldTable:
+    """One of the field's tables, with the inputs and outputs that it holds."""
+
+    table: Table
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    start: int = 0  # the number of its first row, counting through all the tables
+
+    @cached_property
+    def filled(self) -> dict[str, Index]:
+        """The rows that have a measurement of each output."""
+        return {name: np.flatnonzero(~np.isnan(self.table.measurements(name)[0])) for name in self.outputs}
+
+    @property
+    def measured(self) -> Index:
+        """The rows that have any."""
+        return (
+            np.unique(np.concatenate(list(self.filled.values()))) if self.outputs else np.arange(len(self.table.frame))
+        )
+
+    @property
+    def placed(self) -> Index:
+        """Those, and the rows that have only their inputs: a gap in a series is still part of its curve."""
+        complete = np.flatnonzero(self.table.frame[list(self.inputs)].notna().all(axis=1))
+        return np.union1d(self.measured, complete)
+
+    def matrix(self, names: tuple[str, ...], rows: Index) -> Array:
+        """With NaN for the inputs that it lacks."""
+        matrix, own = np.full((len(rows), len(names)), np.nan), np.isin(names, self.inputs)
+        matrix[:, own] = self.table.rows(rows).matrix(tuple(name for name in names if name in self.inputs))
+        return matrix
+
+
+def sorted_out(tables: Sequence[Table], inputs: tuple[str, ...], outputs: tuple[str, ...]) -> list[FieldTable]:
+    found, start = [], 0
+    for table in tables:
+        held = (tuple(name for name in names if name in table.frame) for names in (inputs, outputs))
+        found.append(one := FieldTable(table, next(held), next(held), start))
+        start += len(table.frame)
+        if outputs and not one.outputs:
+            raise InputError(
+                f"{table.title} has none of the outputs {listed(outputs)}; it has {listed(table.frame.columns)}."
+            )
+    for name in outputs:
+        first, *others = holders = [one for one in found if name in one.outputs]
+        if not any(len(one.filled[name]) for one in holders):
+            raise InputError(f'{first.table.title} has no measurement of "{name}": its column is empty.')
+        for other in (one for one in others if one.inputs != first.inputs):
+            raise InputError(
+                f'"{name}" has the inputs {listed(first.inputs)} in one table and {listed(other.inputs)} in another. '
+                "Give both the same inputs, or call the outputs by different names."
+            )
+    return found
+
+
+def read_field(
+    tables: Sequence[FieldTable], conditions: tuple[str, ...], curve: tuple[str, ...], models: Mapping[str, NoiseModel]
+) -> Field:
+    axes = {tuple(name for name in curve if name in one.inputs) for one in tables}
+    for a, b in ((a, b) for a in sorted(axes) for b in sorted(axes) if a < b and set(a) & set(b)):
+        raise InputError(
+            f"One table runs along {listed(a)} and another along {listed(b)}. Inputs that are paired in one table "
+            "must be paired in all; give one of them another name."
+        )
+    wanted = [(one, name, one.filled[name]) for one in tables for name in one.outputs]
+    at_conditions = _completed(np.vstack([one.matrix(conditions, one.measured) for one in tables]))
+    distinct, condition = distinct_rows(at_conditions)
+    positions, position = distinct_rows(np.vstack([one.matrix(curve, one.placed) for one in tables]))
+    places = np.zeros((tables[-1].start + len(tables[-1].table.frame), 2), np.intp)
+    places[np.concatenate([one.start + one.measured for one in tables]), 0] = condition
+    places[np.concatenate([one.start + one.placed for one in tables]), 1] = position
+    outputs = {}
+    for name, model in models.items():
+        parts = [(one, rows) for one, output, rows in wanted if output == name]
+        outputs[name] = _measurements(name, model, parts, places)
+    return Field(distinct, positions, outputs)
+
+
+def doubts(tables: Sequence[FieldTable]) -> list[str]:
+    """What is taken as it stands, but may be a mistake."""
+    found: list[str] = []
+    for one in tables:
+        table = one.table.rows(one.measured)
+        for name in one.inputs:
+            if name not in table.levels and name not in table.dated:
+                found += suspects.codes(table, name, table.numbers(name))
+        for name in one.outputs:
+            found += suspects.codes(table, name, table.measurements(name)[0])
+    return [*found, *(text for name, labels in tables[0].table.levels.items() for text in suspects.twins(name, labels))]
+
+
+def skipped(tables: Sequence[FieldTable]) -> dict[str, int]:
+    """How many of each output's cells are empty."""
+    counts: dict[str, int] = {}
+    for one in tables:
+        for name, rows in one.filled.items():
+            counts[name] = counts.get(name, 0) + len(one.table.frame) - len(rows)
+    return counts
+
+
+def setting_column(table: Table, model: NoiseModel, key: str) -> Array:
+    """A setting of the errors that is stated as a column."""
+    values = table.numbers(column := model.settings[key])
+    for row in np.flatnonzero(~model.allows(key, values))[:1]:
+        role, what = ("noise", "a standard deviation") if key == "sd" else (key, "it")
+        raise InputError(
+            f'{table.title} has {values[row]:g} in the {role} column "{column}", {table.place(row)}; '
+            f"{what} must be {model.wanted(key).removesuffix(' and finite')}."
+        )
+    return values
+
+
+def _completed(conditions: Array) -> Array:
+    """An output that does not depend on a condition is read off runs that other outputs need anyway."""
+    lacking = np.isnan(conditions).any(1)
+    if not lacking.any():
+        return conditions
+    full = distinct_rows(conditions[~lacking])[0] if not lacking.all() else np.nanmin(conditions, axis=0)[None]
+    partial, which = distinct_rows(conditions)
+    like = [full[(full == row).sum(1).argmax()] for row in partial]
+    return np.where(np.isnan(partial), like, partial)[which]
+
+
+def _measurements(name: str, model: NoiseModel, parts: list[tuple[FieldTable, Index]], places: Index) -> Measurements:
+    read = [_checked_rows(one.table.rows(rows), name, model) for one, rows in parts]
+    z, side = (np.concatenate([part[i] for part in read]) for i in (0, 1))
+    given = {key: np.concatenate([part[2][key] for part in read]) for key in read[0][2]}
+    number, settings = np.concatenate([one.start + rows for one, rows in parts]), model.settings
+    stated = {key: np.array(one) for key, one in settings.items() if _is_number(one)} | given
+    own = {key: one for key, one in stated.items() if key not in INSTRUMENT}
+    normal, covariance = isinstance(model, Normal), model.covariance
+    if side.any() and (covariance is not None or "correlation" in settings):
+        raise InputError(
+            f'"{name}" has censored measurements, which cannot go with '
+            f"{'correlation' if covariance is None else 'covariance'}: their joint probability has no closed form. "
+            "Leave out one or the other."
+        )
+    if side.any() and not model.tails:
+        raise InputError(f'"{name}" has censored measurements, for which {model!r} needs the method cdf(z, y).')
+    value = model.link.forward(z) if normal else model.centre(z, **own)
+    rows, places = Rows(number, z, value, np.ones(len(z)), side, given), places[number]
+    known = settings.keys() - stated.keys() <= {*INSTRUMENT, "correlation", "dof"}
+    if covariance is not None:
+        index = _covariance_rows(name, covariance, parts)
+        rows = replace(rows, sigma=np.sqrt(covariance.diagonal()[index]), given=given | {"covariance": index})
+    elif not known:
+        rows = replace(rows, sigma=_nominal_noise(rows, places))
+    elif model.level:
+        rows = replace(rows, sigma=stated["sd"] + 0.0 * z)
+    else:
+        rows = replace(rows, sigma=positive(np.sqrt(model.variance(value, **own))))
+    alike = normal and covariance is None and not side.any() and given.keys() <= {"sd"}
+    return Measurements.of(rows, places, known, alike and not {"relative", "correlation"} & settings.keys())
+
+
+def positive(sds: Array) -> Array:
+    """A model of the user's own may give a measurement of zero no variance."""
+    usable = np.isfinite(sds) & (sds > 0)
+    return np.where(usable, sds, sds[usable].min() if usable.any() else 1.0)
+
+
+def _checked_rows(table: Table, name: str, model: NoiseModel) -> tuple[Array, Index, dict[str, Array]]:
+    """The measurements, their sides, and the settings that are columns."""
+    z, signs = table.measurements(name)
+    side = np.char.startswith(signs, ">").astype(np.intp) - np.char.startswith(signs, "<")
+    if model.whole:  # "<5" is at most 4, and ">=5" is above 4
+        z = np.where(np.isin(signs, ["<", ">="]), np.ceil(z) - 1, np.where(side == 0, z, np.floor(z)))
+    given = {key: setting_column(table, model, key) for key, one in model.settings.items() if isinstance(one, str)}
+    numbers = {key: np.array(one) for key, one in model.settings.items() if _is_number(one)}
+    wrong, why = model.impossible(z, **numbers, **given)
+    for row in np.flatnonzero(wrong)[:1]:
+        more = f" So has {counted(wrong.sum() - 1, 'other row')}." if wrong.sum() == 2 else ""
+        more = f" So have {wrong.sum() - 1} other rows." if wrong.sum() > 2 else more
+        code = " If that is a code for no value, leave the cell empty." * bool(suspects.is_code(z[row]))
+        raise InputError(
+            f'{table.title} has {table.cells(name).iloc[row]} in column "{name}", {table.place(row)}, but {why}.'
+            f"{more}{code}"
+        )
+    return z, side, given
+
+
+def _is_number(setting: object) -> bool:
+    return isinstance(setting, int | float | np.number) and not isinstance(setting, bool)
+
+
+def _covariance_rows(name: str, covariance: Array, parts: list[tuple[FieldTable, Index]]) -> Index:
+    """The matrix may have a row for each measurement, or for each row of the table."""
+    filled = np.concatenate([np.isin(np.arange(len(one.table.frame)), rows) for one, rows in parts])
+    if len(covariance) not in (filled.sum(), len(filled)):
+        raise InputError(
+            f'The covariance of "{name}" has {counted(len(covariance), "row")}, and there are '
+            f"{counted(filled.sum(), 'measurement')} of it."
+        )
+    return np.flatnonzero(filled) if len(covariance) == len(filled) else np.arange(len(covariance))
+
+
+def _nominal_noise(rows: Rows, places: Index) -> Array:
+    """A guess that errs on the small side, since it tells the emulator which errors matter."""
+    guess = 0.01 * spread_of(rows.value)
+    trial = Measurements.of(replace(rows, sigma=np.full(len(places), guess)), places, known=False)
+    if trial.replicates >= 3 and trial.scatter > 1e-12:
+        guess *= np.sqrt(trial.scatter / trial.replicates)
+    return np.full(len(places), guess)

@@ -1,0 +1,123 @@
+"""What a simulator may return, as an array."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from seqdesign.errors import InputError, listed, suggestion
+from seqdesign.numerics.arrays import Array
+from seqdesign.problem.columns import label_key
+from seqdesign.problem.endings import REMEDY, EndedEarly, continued
+from seqdesign.problem.problem import Problem
+
+
+def read_value(problem: Problem, value: Any, derivatives: bool = True) -> Array:
+    """What a run returned, as a new array (returned, G). Its shape is checked, but it may hold NaN.
+
+    It does so off each output's own axis.
+    """
+    outputs = problem.returned if derivatives else problem.outputs
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    labelled = isinstance(value, pd.Series) and (len(outputs) > 1 or outputs[0] in value.index)
+    by_words = (
+        len(outputs) == 1 and _words(problem, outputs[0]) and isinstance(value, Mapping) and outputs[0] not in value
+    )
+    if by_words or not (labelled or isinstance(value, Mapping | pd.DataFrame)):
+        if len(outputs) > 1:
+            raise InputError(
+                f"The simulator returned {_described(value)}, but the problem asks for {listed(outputs)}; "
+                "return a dict by those names."
+            )
+        value = {outputs[0]: value}
+    values = np.full((len(outputs), len(problem.grid)), np.nan)
+    for name, row, own in zip(outputs, values, problem.along, strict=False):
+        if name not in value:
+            keys = list(value.keys())
+            raise InputError(f'The simulator returned {listed(keys)}, but not "{name}".{suggestion(name, keys)}')
+        row[own] = _values(problem, name, value[name], int(np.count_nonzero(own)))
+    return values
+
+
+def by_name(problem: Problem, values: Array) -> dict[str, Any]:
+    """The way back from `read_value`."""
+    rows = zip(problem.returned, values, problem.along, strict=True)
+    return {name: row[own] if problem.axis(name) else row[own][0] for name, row, own in rows}
+
+
+def not_finite(problem: Problem, values: Array) -> str:
+    """Why values (returned, G) are no result; or nothing, if they are one."""
+    lacking = problem.needed & ~np.isfinite(values[: len(problem.outputs)])
+    if not lacking.any():
+        return ""
+    reason = f"The simulator returned NaN or infinity for {listed(np.array(problem.outputs)[lacking.any(1)])}"
+    i, at = np.argwhere(lacking)[0]
+    before, after = (
+        part[own] for part, own in zip(*(np.split(a[i], [at]) for a in (values, problem.along)), strict=True)
+    )
+    if len(problem.axis(problem.outputs[i])) == 1 and np.isfinite(before).any() and np.isnan(after).all():
+        return f"{reason}, from {problem.grid.described(problem.grid.rows[at])} to the curve's end. {REMEDY}"
+    return reason
+
+
+def _words(problem: Problem, output: str) -> str | None:
+    """The input that names each of an output's values, if there is one."""
+    return axis[0] if problem.levels and len(axis := problem.axis(output)) == 1 and axis[0] in problem.levels else None
+
+
+def _values(problem: Problem, output: str, value: Any, size: int) -> Array:
+    if size == 1 and isinstance(value, float):
+        return np.array([value])
+    if (x := _words(problem, output)) and isinstance(value, Mapping | pd.Series):
+        value = _by_words(output, value, problem.grid.given[x])
+    if hasattr(value, "detach"):
+        value = value.detach().cpu().numpy()
+    try:
+        if value is None or isinstance(value, str | bytes) or np.iscomplexobj(value):
+            raise TypeError
+        values = np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        values = None
+    flat = values is not None and values.size == max(values.shape, default=1)
+    if values is not None and flat and values.size == size and output not in problem.after_end:
+        return values.reshape(size)
+    axis = problem.axis(output)
+    if values is not None and flat and values.ndim and values.size <= size and output in problem.after_end:
+        values = np.append(values, np.full(size - values.size, np.nan))
+        order = np.argsort(problem.grid.given[axis[0]])
+        values[order] = continued(values[order], problem.after_end[output])
+        return values
+    said = f'The simulator returned {_described(value)} for "{output}"; it should return'
+    if axis:
+        said += f" an array of {size} numbers, one for each value of {listed(axis)} that it was given."
+        if values is not None and flat and values.ndim and values.size < size and len(axis) == 1 and not x:
+            raise EndedEarly(f"{said} {REMEDY}")
+        raise InputError(said)
+    series = ". If one run gives a whole series, name the input it runs along in Problem(curve=[...])"
+    raise InputError(f"{said} one number{series * (values is not None and values.size > 1)}.")
+
+
+def _by_words(output: str, value: Any, words: Any) -> Any:
+    if isinstance(value, pd.Series) and isinstance(value.index, pd.RangeIndex):
+        return value
+    found = {label_key(key): one for key, one in value.items()}
+    if len(found) < len(value):
+        raise InputError(f'The simulator returned two values of "{output}" under one name.')
+    for word in (word for word in words.tolist() if label_key(word) not in found):
+        raise InputError(f'The simulator returned {listed(found)}, but not "{word}".{suggestion(word, found)}')
+    return [found[label_key(word)] for word in words.tolist()]
+
+
+def _described(value: Any) -> str:
+    if value is None:
+        return "None"
+    try:
+        shape = np.shape(value)
+    except ValueError:
+        return "a ragged sequence"
+    kind = "a complex array" if np.iscomplexobj(value) else "an array"
+    return f"{kind} of shape {shape}" if shape else f"the {type(value).__name__} {str(value)[:40]!r}"

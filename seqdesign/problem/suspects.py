@@ -1,0 +1,49 @@
+"""Cells that can be read, but are probably not what was meant. Each gets a sentence."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from seqdesign.errors import listed
+from seqdesign.numerics.arrays import Array
+from seqdesign.problem.columns import Table, label_key
+
+# Runs of nines, as in −9999 and 999.9; the ends of a 16-bit integer; and the huge numbers that formats fill gaps with.
+_CODE = re.compile(r"-?9{2,}(\.(9+|25))?|-9\.9+|-(7{3,}|8{3,})|-3276[78]|32767|65535|-?[\d.]+e\+([2-9]\d|\d{3})")
+
+
+def is_code(value: float) -> bool:
+    return bool(_CODE.fullmatch(f"{value:.10g}"))
+
+
+def codes(table: Table, name: str, values: Array) -> Iterator[str]:
+    """Values that look like a code for "none", and lie far from all the others."""
+    distinct = np.unique(values[np.isfinite(values)])
+    ends = np.unique(np.r_[distinct[:3], distinct[-3:]])
+    for code in (one for one in ends if is_code(one)):
+        others = np.setdiff1d(distinct, [one for one in ends if is_code(one) and (abs(one) >= abs(code) or one < 0)])
+        if len(others) < 2:
+            continue
+        gap = max(others[0] - code, code - others[-1])
+        if gap > 3 * np.ptp(others) or (code < 0 <= others[0] and -code > np.median(others) / 100):
+            rows = np.flatnonzero(values == code)
+            more = f", and {len(rows) - 1} more" * (len(rows) > 1)
+            yield (
+                f'{table.title} has {code:g} in column "{name}", {table.place(rows[0])}{more}, where the other values '
+                f"run from {others[0]:g} to {others[-1]:g}. It is taken as it stands; if it is a code for no value, "
+                "leave those cells empty."
+            )
+
+
+def twins(name: str, labels: tuple[Any, ...]) -> Iterator[str]:
+    """Categories that differ only in case, spaces or stops. A sign or a decimal point is a real difference."""
+    groups: dict[str, list[str]] = {}
+    for label in (one for one in labels if isinstance(one, str)):
+        key = re.sub(r"[\s_'\"]|(?<=[^\W\d])-(?=\w)|[.,;:!?](?!\d)", "", label_key(label).casefold())
+        groups.setdefault(key, []).append(label)
+    for group in (one for one in groups.values() if len(one) > 1):
+        yield f'{listed(group)} are taken as different categories of "{name}". If they are one, spell them alike.'

@@ -1,0 +1,102 @@
+"""Dates and times as people write them. Day and month are told apart by the whole column, never by a guess."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from seqdesign.errors import InputError
+
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_CLOCK = (
+    r"(?P<H>\d\d?):(?P<M>\d\d)(?::(?P<S>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap]m)?"
+    r" ?(?P<zone>z|utc|gmt|[+-]\d\d(?::?\d\d)?)?"
+)
+_NAMED = rf"(?P<name>{'|'.join(MONTHS)})[a-z]*\.?"
+_DAYS = (
+    r"(?P<y>\d{4})(?:[-/.]|年) ?(?P<m>\d\d?)(?:[-/.]|月) ?(?P<d>\d\d?)日?",
+    r"(?P<y>\d{4})-(?P<m>\d\d)",
+    r"(?P<a>\d\d?)[-/.] ?(?P<b>\d\d?)[-/.] ?(?P<y>\d{4})",
+    r"(?P<a>\d\d?)[/.](?P<b>\d\d?)[/.](?P<y>\d\d)",
+    rf"(?:[a-z]+,? )?(?P<d>\d\d?)(?:st|nd|rd|th|\.)?[- ]?{_NAMED},?[- ]?(?P<y>\d{{4}}|\d\d)",
+    rf"(?:[a-z]+,? )?{_NAMED} (?P<d>\d\d?)(?:st|nd|rd|th)?,? (?P<y>\d{{4}})",
+)
+_FORMS = [re.compile(form, re.I) for form in (*(rf"{day}(?:(?:T|,? +){_CLOCK})?" for day in _DAYS), _CLOCK)]
+_DAY = np.timedelta64(1, "D")
+
+
+def is_date(cell: Any) -> bool:
+    return _parts(cell) is not None
+
+
+def read_dates(cells: Sequence[Any], place: Callable[[int], str], dayfirst: bool | None = None) -> Any:
+    """The cells as datetime64, in UTC if they have zones; NaT where one is missing. `place` names a row in an error."""
+    parts = {row: _parts(cell) for row, cell in enumerate(cells) if not pd.isna(cell)}
+    for row in (row for row, found in parts.items() if found is None):
+        raise InputError(f"{place(row)}, has {cells[row]!r}, which is not a date; write it like 2024-03-31 12:00.")
+    known = {row: found for row, found in parts.items() if found is not None}
+    for key, what in ("zone", "time zone"), ("y", "date"):
+        if 0 < len(lacking := [row for row, found in known.items() if key not in found]) < len(known):
+            raise InputError(f"{place(lacking[0])}, has {cells[lacking[0]]!r} with no {what}, where others have one.")
+    numbered = {row: (int(found["a"]), int(found["b"])) for row, found in known.items() if "a" in found}
+    if dayfirst is None and (telling := [a > 12 for a, b in numbered.values() if max(a, b) > 12]):
+        dayfirst = telling[0]
+    for row in (row for row, (a, b) in numbered.items() if dayfirst is None and a != b):
+        raise InputError(
+            f"{place(row)}, has {cells[row]!r}, and nothing in the column says whether the day or the month comes "
+            "first. Write the dates like 2024-03-31, or set dayfirst to true or false in reading the file."
+        )
+    dates = np.full(len(cells), np.datetime64("NaT"), "datetime64[us]")
+    for row, found in known.items():
+        try:
+            dates[row] = _moment(found, bool(dayfirst))
+        except ValueError as error:
+            order = f" with the {'day' if dayfirst else 'month'} first" * (row in numbered)
+            raise InputError(f"{place(row)}, has {cells[row]!r}, which is not a date{order}: {error}.") from None
+    return dates
+
+
+def as_days(dates: Any) -> Any:
+    """Since 1970, which is also how Matplotlib counts them."""
+    return (dates.astype("datetime64[us]") - np.datetime64(0, "us")) / _DAY
+
+
+def as_dates(days: Any) -> Any:
+    """The way back, in the coarsest unit that holds them all. A float of days is good to ten microseconds."""
+    days = np.asarray(days, float)
+    dates = (np.round(np.nan_to_num(days) * 8.64e9).astype(np.int64) * 10).astype("datetime64[us]")
+    unit = next(unit for unit in ("D", "s", "ms", "us") if (dates.astype(f"datetime64[{unit}]") == dates).all())
+    return np.where(np.isnan(days), np.datetime64("NaT"), dates.astype(f"datetime64[{unit}]"))
+
+
+def _parts(cell: Any) -> dict[str, str] | None:
+    if isinstance(cell, pd.Period):
+        cell = cell.start_time
+    if isinstance(cell, dt.date | dt.time | np.datetime64):
+        cell = str(cell)
+    text = " ".join(cell.split()) if isinstance(cell, str) else ""
+    found = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
+    return None if found is None else {key: part for key, part in found.groupdict().items() if part}
+
+
+def _moment(found: dict[str, str], dayfirst: bool) -> np.datetime64:
+    year, month, day = int(found.get("y", 1970)), int(found.get("m", 1)), int(found.get("d", 1))
+    if len(found.get("y", "")) == 2:
+        year += 2000 if year < 69 else 1900  # as POSIX has it
+    if "a" in found:
+        month, day = (int(found[key]) for key in ("ba" if dayfirst else "ab"))
+    if "name" in found:
+        month = MONTHS.index(found["name"].lower()) + 1
+    hours, minutes, seconds = (float(found.get(key, "0").replace(",", ".")) for key in "HMS")
+    if minutes > 59 or seconds >= 61 or (hours > 24 and "y" in found):
+        raise ValueError("there is no such time of day")
+    if "half" in found:
+        hours = hours % 12 + 12 * (found["half"].lower() == "pm")
+    if (zone := found.get("zone", "z").replace(":", ""))[0] in "+-":
+        minutes -= int(f"{zone[0]}1") * (60 * int(zone[1:3]) + int(zone[3:] or 0))
+    return np.datetime64(dt.datetime(year, month, day) + dt.timedelta(hours=hours, minutes=minutes, seconds=seconds))
