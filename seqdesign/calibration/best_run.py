@@ -34,6 +34,19 @@ def unexplained(problem: Problem, particle: Array, by_output: Array) -> float:
     return total
 
 
+def hopeful(problem: Problem, particle: Array) -> Array:
+    """The particle with any noise that has swollen to cover a misfit put back to what a fit might leave.
+
+    Under the swollen noise all the runs look about as good as each other, and no step downhill seems worth taking.
+    """
+    particle = particle.copy()
+    for name, measured in problem.field.outputs.items():
+        if (noise := problem.errors.outputs[name].noise) is not None and not measured.replicates:
+            j = problem.unknowns.names.index(noise)
+            particle[j] = measured.spread / 8 if particle[j] > measured.spread / 2 else particle[j]
+    return particle
+
+
 @dataclass(frozen=True)
 class BestRun:
     """The run with the least sum of squares, of runs that each give the whole field vector."""

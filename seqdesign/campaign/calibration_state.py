@@ -8,13 +8,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from seqdesign.analysis.surprise import error_ratios
-from seqdesign.calibration.best_run import misfit_temperature, unexplained
+from seqdesign.calibration.best_run import hopeful, misfit_temperature, unexplained
 from seqdesign.calibration.likelihood import UnitPosterior
 from seqdesign.calibration.method import Method
 from seqdesign.calibration.modes import find_modes
 from seqdesign.calibration.posterior import from_the_prior
 from seqdesign.calibration.source import Emulated
-from seqdesign.calibration.tempering import Tempered, TrackRecord, tempered
+from seqdesign.calibration.tempering import VAGUE, Tempered, TrackRecord, tempered
 from seqdesign.design.exploration import least_implausible, may_explore, other_minima
 from seqdesign.design.policy import Aim, aim
 from seqdesign.emulator.field.emulator import FieldEmulator
@@ -50,7 +50,7 @@ class CalibrationState:
     ) -> CalibrationState:
         """`previous` gives warm starts."""
         rng = stream(seed, "stage", len(runs))
-        fitted_to = FieldRuns(problem, runs, method.kernel, previous.typical if previous else None)
+        fitted_to = FieldRuns(problem, runs, method.kernel, previous.weighing if previous else None)
         field = FieldEmulator.fit(fitted_to, rng, previous.field if previous else None)
         source = steering(field, failures, method, _first_temperature(fitted_to, previous))
         size = max(400, 40 * len(problem.unknowns.names)) // (2 if field.costly else 1)
@@ -90,6 +90,11 @@ class CalibrationState:
     @property
     def typical(self) -> Array:
         return np.median(self.particles, axis=0)
+
+    @property
+    def weighing(self) -> Array:
+        """The particle that the next runs' misfits are weighed by."""
+        return hopeful(self.field.problem, self.typical) if self.sample.widening > VAGUE else self.typical
 
     @property
     def settled(self) -> bool:

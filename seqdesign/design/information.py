@@ -9,7 +9,7 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from seqdesign.design import descent
+from seqdesign.design import descent, restarts
 from seqdesign.design.search import best_point
 from seqdesign.design.state import DesignState
 from seqdesign.emulator.field.emulator import FieldEmulator
@@ -42,6 +42,8 @@ class Information(AcquisitionFunction):
 def choose(state: DesignState) -> Array:
     """A step downhill while there is a good one; then the run of greatest gain, over the particles it is to serve."""
     aim, field = state.aim, state.field
+    if aim.distrust is not None and (again := restarts.step(state)) is not None:
+        return again
     if aim.distrust is not None and (downhill := descent.step(state, aim.distrust)) is not None:
         return downhill
     # One condition and independent noise leave no matrix to factorise for each particle.

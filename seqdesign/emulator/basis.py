@@ -31,6 +31,7 @@ class Basis:
     centre: Tensor  # (G,)
     unit: Tensor  # (G,): the resolution, on the scale of `centre`
     directions: Tensor  # (G, K), orthonormal
+    power: float = 0.0  # with a shift of zero, the scale is values^power / power in place of their log
 
     @classmethod
     def of(
@@ -40,6 +41,7 @@ class Basis:
         shift: float | None,
         sloped: tuple[Tensor, Tensor] | None = None,
         focus: Focus | None = None,
+        power: float = 0.0,
     ) -> Basis:
         """The principal components of curves (M, G), whitened by `resolution` (G,).
 
@@ -49,15 +51,16 @@ class Basis:
         unit, usual = resolution, slice(None) if focus is None else focus.order[:3]
         if shift is not None:
             values = values + shift * resolution
-            unit, values = resolution / values[usual].median(0).values.maximum(0.1 * resolution), values.log()
+            unit = resolution / values[usual].median(0).values.maximum(0.1 * resolution) ** (1 - power)
+            values = _bent(values, power)
         centre = values.mean(0) if focus is None else values[focus.order[0]]
         shapes = (values - centre) / (1 if focus is None else (1 + focus.remoteness[:, None]).sqrt())
         if sloped is not None:
-            slopes = sloped[0] if shift is None else sloped[0] / (sloped[1] + shift * resolution)
+            slopes = sloped[0] if shift is None else sloped[0] / (sloped[1] + shift * resolution) ** (1 - power)
             shapes = torch.cat([shapes, STRIDE * slopes])
         directions, sizes, _ = torch.linalg.svd((shapes / unit).T, full_matrices=False)
         kept = (sizes > NEGLIGIBLE * len(values) ** 0.5) & (sizes > 1e-13 * sizes[0])
-        return cls(resolution, shift, centre, unit, _signed(directions[:, : max(1, int(kept.sum()))]))
+        return cls(resolution, shift, centre, unit, _signed(directions[:, : max(1, int(kept.sum()))]), power)
 
     def rotated(self, rotation: Tensor) -> Basis:
         """With other components of the same span, by an orthogonal matrix (K, K)."""
@@ -71,13 +74,14 @@ class Basis:
             self.centre[positions],
             self.unit[positions],
             self.directions[positions],
+            self.power,
         )
 
     def interpolated(self, weights: Any) -> Basis:
         """The way back to values between these, by sparse `weights` (new, G), on this basis's own scale."""
         parts = self.resolution, self.centre, self.unit, self.loadings
         resolution, centre, unit, loadings = (tensor(weights @ part.numpy()) for part in parts)
-        return Basis(resolution, self.shift, centre, unit, loadings / unit[:, None])
+        return Basis(resolution, self.shift, centre, unit, loadings / unit[:, None], self.power)
 
     @cached_property
     def loadings(self) -> Tensor:
@@ -86,13 +90,13 @@ class Basis:
     def scores(self, values: Tensor) -> Tensor:
         """(N, K) for curves (N, G)."""
         if self.shift is not None:
-            values = (values + self.shift * self.resolution).log()
+            values = _bent(values + self.shift * self.resolution, self.power)
         return (values - self.centre) / self.unit @ self.directions
 
     def slope_scores(self, slopes: Tensor, values: Tensor) -> Tensor:
         """The derivatives of the scores (N, K), from those of the curves `values` (N, G)."""
         if self.shift is not None:
-            slopes = slopes / (values + self.shift * self.resolution)
+            slopes = slopes / (values + self.shift * self.resolution) ** (1 - self.power)
         return slopes / self.unit @ self.directions
 
     def values(self, scores: Tensor) -> Tensor:
@@ -106,6 +110,10 @@ class Basis:
         """
         if self.shift is None:
             return self.centre + offset, None
+        if self.power:
+            base = (self.power * (self.centre + offset)).maximum(1e-6 * abs(self.power) * self.unit)
+            values = base ** (1 / self.power)
+            return values, values / base
         slope = (self.centre + offset.clamp_max(100)).exp()
         return slope - self.shift * self.resolution, slope
 
@@ -117,7 +125,7 @@ class Basis:
 
     def exact_moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Their mean and variance, which on a log scale are those of a log-normal distribution."""
-        if self.shift is None:
+        if self.shift is None or self.power:
             return self.moments(mean, variance)
         spread = (variance @ self.loadings.square().T).clamp_max(100)
         values, slope = self.linearised(mean @ self.loadings.T + spread / 2)
@@ -133,6 +141,10 @@ class Basis:
             return rate, variance
         variance = variance + rate * (2 * covariance[..., 0, 1] @ squares + rate * (covariance[..., 0, 0] @ squares))
         return slope * rate, slope.square() * variance.clamp_min(0)
+
+
+def _bent(values: Tensor, power: float) -> Tensor:
+    return values**power / power if power else values.log()
 
 
 def _signed(directions: Tensor) -> Tensor:

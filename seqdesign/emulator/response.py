@@ -87,7 +87,11 @@ class Response:
             (scores,), (latent,) = member.joint(u[None], noise)
             means.append(basis.exact_moments(scores, latent.diagonal(dim1=1, dim2=2).T)[0])
             matrix = torch.einsum("gk,hk,kij->igjh", basis.loadings, basis.loadings, latent)
-            if basis.shift is not None:
+            if basis.power:
+                slope = basis.linearised(scores @ basis.loadings.T)[1]
+                assert slope is not None
+                matrix = matrix * slope[..., None, None] * slope
+            elif basis.shift is not None:
                 size = means[-1] + basis.shift * basis.resolution
                 matrix = matrix.clamp_max(100).expm1() * size[..., None, None] * size
             total = total + matrix

@@ -41,6 +41,7 @@ class Recipe:
     stochastic: bool = False
     warped: bool = True
     log: bool | None = None  # None: whichever predicts better
+    power: float = 0.0  # with `log`, a Box–Cox exponent in place of the log's zero
     integrated: bool = True  # whether the mean and the variance are integrated out, rather than plugged in
     quick: bool = False  # short climbs, for a kernel that is chosen many times over
     local: bool = False  # for a calibration: one kernel with a metric, fitted to the sum of squares
@@ -85,7 +86,9 @@ class Training:
         return torch.cat([torch.arange(len(self.u)), self._sloped[0]])
 
     def basis(self, shift: float | None) -> Basis:
-        return Basis.of(self._tamed(shift), self.resolution, shift, self._slopes_at_values, self.focus)
+        return Basis.of(
+            self._tamed(shift), self.resolution, shift, self._slopes_at_values, self.focus, self.recipe.power
+        )
 
     def scores(self, basis: Basis) -> Tensor:
         """(sites, K)."""

@@ -74,6 +74,11 @@ class Errors:
         return self.model.link if isinstance(self.model, Normal) else IDENTITY
 
     @property
+    def power(self) -> float | None:
+        """The exponent λ, if the likelihood is a sum of squares in the simulator's y^λ; or at zero, in its logs."""
+        return None if "offset" in self.model.settings else getattr(self.scale, "exponent", None)
+
+    @property
     def correlated(self) -> bool:
         return "correlation" in self.model.settings and isinstance(self.model, Normal)
 

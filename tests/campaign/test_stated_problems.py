@@ -58,7 +58,12 @@ def persistent(z, y, length):
 
 GAUSSIAN = rng().normal(TRUE, 2)
 OUTLIERS = np.where(np.arange(len(T)) % 9 == 2, GAUSSIAN + 40, GAUSSIAN)
-GAIN, OFFSET, LENGTH, SIZE = stats.lognorm(0.1, scale=3), stats.norm(8, 3), stats.lognorm(1, scale=0.6), stats.lognorm(1, scale=8)
+GAIN, OFFSET, LENGTH, SIZE = (
+    stats.lognorm(0.1, scale=3),
+    stats.norm(8, 3),
+    stats.lognorm(1, scale=0.6),
+    stats.lognorm(1, scale=8),
+)
 # The model, the measurements, and their log likelihood under curves (N, T).
 ERRORS = {
     "relative": (sd.Normal(0.5, relative=0.1), rng().normal(TRUE, np.hypot(0.5, 0.1 * TRUE)), each(lambda y: stats.norm(y, np.hypot(0.5, 0.1 * y)))),
@@ -159,7 +164,9 @@ def test_few_whole_numbers_are_each_run_once():
     assert_matches(result.posterior.sample(4000, seed=0), grid, gaussian(curves(grid.assign(k=0.5))))
 
 
-@pytest.mark.parametrize("constraint", ["a <= 100 * k - 1", lambda a, k: max(a, 0) <= 100 * k - 1], ids=["text", "numbers"])
+@pytest.mark.parametrize(
+    "constraint", ["a <= 100 * k - 1", lambda a, k: max(a, 0) <= 100 * k - 1], ids=["text", "numbers"]
+)
 def test_a_constraint_through_the_posterior_is_never_broken(constraint):
     def simulator(t, a, k):
         calls.append(a <= 100 * k - 1)
@@ -200,7 +207,10 @@ def test_freeing_a_fixed_parameter_keeps_the_runs(tmp_path):
     assert list(held.posterior.sample(5)) == ["k"]
     assert_matches(held.posterior.sample(4000, seed=0), grid, gaussian(curves(grid.assign(a=48))))
 
-    freed, grid = finished(posed(2, GAUSSIAN), directory=tmp_path), product(a=midpoints(40, 60, 120), k=midpoints(0.35, 0.65, 120))
+    freed, grid = (
+        finished(posed(2, GAUSSIAN), directory=tmp_path),
+        product(a=midpoints(40, 60, 120), k=midpoints(0.35, 0.65, 120)),
+    )
     assert freed.runs.k.tolist()[: len(held.runs)] == held.runs.k.tolist()
     assert len(freed.emulator._runs) == len(freed.runs)
     assert_matches(freed.posterior.sample(4000, seed=0), grid, gaussian(curves(grid)))

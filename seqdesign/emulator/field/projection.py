@@ -10,7 +10,7 @@ gap beside it. So each distinct gap needs only two factors.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import torch
@@ -24,7 +24,7 @@ from seqdesign.problem.error_model import Errors
 from seqdesign.problem.field import Series
 from seqdesign.problem.measurements import Measurements
 from seqdesign.problem.noise.model import INSTRUMENT
-from seqdesign.problem.noise.scales import IDENTITY, LOG
+from seqdesign.problem.noise.scales import IDENTITY
 
 
 @dataclass(frozen=True)
@@ -46,11 +46,17 @@ def projected(
 ) -> tuple[Basis, Projected] | None:
     """`basis` is at the settings, of one condition. None if it is not linear there, or if nothing would be saved."""
     settings, (n, k) = errors.model.settings, basis.loadings.shape
-    linear = errors.scale is IDENTITY if basis.shift is None else errors.scale == LOG and basis.shift == 0
-    by_row = "relative" in settings or measured.rows.given.keys() & INSTRUMENT
-    if not (linear and errors.gaussian) or errors.sd or by_row or ("offset" in settings and basis.shift is not None):
+    linear = errors.scale is IDENTITY if basis.shift is None else (basis.shift, basis.power) == (0, errors.power)
+    by_row, scaled = (
+        "relative" in settings or measured.rows.given.keys() & INSTRUMENT,
+        bool(settings.keys() & INSTRUMENT),
+    )
+    if not (linear and errors.gaussian) or errors.sd or by_row or (scaled and basis.power):
         return None
-    z, ones, scaled = tensor(measured.mean), torch.ones_like(basis.centre), bool(settings.keys() & INSTRUMENT)
+    if basis.power:  # the errors' scale differs from the emulator's by a factor and a constant
+        at_one, slope = errors.scale.forward(np.ones(1)).item(), errors.scale.slope(np.ones(1)).item()
+        basis = replace(basis, centre=at_one + slope * (basis.centre - 1 / basis.power), unit=slope * basis.unit)
+    z, ones = tensor(measured.mean), torch.ones_like(basis.centre)
     last = [basis.centre, ones, z] if scaled else [z - basis.centre]
     columns = torch.cat([basis.loadings, torch.stack(last, 1)], 1) / tensor(measured.variance).sqrt()[:, None]
     determinant = 0.0

@@ -16,13 +16,12 @@ from seqdesign.gp.families import ANOVA, ISOTROPIC
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
 from seqdesign.problem.measurements import Measurements
-from seqdesign.problem.noise.scales import LOG
 from seqdesign.problem.problem import Problem
 from seqdesign.problem.runs import Runs
 
 # On a log scale the work on a particle grows with the curve's length, so a longer one is calibrated as it stands.
 LONGEST_LOG = 500
-# Under errors on a log scale, a value below this share of the measurements is only "far too small".
+# Under errors on a log or a power scale, a value below this share of the measurements is only "far too small".
 FAINTEST = 1e-6
 # A sentinel such as 1e300 means only "far off", and its square would overflow.
 FARTHEST = 1e30
@@ -99,9 +98,17 @@ class FieldRuns:
         local = local and problem.calibrates and not problem.stochastic
         families = (*ISOTROPIC, ANOVA) if problem.conditions or not problem.calibrates else ISOTROPIC
         log = False if local and len(resolution) > LONGEST_LOG else None
-        if local and self._on_logs(output):
-            log, (curves, resolution) = True, self._for_logs(output, curves, resolution)
-        recipe = Recipe(families, stochastic=problem.stochastic, log=log, integrated=False, quick=True, local=local)
+        if (power := problem.errors.outputs[output].power if local else None) is not None:
+            log, (curves, resolution) = True, self._for_a_power(output, power, curves, resolution)
+        recipe = Recipe(
+            families,
+            stochastic=problem.stochastic,
+            log=log,
+            power=power or 0.0,
+            integrated=False,
+            quick=True,
+            local=local,
+        )
         scale, columns = problem.scale, [problem.arguments.index(name) for name in problem.derivatives]
         u, p = scale.embed(self.runs.points), len(problem.parameters)
         return Training(
@@ -113,7 +120,7 @@ class FieldRuns:
             with_kernel(recipe, self.kernel),
             tuple(scale.axis(column) for column in columns),
             tensor(curves[:, 1:] * scale.stretch(self.runs.points)[:, columns, None]) if columns else None,
-            Focus.of(self._nearness, p) if local and self.whole else None,
+            Focus.of(self.squares, p) if local and self.whole else None,
         )
 
     @property
@@ -128,30 +135,21 @@ class FieldRuns:
         share = 1 / max(1.0, float(noise_ratio(problem, output, typical[None])[0]))
         return _noise_along(measured, resolution_at(problem, output, typical, share) ** 2, len(problem.field.positions))
 
-    def _on_logs(self, output: str) -> bool:
-        """Whether the likelihood is a sum of squares in the simulator's logs."""
-        errors = self.problem.errors.outputs[output]
-        return errors.scale == LOG and "offset" not in errors.model.settings
-
-    def _for_logs(self, output: str, curves: Array, resolution: Array) -> tuple[Array, Array]:
-        """Positive values, and a resolution that is the same share of the best runs' as the noise is of a
-        measurement."""
-        measured, curves = self.problem.field.outputs[output], curves.copy()
-        size = (
-            np.exp(measured.mean)
-            / np.abs(settings_of(self.problem, output, self.typical[None]).get("gain", 1.0)).ravel()
-        )
-        curves[:, 0] = np.maximum(curves[:, 0], FAINTEST * size.min())
-        if self.whole and len(resolution) == len(self.problem.field.positions):
-            shares = resolution[measured.position] / size
+    def _for_a_power(self, output: str, power: float, curves: Array, resolution: Array) -> tuple[Array, Array]:
+        """Positive values; and the resolution at the best runs' own, where it was at the measurements."""
+        problem, measured, curves = self.problem, self.problem.field.outputs[output], curves.copy()
+        gain = np.abs(settings_of(problem, output, self.typical[None]).get("gain", 1.0)).ravel()
+        size = problem.errors.outputs[output].scale.inverse(measured.mean) / gain
+        curves[:, 0] = np.maximum(curves[:, 0], FAINTEST * size[size > 0].min(initial=resolution.max()))
+        if self.whole and len(resolution) == len(problem.field.positions):
+            shares = resolution[measured.position] / np.maximum(size, 0.1 * resolution[measured.position]) ** (
+                1 - power
+            )
             resolution = np.full(len(resolution), shares.max())
             resolution[measured.position] = shares
-            resolution *= np.median(curves[np.argsort(self._nearness, kind="stable")[:3], 0], axis=0)
+            best = np.median(curves[np.argsort(self.squares, kind="stable")[:3], 0], axis=0)
+            resolution *= (np.maximum(best, (0.1 * resolution) ** (1 / power)) if power > 0 else best) ** (1 - power)
         return curves, resolution
-
-    @property
-    def _nearness(self) -> Array:
-        return self.squares
 
 
 def _noise_along(measured: Measurements, variance: Array, positions: int) -> Array:

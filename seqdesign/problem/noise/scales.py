@@ -57,6 +57,8 @@ class BoxCox:
 
 @dataclass(frozen=True)
 class SquareRoot:
+    exponent = 0.5
+
     def forward(self, y: Array) -> Array:
         with np.errstate(invalid="ignore"):
             return np.sqrt(y)
