@@ -21,14 +21,19 @@ def errors():
 @pytest.mark.parametrize(
     ("z", "stated", "advice", "mended"),
     [
-        (TRUE + signal.lfilter([1], [1, -0.8], errors().normal(size=120)), None, "Normal(correlation=True)", sd.Normal(correlation=True)),
+        (
+            TRUE + signal.lfilter([1], [1, -0.8], errors().normal(size=120)),
+            None,
+            "Normal(correlation=True)",
+            sd.Normal(correlation=True),
+        ),
         (TRUE * errors().lognormal(0, 0.1, 120), None, "LogNormal()", sd.LogNormal()),
         (TRUE + errors().standard_t(2, 120), None, "StudentT()", sd.StudentT(dof=True)),
         (errors().negative_binomial(5, 5 / (5 + TRUE)), sd.Poisson(), "NegativeBinomial()", sd.NegativeBinomial()),
         (TRUE + errors().normal(size=120), sd.LogNormal(), "Normal(relative=True)", sd.Normal(relative=True)),
     ],
     ids=["correlation", "relative", "tails", "dispersion", "absolute"],
-)  # fmt: skip
+)
 def test_the_summary_suggests_the_remedy_and_the_remedy_works(z, stated, advice, mended):
     assert [advice in warning for warning in calibrated(z, stated).warnings] == [True]
     result = calibrated(z, mended)

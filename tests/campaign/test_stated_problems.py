@@ -66,22 +66,54 @@ GAIN, OFFSET, LENGTH, SIZE = (
 )
 # The model, the measurements, and their log likelihood under curves (N, T).
 ERRORS = {
-    "relative": (sd.Normal(0.5, relative=0.1), rng().normal(TRUE, np.hypot(0.5, 0.1 * TRUE)), each(lambda y: stats.norm(y, np.hypot(0.5, 0.1 * y)))),
-    "correlated": (sd.Normal(2, correlation=0.6), linked(4 * NEAR, TRUE).rvs(random_state=5), lambda z, y: linked(4 * NEAR).logpdf(z - y)),
-    "covariance": (sd.Normal(covariance=SMOOTH), linked(SMOOTH, TRUE).rvs(random_state=5), lambda z, y: linked(SMOOTH).logpdf(z - y)),
-    "sqrt": (sd.Normal(0.2, transform="sqrt"), rng().normal(TRUE**0.5, 0.2) ** 2, lambda z, y: stats.norm(y**0.5, 0.2).logpdf(z**0.5).sum(1)),
-    "box-cox": (sd.Normal(0.3, transform=0.3), rng().normal(TRUE**0.3, 0.09) ** (1 / 0.3), lambda z, y: stats.norm(y**0.3, 0.09).logpdf(z**0.3).sum(1)),
+    "relative": (
+        sd.Normal(0.5, relative=0.1),
+        rng().normal(TRUE, np.hypot(0.5, 0.1 * TRUE)),
+        each(lambda y: stats.norm(y, np.hypot(0.5, 0.1 * y))),
+    ),
+    "correlated": (
+        sd.Normal(2, correlation=0.6),
+        linked(4 * NEAR, TRUE).rvs(random_state=5),
+        lambda z, y: linked(4 * NEAR).logpdf(z - y),
+    ),
+    "covariance": (
+        sd.Normal(covariance=SMOOTH),
+        linked(SMOOTH, TRUE).rvs(random_state=5),
+        lambda z, y: linked(SMOOTH).logpdf(z - y),
+    ),
+    "sqrt": (
+        sd.Normal(0.2, transform="sqrt"),
+        rng().normal(TRUE**0.5, 0.2) ** 2,
+        lambda z, y: stats.norm(y**0.5, 0.2).logpdf(z**0.5).sum(1),
+    ),
+    "box-cox": (
+        sd.Normal(0.3, transform=0.3),
+        rng().normal(TRUE**0.3, 0.09) ** (1 / 0.3),
+        lambda z, y: stats.norm(y**0.3, 0.09).logpdf(z**0.3).sum(1),
+    ),
     "log-normal": (sd.LogNormal(0.2), rng().lognormal(np.log(TRUE), 0.2), each(lambda y: stats.lognorm(0.2, scale=y))),
-    "inferred length": (sd.LogNormal(0.15, correlation=LENGTH), TRUE * np.exp(linked(0.15**2 * NEAR).rvs(random_state=5)), marginal(persistent, LENGTH)),
+    "inferred length": (
+        sd.LogNormal(0.15, correlation=LENGTH),
+        TRUE * np.exp(linked(0.15**2 * NEAR).rvs(random_state=5)),
+        marginal(persistent, LENGTH),
+    ),
     "student": (sd.StudentT(2), OUTLIERS, each(lambda y: stats.t(4, y, 2))),
     "poisson": (sd.Poisson(), rng().poisson(TRUE), each(stats.poisson)),
-    "dispersed": (sd.NegativeBinomial(SIZE), rng().negative_binomial(8, 8 / (8 + TRUE)), marginal(lambda z, y, n: stats.nbinom.logpmf(z, n, n / (n + y)).sum(1), SIZE)),
+    "dispersed": (
+        sd.NegativeBinomial(SIZE),
+        rng().negative_binomial(8, 8 / (8 + TRUE)),
+        marginal(lambda z, y, n: stats.nbinom.logpmf(z, n, n / (n + y)).sum(1), SIZE),
+    ),
     "binomial": (sd.Binomial(60, gain=0.01), rng().binomial(60, TRUE / 100), each(lambda y: stats.binom(60, y / 100))),
     "own": (Laplace(), rng().laplace(TRUE, 1.5), each(lambda y: stats.laplace(y, 1.5))),
     "gain": (sd.Normal(6, gain=GAIN), 3 * GAUSSIAN, marginal(lambda z, y, g: -((z - g * y) ** 2).sum(1) / 72, GAIN)),
-    "offset": (sd.Normal(2, offset=OFFSET), GAUSSIAN + 10, marginal(lambda z, y, o: -((z - y - o) ** 2).sum(1) / 8, OFFSET)),
+    "offset": (
+        sd.Normal(2, offset=OFFSET),
+        GAUSSIAN + 10,
+        marginal(lambda z, y, o: -((z - y - o) ** 2).sum(1) / 8, OFFSET),
+    ),
     "censored": (2, GAUSSIAN, limited),
-}  # fmt: skip
+}
 
 
 def posed(noise, z, parameters=BOX, **more):
