@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import socket
 import subprocess
 import sys
 import zipfile
@@ -23,6 +24,7 @@ def blocks(page):
 
 SLOW = ("errors.md",)
 PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if any(kind != "text" for kind, _, _ in blocks(page))]
+PAGES.remove(ROOT / "docs" / "recipes.md")  # which need a server and an FMU, and have tests of their own
 
 
 @pytest.mark.parametrize(
@@ -41,6 +43,72 @@ def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch, capsys):
             program, *words = shlex.split(line)
             assert (program, main(words)) == ("seqdesign", 0), capsys.readouterr().err
     assert capsys.readouterr().out or scope["problem"].calibrates
+
+
+SERVER = """
+import functools, math, sys
+import umbridge
+from aiohttp import web
+
+class Decay(umbridge.Model):
+    def get_input_sizes(self, config): return [1]
+    def get_output_sizes(self, config): return [len(config["t"])]
+    def supports_evaluate(self): return True
+    def __call__(self, inputs, config): return [[math.exp(-inputs[0][0] * t) for t in config["t"]]]
+
+web.run_app = functools.partial(web.run_app, host="127.0.0.1", print=lambda _: print("ready", flush=True))
+umbridge.serve_models([Decay("forward")], int(sys.argv[1]))
+"""
+UNIT = """
+import math
+from pythonfmu import Fmi2Causality, Fmi2Slave, Fmi2Variability, Real
+
+class Decay(Fmi2Slave):
+    def __init__(self, **options):
+        super().__init__(**options)
+        self.rate, self.y = 1.0, 1.0
+        self.register_variable(Real("rate", causality=Fmi2Causality.parameter, variability=Fmi2Variability.fixed))
+        self.register_variable(Real("y", causality=Fmi2Causality.output))
+
+    def do_step(self, now, step):
+        self.y *= math.exp(-self.rate * step)
+        return True
+"""
+
+
+def recipe(library):
+    """Its estimate, from a process of its own."""
+    problem, *recipes = (text for kind, _, text in blocks(ROOT / "docs" / "recipes.md") if kind == "python")
+    return problem + next(text for text in recipes if f"import {library}" in text) + "print(result.estimate['rate'])"
+
+
+def estimate(code, folder):
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=folder,
+        env=os.environ | {"no_proxy": "127.0.0.1"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    return float(done.stdout.split()[-1])
+
+
+def test_the_recipe_for_a_um_bridge_server(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = str(free.getsockname()[1])
+    with subprocess.Popen([sys.executable, "-c", SERVER, port], stdout=subprocess.PIPE) as server:
+        try:
+            assert server.stdout.readline() == b"ready\n"
+            assert estimate(recipe("umbridge").replace("4242", port), tmp_path) == pytest.approx(0.298, abs=0.003)
+        finally:
+            server.kill()
+
+
+def test_the_recipe_for_an_fmu(tmp_path):
+    (tmp_path / "decay_unit.py").write_text(UNIT)
+    subprocess.run([sys.executable, "-m", "pythonfmu", "build", "-f", "decay_unit.py"], cwd=tmp_path, check=True)
+    assert estimate(recipe("fmpy"), tmp_path) == pytest.approx(0.298, abs=0.003)
 
 
 def test_the_reference_names_everything_public():

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -94,6 +95,7 @@ class Campaign:
             problem, method, sampler, kernel, strategy.likelihood if likelihood is None else likelihood
         )
         self._execution = Execution.checked(problem, simulator, workers, executor, timeout, self.directory)
+        self._execution.fingerprint  # noqa: B018  (as the simulator is now, before any call can change its state)
         self._batch_size, self._progress = count("batch_size", batch_size), progress
         given = None if runs is None else read_runs(problem, runs)
         self._store = RunStore(problem, self.directory, seed)
@@ -103,7 +105,12 @@ class Campaign:
         if given is not None:
             self._store.give(given)
         key = fingerprint(problem, self._method, self.seed, strategy.name)
-        self._updater = ModelUpdater(Designer(problem, strategy, self.seed), self._task, self.directory, key)
+        self._updater = ModelUpdater(
+            Designer(problem, strategy, self.seed, partial(self._execution.as_written, problem)),
+            self._task,
+            self.directory,
+            key,
+        )
 
     def run(self, budget: int, *, stop_early: bool = True) -> Result:
         """Make runs until the campaign has converged or `budget` runs are spent, in all.
@@ -115,8 +122,11 @@ class Campaign:
             raise InputError("This campaign has no simulator to run; pass one to Campaign, or use ask and tell.")
         budget = self._checked(budget)
         with terminable(), self._store.driving(), progress_bar(self._progress, budget) as show:
+            self._store.adopt(self._execution.fingerprint)
             with closing(self._execution.runner()) as runner:
-                Loop(self._store, self._updater, runner, budget, self._batch_size, stop_early, show).run()
+                Loop(
+                    self._store, self._updater, runner, budget, self._batch_size, stop_early, show, self._execution.kept
+                ).run()
             result = self.result()
             self._updater.save()
             show(self._store.record.spent, "converged" if result.converged else "not converged")
@@ -142,8 +152,28 @@ class Campaign:
 
     def retry(self, *ids: Any) -> None:
         """Make these failed runs pending again, or all of them: for failures that were no fault of their arguments."""
-        ids = tuple(id for one in ids for id in (one if isinstance(one, Iterable) else [one]))
-        self._store.retry(ids or [entry.id for entry in self._store.record.having("failed")])
+        self._store.retry(_flat(ids) or [entry.id for entry in self._store.record.having("failed")])
+
+    def correct(self, id: int, value: Any) -> None:
+        """Give a run this value, in place of whatever it had. The journal keeps both."""
+        self._store.record.entry(id)
+        if (ending := ending_of(self.problem, id, value)).values is None:
+            raise InputError(f"{ending.reason.rstrip('.')}. To take run {id} out, withdraw it.")
+        self._store.correct([ending])
+
+    def withdraw(self, *ids: Any, reason: str = "It was withdrawn") -> None:
+        """Set these runs aside: they are not used, are no failures, and no longer count against the budget."""
+        self._store.correct([Ending(id, None, str(reason)) for id in _flat(ids)])
+
+    def accept(self, *ids: Any) -> None:
+        """Take these outdated runs, or all of them, as this simulator's own: its change made no difference to them."""
+        self._store.adopt(self._execution.fingerprint)
+        self._store.accept(_flat(ids) if ids else self.outdated)
+
+    @property
+    def outdated(self) -> list[int]:
+        """The ids of the runs that were made before the simulator changed."""
+        return list(self._store.record.outdated(self._execution.fingerprint))
 
     def result(self) -> Result:
         """What the runs so far say. Looking changes nothing about the runs to come."""
@@ -156,7 +186,13 @@ class Campaign:
                 f"{designer.first_size}.{why}"
             )
         kind = Result if self.problem.calibrates else EmulationResult
-        return kind(self._updater.history(record), record, designer.strategy.name, self._method)
+        return kind(
+            self._updater.history(record),
+            record,
+            designer.strategy.name,
+            self._method,
+            record.outdated(self._execution.fingerprint),
+        )
 
     @property
     def runs(self) -> pd.DataFrame:
@@ -180,3 +216,7 @@ class Campaign:
                 f"Give at least that; {3 * least} or more leaves room to adapt."
             )
         return budget
+
+
+def _flat(ids: Iterable[Any]) -> list[Any]:
+    return [id for one in ids for id in (one if isinstance(one, Iterable) and not isinstance(one, str) else [one])]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,7 @@ class Designer:
     problem: Problem
     strategy: Strategy
     seed: int
+    as_written: Callable[[Array], Array] = np.asarray  # points as the simulator will get them
 
     @property
     def first_size(self) -> int:
@@ -56,10 +58,10 @@ class Designer:
         origin: Origin
         while len(plan) < n:
             planned = np.array([point for point, _ in plan]).reshape(-1, len(self.problem.arguments))
-            made = np.vstack([record.points(record.entries), planned])
+            made = np.vstack([record.points(record.having("ok", "failed", "pending")), planned])
             if self.strategy.criterion is None or state is None or state.field.flat:
                 missing = 0 if self.strategy.criterion is None else max(0, self.missing(record) - len(plan))
-                rng = stream(self.seed, "first", len(made))
+                rng = stream(self.seed, "first", len(record.entries) + len(plan))
                 points, origin = self.strategy.first(self.problem, missing or n - len(plan), made, rng), "first"
             else:
                 points, origin = self._chosen(record, state, planned, made), "chosen"
@@ -79,13 +81,16 @@ class Designer:
         return len(entries) - int(max(0, alike - max(1, self.first_size // 2)))
 
     def _fresh(self, points: Array, made: Array) -> Array:
-        """Those that may be run, and have not been. Whole numbers and constraints may leave none; any others then
+        """Those that may be run, and have not been. Rounding and constraints may leave none; the nearest others then
         do."""
         problem, prior = self.problem, self.problem.prior
         known = set() if problem.stochastic else {point.tobytes() for point in made}
 
-        def kept(points: Array) -> Array:
-            points = points[prior.allows(problem.theta(points))]
+        def kept(exact: Array) -> Array:
+            points = self.as_written(exact)
+            points = points[
+                prior.allows(problem.theta(points)) & (prior.contains(problem.theta(points)) | (points == exact).all(1))
+            ]
             if problem.stochastic:
                 return points
             fresh = {point.tobytes(): point for point in points if point.tobytes() not in known}
@@ -93,17 +98,21 @@ class Designer:
 
         if len(fresh := kept(points)):
             return fresh
-        if not (prior.whole.any() or prior.dependent):
+        if not (prior.whole.any() or prior.dependent or (self.as_written(points) != points).any()):
             raise InputError(
                 f"The criterion {self.strategy.name} chose {points.tolist()}, which has been run already; "
                 "a deterministic simulator would only repeat itself."
             )
         rng = stream(self.seed, "other", len(made))
-        theta = prior.rounded(prior.draw(200, rng)) if prior.every is None else prior.every
-        return rng.permutation(kept(problem.at_every_condition(theta)))[:1]
+        u = prior.scale.to_unit(problem.theta(points[:1]))
+        near = prior.scale.from_unit(u + rng.normal(size=(200, u.shape[1])) * np.geomspace(1e-6, 1, 200)[:, None])
+        near = np.hstack(
+            [points[:1, : len(problem.conditions)].repeat(200, 0), prior.rounded(np.clip(near, *prior.inner))]
+        )
+        return kept(np.vstack([near, *([] if prior.every is None else [problem.at_every_condition(prior.every)])]))[:1]
 
     def _chosen(self, record: Record, state: CalibrationState | EmulationState, planned: Array, made: Array) -> Array:
-        failures, rng = record.failures, stream(self.seed, "choose", len(made))
+        failures, rng = record.failures, stream(self.seed, "choose", len(record.entries) + len(planned))
         # A run that failed where the simulator fails counts as pending for ever, so that it is not tried next door.
         pending = np.vstack([record.points(record.having("pending")), planned])
         field = state.field.expecting(np.vstack([pending, failures.regional]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import queue
 from collections import deque
 from collections.abc import Callable
@@ -30,6 +31,7 @@ class Loop:
     batch_size: int
     stop_early: bool
     show: Callable[[int, str], None]
+    kept: Callable[[Job], Outcome | None]  # a run read again from its folder
 
     _ready: deque[Entry] = field(default_factory=deque)
     _busy: int = 0
@@ -67,7 +69,15 @@ class Loop:
         return bool(batch)
 
     def _resume(self) -> None:
-        """What was in flight is made again."""
+        """What was in flight is made again, unless its program has left a result. So is what could not be read."""
+        record = self.store.record
+        for entry in (one for one in record.own if one.status != "ok"):
+            if (outcome := self.kept(record.job(entry))) is not None and not outcome.reason:
+                with contextlib.suppress(InputError):
+                    if (
+                        ending := ending_of(record.problem, entry.id, outcome.value, outcome.seconds)
+                    ).values is not None:
+                        self.store.end([ending], strict=False)
         pending = self.store.record.waiting
         self._ready += [*self._outages.resume(), *pending]
         if pending and self.store.directory is not None:
@@ -82,7 +92,7 @@ class Loop:
 
     def _start(self, entry: Entry) -> None:
         self._busy += 1
-        job = Job(entry.id, self.store.record.run(entry).arguments, suspect=entry.restarts >= SUSPECT)
+        job = self.store.record.job(self.store.record.entries[entry.id], suspect=entry.restarts >= SUSPECT)
         self.runner.start(job, partial(self._record, entry.id))
 
     def _record(self, id: int, outcome: Outcome) -> None:
@@ -104,9 +114,10 @@ class Loop:
         try:
             return ending_of(self.store.problem, id, outcome.value, outcome.seconds)
         except InputError as error:
-            # A wrong shape from the start is a mistake to report, and the run waits for it to be put right. Later it
-            # is one bad run, such as a solver's that gave up halfway.
-            if not self.store.record.proven and not isinstance(error, EndedEarly):
+            # A wrong shape from the start is a mistake to report, and the run waits for it to be put right. Later, or
+            # a second time, it is one bad run, such as a solver's that gave up halfway.
+            record = self.store.record
+            if not (record.proven or record.entries[id].restarts or isinstance(error, EndedEarly)):
                 raise
             return Ending(id, None, str(error), outcome.seconds)
 

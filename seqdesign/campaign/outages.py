@@ -36,7 +36,12 @@ class Outages:
 
     @property
     def hopeless(self) -> bool:
-        return len(self._failures) >= PATIENCE[self.store.record.proven]
+        return len(self._failures) >= PATIENCE[self.store.record.proven] or self._unread is not None
+
+    @property
+    def _unread(self) -> tuple[int, Outcome] | None:
+        """Until a result has been read, one that cannot be found is likelier a mistake in the set-up than a bad run."""
+        return None if self.store.record.proven else next((one for one in self._failures if one[1].unreadable), None)
 
     def ended(self, id: int, outcome: Outcome) -> list[Entry]:
         """Take note of a run, and return any that are to be made again because it worked."""
@@ -51,6 +56,13 @@ class Outages:
     def check(self) -> None:
         if not self.hopeless:
             return
+        if self._unread is not None:
+            raise SimulatorError(
+                f"{self._unread[1].reason.rstrip('.')}.\n\nThe run's folder is kept. Once the way to read it is "
+                f"mended, "
+                "run the campaign again, and it is read without being made again. If this run alone went wrong, just "
+                "run the campaign again."
+            )
         id, outcome = self._failures[-1]
         entry = self.store.record.entries[id]
         where = ", ".join(f"{name}={value}" for name, value in entry.arguments.items())

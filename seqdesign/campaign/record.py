@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 
 from seqdesign.errors import InputError
+from seqdesign.execution.fingerprint import Fingerprint, changes
+from seqdesign.execution.outcome import Job
 from seqdesign.numerics.arrays import Array
 from seqdesign.problem.failures import Failures
 from seqdesign.problem.problem import Problem
@@ -36,12 +38,15 @@ class Entry:
     origin: Origin
     arguments: Mapping[str, Any]  # those that take one value a run
     point: Array | None  # (d + p,); None if today's problem has no place for it, as for a category that it lacks
-    status: Literal["pending", "ok", "failed"] = "pending"
+    status: Literal["pending", "ok", "failed", "withdrawn"] = "pending"
     values: Array | None = None  # (returned, G)
     seconds: float = np.nan
     reason: str = ""
     restarts: int = 0  # how often it was started again because a driver had died or been stopped
     barred: bool = False  # whether today's problem forbids making it
+    attempt: int = 0  # how often it was made pending again
+    made_by: int = 0  # which of the record's simulators
+    former: tuple[Array, ...] = ()  # values that were corrected or withdrawn
 
     @property
     def waiting(self) -> bool:
@@ -54,6 +59,8 @@ class Record:
 
     problem: Problem
     entries: tuple[Entry, ...] = ()
+    simulators: tuple[Fingerprint, ...] = ()  # in turn. The first also stands for any before it.
+    revision: int = 0  # how many values have been corrected or withdrawn
 
     def having(self, *statuses: str) -> list[Entry]:
         usable = (entry for entry in self.entries if entry.point is not None)
@@ -62,9 +69,8 @@ class Record:
     @property
     def own(self) -> list[Entry]:
         """The runs that count against the budget."""
-        return [
-            entry for entry in self.entries if entry.origin != "given" and (entry.waiting or entry.status != "pending")
-        ]
+        counted = (entry for entry in self.entries if entry.waiting or entry.status in ("ok", "failed"))
+        return [entry for entry in counted if entry.origin != "given"]
 
     @property
     def waiting(self) -> list[Entry]:
@@ -79,6 +85,15 @@ class Record:
     def proven(self) -> bool:
         """Whether the simulator has worked in this campaign."""
         return any(entry.status == "ok" for entry in self.own)
+
+    def outdated(self, now: Fingerprint | None = None) -> dict[int, list[str]]:
+        """The runs that another simulator made than this one, by default the last; each with what has changed since."""
+        differences = [changes(one, now or self.simulators[-1]) for one in self.simulators]
+        ended = (entry for entry in self.own if entry.status != "pending" and differences)
+        return {entry.id: differences[entry.made_by] for entry in ended if differences[entry.made_by]}
+
+    def job(self, entry: Entry, suspect: bool = False) -> Job:
+        return Job(entry.id, self.run(entry).arguments, suspect, entry.attempt)
 
     def run(self, entry: Entry) -> Run:
         return Run(entry.id, keywords(self.problem, entry.arguments))

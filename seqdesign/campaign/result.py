@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -32,13 +32,34 @@ class Result(Calibration):
         converged: Whether more runs would change nothing, as far as can be told.
     """
 
-    def __init__(self, history: History, record: Record, criterion: str, method: Method) -> None:
+    def __init__(
+        self, history: History, record: Record, criterion: str, method: Method, outdated: Mapping[int, list[str]]
+    ) -> None:
         self.problem, state = record.problem, history.state
         if isinstance(state, CalibrationState):
             source = replace(state.sample.source, conditional=method.conditional)
             super().__init__(source, *method.solve(source, state.seed, state.population.points, state.track_record))
         self.runs, self.history, self.converged = record.frame(), history.frame(), history.verdict.converged
         self._history, self._record, self._criterion, self._method = history, record, criterion, method
+        self._outdated = {id: parts for id, parts in outdated.items() if record.entries[id].status == "ok"}
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """Reasons to distrust the result, a sentence each."""
+        return [*filter(None, [self._change]), *(super().warnings if self.problem.calibrates else self._cautions())]
+
+    @property
+    def _change(self) -> str | None:
+        if not self._outdated:
+            return None
+        parts = dict.fromkeys(part for parts in self._outdated.values() for part in parts)
+        return (
+            f"The simulator has changed since {counted(len(self._outdated), 'run')} of the "
+            f"{len(self._record.having('ok'))} "
+            f"in use: {', '.join(parts)}. If its results are the same, say so by campaign.accept(), or seqdesign "
+            f"accept. If "
+            "not, set those runs aside by campaign.withdraw(campaign.outdated), or seqdesign withdraw --outdated."
+        )
 
     @cached_property
     def near_failures(self) -> float:
@@ -48,12 +69,15 @@ class Result(Calibration):
     def _opening(self) -> list[str]:
         given, pending = sum(entry.origin == "given" for entry in self._record.entries), len(self._record.waiting)
         asides = [f"{given} more given"] * (given > 0) + [f"{pending} pending"] * (pending > 0)
+        asides += [f"{n} withdrawn" for n in [len(self._record.having("withdrawn"))] if n]
         how = ", ".join([f"criterion {self._criterion}", f"seed {self._history.state.seed}", *asides])
         return [f"{self._subject()} in {counted(self._record.spent, 'run')} ({how}).", self._verdict()]
 
     def _verdict(self) -> str:
         if not self.converged:
             return f"Not converged: {self._history.verdict.obstacle}. Run again with a larger budget to go on."
+        if self._outdated:
+            return "Converged, but on runs from before the simulator changed; see the first warning."
         if self.problem.calibrates:
             return "Converged: more runs are unlikely to change these estimates."
         return "Converged: the emulator is as accurate as was asked."
@@ -94,10 +118,6 @@ class EmulationResult(Result):
     def emulator(self) -> Emulator:
         with one_thread(), working("fitting the emulator"):
             return self._history.state.field.everywhere
-
-    @cached_property
-    def warnings(self) -> list[str]:
-        return list(self._cautions())
 
     def summary(self) -> Summary:
         """The emulator's accuracy as text, with the warnings at its end."""

@@ -16,7 +16,7 @@ class ModelUpdater:
     def __init__(self, designer: Designer, task: Task, directory: Path | None, key: str) -> None:
         """`key` tells this campaign's warm starts from those of one with other settings."""
         self.designer, self._task, self._directory, self._key = designer, task, directory, key
-        self._warm = cache.WarmStart()
+        self._warm, self._revision = cache.WarmStart(), 0
         self._asked: int | None = None if directory else 0  # how many runs there were after the last choice made here
 
     @property
@@ -51,17 +51,23 @@ class ModelUpdater:
 
     def save(self) -> None:
         if self._directory is not None and self._asked is not None:
-            cache.save(self._directory, self._key, self._warm)
+            cache.save(self._directory, self._revised_key, self._warm)
             if (latest := self._warm.latest) is not None:
                 headline.save(
                     self._directory, self.designer.problem.parameters, latest.rows[-1], latest.verdict.obstacle
                 )
 
+    @property
+    def _revised_key(self) -> str:
+        return f"{self._key} {self._revision}"
+
     def _caught_up(self, record: Record) -> cache.WarmStart:
-        """Another process, or an earlier one, may have chosen runs."""
-        if self._directory is not None and self._asked != len(record.entries):
+        """Another process, or an earlier one, may have chosen runs; or corrected some, which voids all that is here."""
+        if record.revision != self._revision:
+            self._warm, self._revision, self._asked = cache.WarmStart(), record.revision, None
+        if self._asked is None or (self._directory is not None and self._asked != len(record.entries)):
             seed = self.designer.seed
-            found = cache.load(self._directory, self._key, record, self._task.method, seed)
+            found = self._directory and cache.load(self._directory, self._revised_key, record, self._task.method, seed)
             if found is None and self._warm.settled is None:
                 found = cache.WarmStart(replayed(record, self._task, seed, self.designer.first_size))
             self._warm, self._asked = (

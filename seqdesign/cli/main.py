@@ -50,13 +50,15 @@ def _module(name: str) -> Any:
 def init(
     folder: Annotated[Path, Parameter(help="Where to write; by default, here.")] = Path(),
     *,
-    table: Annotated[Path | None, Parameter(alias="--from", help="Your measurements, to start from.")] = None,
+    table: Annotated[
+        Path | None, Parameter(alias="--from", help="Your measurements, or a PEST control file, to start from.")
+    ] = None,
     sheet: Sheet = None,
     decimal: Mark = None,
     encoding: Encoding = None,
     json: Json = False,
 ) -> Reply:
-    """Write a campaign.toml: a working example, or a start from your own table."""
+    """Write a campaign.toml: a working example, or a start from your own table or PEST case."""
     return _module("starting").init(folder, table, {"sheet": sheet, "decimal": decimal, "encoding": encoding})
 
 
@@ -113,13 +115,14 @@ def tell(
     table: Annotated[Path, Parameter(help="The table from ask, with its outputs filled in.")],
     campaign: File = FILE,
     *,
+    correct: Annotated[bool, Parameter(help="Let its values replace those that were told before.")] = False,
     sheet: Sheet = None,
     decimal: Mark = None,
     encoding: Encoding = None,
     json: Json = False,
 ) -> Reply:
     """Record the results in a table: all of them, or if a row is wrong, none."""
-    return _module("telling").tell(campaign, table, {"sheet": sheet, "decimal": decimal, "encoding": encoding})
+    return _module("telling").tell(campaign, table, {"sheet": sheet, "decimal": decimal, "encoding": encoding}, correct)
 
 
 @app.command(sort_key=7)
@@ -157,6 +160,25 @@ def report(
 ) -> Reply:
     """Write the result as one HTML page that works offline."""
     return _module("answering").report(campaign, out, title, runs, draws, decimal or ".")
+
+
+@app.command(sort_key=20)
+def withdraw(
+    *ids: Annotated[int, Parameter(help="The runs' ids.")],
+    campaign: File = FILE,
+    outdated: Annotated[bool, Parameter(help="All the runs from before the simulator changed.")] = False,
+    again: Annotated[bool, Parameter(help="Make them again, at the same arguments.")] = False,
+    reason: Annotated[str | None, Parameter(help="Why, for the journal.")] = None,
+    json: Json = False,
+) -> Reply:
+    """Set runs aside, whose values are wrong or out of date."""
+    return _module("amending").withdraw(campaign, list(ids), outdated, again, reason)
+
+
+@app.command(sort_key=21)
+def accept(campaign: File = FILE, *, json: Json = False) -> Reply:
+    """Keep the runs from before the simulator changed, as the change makes no difference to them."""
+    return _module("amending").accept(campaign)
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -222,6 +244,7 @@ def _print(text: str, stream: Any) -> None:
     shown = re.sub(
         r"\bnoise=(\w+)\((.*?)\)", lambda m: f'noise = {{ model = "{m[1]}"{", " * bool(m[2])}{m[2]} }}', shown
     )
+    shown = shown.replace('rows={"well": "B"}', 'rows = { well = "B" }')
     shown = re.sub(r"\b(discrepancy|interpolate|stochastic|correlation|relative)=True\b", r"\1 = true", shown)
     encoding = getattr(stream, "encoding", None) or "utf-8"
     with contextlib.suppress(BrokenPipeError):

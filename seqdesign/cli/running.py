@@ -15,7 +15,7 @@ from seqdesign.cli.answering import figures
 from seqdesign.cli.project import Project
 from seqdesign.cli.reply import Exit, Reply
 from seqdesign.errors import InputError, SimulatorError
-from seqdesign.execution.outcome import Job, Outcome
+from seqdesign.execution.outcome import Outcome
 from seqdesign.execution.signals import terminable
 from seqdesign.problem.description import described
 
@@ -50,8 +50,11 @@ def _trial(campaign: Campaign) -> dict[str, str]:
     """The campaign's own next run. If it fails it stays pending, since the set-up is the likelier cause."""
     problem, run, ended = campaign.problem, (campaign.pending or campaign.ask())[0], queue.SimpleQueue[Outcome]()
     with terminable(), campaign._store.driving(), closing(campaign._execution.runner()) as runner:
-        runner.start(Job(run.id, run.arguments), ended.put)
-        outcome = ended.get()
+        campaign._store.adopt(campaign._execution.fingerprint)
+        job = campaign._store.record.job(campaign._store.record.entries[run.id])
+        if (outcome := campaign._execution.kept(job)) is None or outcome.reason:
+            runner.start(job, ended.put)
+            outcome = ended.get()
         ending = None if outcome.reason else ending_of(problem, run.id, outcome.value, outcome.seconds)
         where = ", ".join(f"{name} = {_span(run.arguments[name])}" for name in problem.arguments)
         if ending is None or ending.values is None:
@@ -87,7 +90,5 @@ def run(path: Path, budget: int | None, go_on: bool, retry: bool) -> Reply:
             campaign.retry()
         before = campaign._store.record.spent
         result = campaign.run(budget, stop_early=project.settings.campaign.stop_early and not go_on)
-    remark = (
-        f"No new run was made. If the simulator has changed since those in {project.directory}, move that folder away."
-    ) * (result._record.spent == before)
+    remark = "No new run was made." * (result._record.spent == before)
     return Reply(result.summary(), figures(result), Exit.DONE if result.converged else Exit.NOT_CONVERGED, remark)

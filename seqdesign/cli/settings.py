@@ -47,6 +47,8 @@ class SimulatorSection(Section):
     interpolate: bool = False
     folder: str | None = None
     env: dict[str, str | int | float] = {}
+    rows: str | dict[str, str | int | float] | None = None
+    instructions: dict[str, str] = {}
 
 
 class CampaignSection(Section):

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import json
 import keyword
-import os
 import re
 import shlex
 import unicodedata
@@ -15,7 +13,9 @@ from typing import Any
 
 import pandas as pd
 
+from seqdesign.cli.pest_case import converted
 from seqdesign.cli.reply import Reply
+from seqdesign.cli.toml_text import relative, toml
 from seqdesign.errors import InputError, listed
 from seqdesign.tables import read_table
 
@@ -25,14 +25,25 @@ BOOKKEEPING = re.compile(r"(.*_)?(id|no|nr|number|index|date|datum|notes?|commen
 
 def init(folder: Path, table: Path | None, reading: dict[str, Any]) -> Reply:
     there = "" if folder == Path() else f" {shlex.quote(str(folder))}"
+    left: list[str] = []
     if table is None:
         files = {name: _packaged(name) for name in ("campaign.toml", "measurements.csv", "simulator.py")}
         advice = f"Next: seqdesign run{there}, and then: seqdesign report{there}"
+    elif table.suffix.lower() == ".pst":
+        files, left = converted(table, folder)
+        advice = "\n".join(
+            [
+                *["Not carried over:"] * bool(left),
+                *(f"- {note}" for note in left),
+                f"Next: seqdesign check{there} --trial",
+            ]
+        )
     else:
         stated, guess = _from_table(folder, table, {key: value for key, value in reading.items() if value})
         files = {"campaign.toml": Template(_packaged("start.toml")).substitute(stated)}
         advice = f"{guess} Check that, state the parameters and the simulator, and then: seqdesign check{there} --trial"
-    files["campaign.toml"] += _packaged("options.toml")
+    if "\n[campaign]\n" not in files["campaign.toml"]:
+        files["campaign.toml"] += _packaged("options.toml")
     if taken := [name for name in files if (folder / name).exists()]:
         raise InputError(f"{folder.absolute()} already has {listed(taken)}. Nothing was written; name another folder.")
     try:
@@ -42,7 +53,7 @@ def init(folder: Path, table: Path | None, reading: dict[str, Any]) -> Reply:
     except OSError as error:
         raise InputError(f"{folder} cannot be written to: {error.strerror}.") from None
     paths = [str(folder / name) for name in files]
-    return Reply(f"Wrote {', '.join(paths)}.\n{advice}", {"files": paths})
+    return Reply(f"Wrote {', '.join(paths)}.\n{advice}", {"files": paths, "not_carried_over": left})
 
 
 def _packaged(name: str) -> str:
@@ -64,18 +75,15 @@ def _from_table(folder: Path, path: Path, reading: dict[str, Any]) -> tuple[dict
     inputs = [name for name in names if name not in (measured[-1], *noise) and frame[names[name]].notna().all()]
     inputs = [name for name in inputs if not BOOKKEEPING.fullmatch(name)]
     used = [*inputs, measured[-1], *noise]
-    try:
-        file = Path(os.path.relpath(path, folder)).as_posix()
-    except ValueError:  # on another drive
-        file = path.absolute().as_posix()
+    file = relative(path, folder)
     stated = {
-        "field": _toml({"file": file, **reading} if reading else file),
-        "inputs": _toml(inputs),
-        "outputs": _toml(measured[-1:]),
-        "noise": f"noise = {_toml(noise[0])}" if noise else "# noise = 0.1",
-        "curve": _toml([name for name in inputs if name in numeric][:1]),
-        "columns": _toml({name: names[name] for name in used if name != names[name]}),
-        "arguments": _toml(["./solver", *(f"{{{name}}}" for name in [*inputs, "rate", "size"])]),
+        "field": toml({"file": file, **reading} if reading else file),
+        "inputs": toml(inputs),
+        "outputs": toml(measured[-1:]),
+        "noise": f"noise = {toml(noise[0])}" if noise else "# noise = 0.1",
+        "curve": toml([name for name in inputs if name in numeric][:1]),
+        "columns": toml({name: names[name] for name in used if name != names[name]}),
+        "arguments": toml(["./solver", *(f"{{{name}}}" for name in [*inputs, "rate", "size"])]),
     }
     guess = f"It takes {listed(measured[-1:])} for the output, and for the inputs {listed(inputs)}."
     return stated, guess + (f" It takes {listed(noise)} for the noise." if noise else "")
@@ -89,10 +97,3 @@ def _name(header: str, taken: dict[str, str]) -> str:
     while keyword.iskeyword(name) or name in taken:
         name += "_"
     return name
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        pairs = (f"{key if key.isascii() else _toml(key)} = {_toml(one)}" for key, one in value.items())
-        return f"{{ {', '.join(pairs)} }}" if value else "{}"
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

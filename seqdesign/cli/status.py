@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import statistics
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,14 @@ from seqdesign.cli.reply import Reply
 from seqdesign.errors import counted
 from seqdesign.wording import rounded, summarise
 
-STATES = {"ask": "pending", "retry": "pending", "ok": "ok", "failed": "failed"}
+STATES = {
+    "ask": "pending",
+    "retry": "pending",
+    "ok": "ok",
+    "failed": "failed",
+    "correct": "ok",
+    "withdraw": "withdrawn",
+}
 
 
 def status(path: Path) -> Reply:
@@ -24,7 +32,7 @@ def status(path: Path) -> Reply:
     counts, budget = {state: len(events) for state, events in by_state.items()}, project.settings.campaign.budget
     running = project.begun and Locks(project.directory).busy()
     last = headline.load(project.directory) if project.begun else None
-    stale = last is not None and _changed(project)
+    stale = last is not None and _changed(project, latest)
     current = last is not None and not stale and last["runs"] == counts["ok"] + counts["failed"]
     data = {"running": running, "budget": budget, **counts, "given": given, "last_look": last}
     data["converged"] = last["converged"] if last and current else None
@@ -45,14 +53,18 @@ def status(path: Path) -> Reply:
     if last is not None:
         verdict = "converged" if last["converged"] else f"not converged, as {last['obstacle']}"
         opening.append(
-            f"After {counted(last['runs'], 'run')}: {verdict}." + " The settings have changed since." * stale
+            f"After {counted(last['runs'], 'run')}: {verdict}."
+            + " The settings or the runs have changed since." * stale
         )
     return Reply(summarise(opening, _rows(last["estimates"]) if last else [], []), data)
 
 
-def _changed(project: Project) -> bool:
-    """Whether the file, or a table that it names, is newer than the headline."""
+def _changed(project: Project, latest: list[Event]) -> bool:
+    """Whether the file, a table that it names, or a correction is newer than the headline."""
     looked = (project.directory / headline.NAME).stat().st_mtime
+    amended = (event.get("time") for event in latest if event["event"] in ("correct", "withdraw"))
+    if any(datetime.fromisoformat(time).timestamp() + 1 > looked for time in amended if time):
+        return True
     return any(path.is_file() and path.stat().st_mtime > looked for path in [project.path, *project.tables])
 
 
@@ -65,7 +77,10 @@ def _runs(journal: Journal) -> tuple[int, list[Event]]:
         if not isinstance(id := event.get("id"), int):
             raise journal.damaged("it has no id")
         given |= {id} if event.get("origin") == "given" else set()
-        if latest.get(id, {}).get("event") != "ok":
+        was = STATES.get(latest.get(id, {}).get("event", ""))
+        if event["event"] in ("correct", "withdraw") or not (
+            was == "ok" or (was == "withdrawn" and event["event"] != "retry")
+        ):
             latest[id] = event
     return len(given), [event for id, event in latest.items() if id not in given]
 

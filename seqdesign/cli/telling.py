@@ -23,7 +23,7 @@ from seqdesign.tables import read_table
 ROUNDING = 1e-3
 
 
-def tell(path: Path, source: Path, reading: dict[str, Any]) -> Reply:
+def tell(path: Path, source: Path, reading: dict[str, Any], correct: bool) -> Reply:
     if is_campaign(source) and not is_campaign(path):
         path, source = source, path
     project = Project(path)
@@ -39,7 +39,10 @@ def tell(path: Path, source: Path, reading: dict[str, Any]) -> Reply:
             ending = _ending(project.problem, _entry(before, rows, id), rows)
             endings += [ending] if ending else []
             blank += [] if ending or before.entries[int(id)].status != "pending" else [int(id)]
+        changed = [one for one in endings if correct and before.entries[one.id].status in ("ok", "withdrawn")]
+        endings = [one for one in endings if not any(one is other for other in changed)]
         store.end(endings)
+        store.correct(changed)
     except InputError as error:
         raise InputError(f"{error} Nothing was recorded.") from None
 
@@ -51,11 +54,13 @@ def tell(path: Path, source: Path, reading: dict[str, Any]) -> Reply:
         "known": len(endings) - len(new),
         "blank": blank,
         "pending": pending,
+        "corrected": store.record.revision - before.revision,
     }
     sentences = [f"Recorded {counted(len(new) - failed, 'result')} and {counted(failed, 'failure')}."]
     sentences += [f"The table repeats {counted(len(endings) - len(new), 'result')} told before."] * (
         len(endings) > len(new)
     )
+    sentences += [f"Corrected {counted(store.record.revision - before.revision, 'run')}."] * correct
     sentences += [f"It has no result yet for run {', '.join(map(str, blank))}."] * bool(blank)
     return Reply(" ".join([*sentences, f"Pending: {pending}."]), data)
 

@@ -3,29 +3,38 @@
 from __future__ import annotations
 
 import copy
-import itertools
 import json
 import os
 import shlex
 import shutil
 import subprocess
 import tempfile
+import time
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from seqdesign.errors import InputError, listed, suggestion
-from seqdesign.execution import results
-from seqdesign.execution.filling import filled, places, plain
-from seqdesign.execution.outcome import RunFailed
+from seqdesign.errors import InputError, InputWarning, listed, suggestion
+from seqdesign.execution import folders
+from seqdesign.execution.filling import Place, Template, as_written, plain
+from seqdesign.execution.fingerprint import digest, of_function, of_path
+from seqdesign.execution.folders import ARGUMENTS, STDERR, STDOUT, Finished
+from seqdesign.execution.outcome import Job, Outcome, RunFailed, Unreadable, outcome_of
+from seqdesign.execution.reading.instructions import Instructions
+from seqdesign.execution.reading.reader import Reader
+from seqdesign.problem.alignment import Damaged, Wanted
+from seqdesign.problem.endings import EndedEarly
+from seqdesign.problem.returned import wanted_of
+from seqdesign.problem.simulator import arguments_at
 
 if TYPE_CHECKING:
     from seqdesign.problem.problem import Problem
 
 PathLike = str | os.PathLike[str]
-ARGUMENTS, STDOUT, STDERR = "arguments.json", "stdout.txt", "stderr.txt"
 
 
 class Command:
@@ -37,7 +46,8 @@ class Command:
     Args:
         command: The program and its arguments: a list, or a string that is split as a shell would, before the values go
             in. One that names an existing file is made absolute, so that it is found from the run's folder.
-        template: Input files to fill in, each written under its own name; or name to write → the template's path.
+        template: Input files to fill in, each written under its own name; or name to write → the template's path. One
+            whose first line is ``ptf`` and a delimiter is a PEST template.
         files: Files or folders to copy in as they are.
         output: The file that the program writes its result to. By default, what it prints.
         columns: Names for the columns, if the result is a table without a header.
@@ -46,6 +56,9 @@ class Command:
         folder: Where the runs' folders go: by default ``runs`` in the campaign's directory, or a temporary folder.
         env: Variables to add to the environment.
         base: What relative paths are relative to; by default, the working directory as it is now.
+        rows: Which rows of a table are meant, where several are at one point: ``"first"``, ``"last"``, or column →
+            value.
+        instructions: Result file → the PEST instruction file that reads it.
     """
 
     def __init__(
@@ -61,24 +74,38 @@ class Command:
         folder: PathLike | None = None,
         env: Mapping[str, Any] | None = None,
         base: PathLike | None = None,
+        rows: str | Mapping[str, Any] | None = None,
+        instructions: Mapping[str, PathLike] | None = None,
     ) -> None:
         self._base = Path(base or ".").absolute()
-        sources = template if isinstance(template, Mapping) else {Path(path).name: path for path in _several(template)}
-        # Latin-1 takes every byte to a character and back, so a template keeps its encoding and its line ends.
-        self._templates = {
-            name: self._existing("template", path).read_bytes().decode("latin-1") for name, path in sources.items()
-        }
+        self._templates: dict[str, tuple[Template, int]] = {}  # each with its permissions
+        for name, stated in (
+            template.items() if isinstance(template, Mapping) else (("", one) for one in _several(template))
+        ):
+            path = self._existing("template", stated)
+            # Latin-1 takes every byte to a character and back, so a template keeps its encoding and its line ends.
+            text = Template(path.read_bytes().decode("latin-1"), True, path.name)
+            own = path.stem if text.pest and path.suffix.lower() == ".tpl" else path.name
+            self._templates[name or own] = text, path.stat().st_mode & 0o777 | 0o600
         self._files = [self._existing("files", path) for path in _several(files)]
-        if read is not None and not callable(read):
-            raise InputError(f"read is {read!r}; give a function from the run's folder to its value.")
-        for name in [*self._templates, *([output] if output else [])]:
+        if not isinstance(instructions or {}, Mapping):
+            raise InputError(
+                f'instructions is {instructions!r}; give result file → its own, as in {{"out.txt": "out.ins"}}.'
+            )
+        read_by = {
+            name: Instructions.read(self._existing("instructions", one)) for name, one in (instructions or {}).items()
+        }
+        self._reader = Reader(output, columns, read, interpolate, rows, read_by)
+        for name in [*self._templates, *self._reader.files]:
             if Path(name).is_absolute() or ".." in Path(name).parts:
                 raise InputError(f"{name} is outside the run's folder, where runs would overwrite each other's.")
-        self._output, self._columns, self._read, self._interpolate = output, columns, read, interpolate
         self._env = {name: str(value) for name, value in (env or {}).items()}
-        self._words = self._located(command)
+        self._stated, self._words = self._located(command)
         self._folder = None if folder is None else self._base / folder
-        self._names: tuple[str, ...] = ()
+        # What a campaign tells it.
+        self._wanted: list[Wanted] = []
+        self._places: dict[str, set[Place]] | None = None
+        self._program: dict[str, str] = {}
 
     def __call__(self, **arguments: Any) -> Any:
         """One run's value.
@@ -86,41 +113,116 @@ class Command:
         Raises:
             RuntimeError: If the program fails, or its result cannot be read. The message names the run's folder.
         """
-        return self._numbered(None, arguments)
+        return self._value(self._run(None, arguments), arguments)
 
     def __repr__(self) -> str:
         return f"Command({shlex.join(self._words)!r})"
 
     def _serving(self, problem: Problem, folder: Path | None) -> Command:
         """A copy that knows what the problem wants of it, having checked that each argument reaches the program."""
-        texts = [*self._words, *self._env.values(), *map(_as_text, self._templates.values())]
-        used, unused = places(texts), [name for name in problem.arguments if name not in places(texts)]
+        other, places = copy.copy(self), self._places_of(problem.keywords)
+        unused, braced = (
+            [x for x in problem.arguments if x not in places],
+            {x for one in self._texts for x in one.braced()},
+        )
         if (
             unused
-            and len(unused) < len(problem.arguments) + bool(used)
-            and not any(ARGUMENTS in text for text in texts)
+            and (places or braced or len(unused) < len(problem.arguments))
+            and not any(ARGUMENTS in one.text for one in self._texts)
         ):
-            near = suggestion(unused[0], used - set(problem.keywords))
+            near = suggestion(unused[0], braced - set(problem.keywords))
             raise InputError(
                 f"Neither the command nor a template has {{{unused[0]}}}, so the program would never see "
                 f"{listed(unused)}."
                 + (f" They have {{{near.split(chr(34))[1]}}}; is that a misspelling?" if near else "")
             )
-        for text in texts:
-            filled(
-                text,
-                dict.fromkeys(set(problem.arguments) - set(problem.levels), 1.0)
-                | dict.fromkeys(itertools.compress(problem.parameters, problem.prior.whole), 1),
-            )
-        other = copy.copy(self)
-        other._names, other._folder = problem.returned, self._folder or folder or self._temporary()
+        _check_places(problem, places)
+        other._wanted, other._places = wanted_of(problem), _rounding(problem, places)
+        self._reader.check(other._wanted)
+        other._folder = self._folder or folder or self._temporary()
+        other._program = other._parts([other._folder, *([folder.parent] if folder else [])])
         return other
 
-    def _numbered(self, id: int | None, arguments: Mapping[str, Any]) -> Any:
-        folder = self._prepared(id, arguments)
-        words = [filled(word, arguments) for word in self._words]
+    def _fingerprint(self) -> dict[str, str]:
+        reader = self._reader
+        instructions = {f"the instructions for {name}": digest(one.lines) for name, one in reader.instructions.items()}
+        own = of_function(reader.read, "the function that reads the result") if reader.read else {}
+        how = reader.output, list(reader.columns or ()), bool(reader.read), reader.rows, list(reader.instructions)
+        return self._program | instructions | own | {"how the result is read": digest(*how)}
+
+    def _as_written(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """With each parameter as the program will read it, from a format or a field that rounds."""
+        places = self._places
+        if places is None:  # outside a campaign nothing is recorded, and only PEST's fields must agree
+            places = {x: {one for one in own if one.width} for x, own in self._places_of(arguments).items()}
+        return {
+            x: as_written(places[x], one) if x in places and isinstance(one, float) else one
+            for x, one in arguments.items()
+        }
+
+    def _numbered(self, job: Job) -> Any:
+        run = self._run(job.id, job.arguments)
+        run.save(self._key(job))
+        return self._value(run, job.arguments)
+
+    def _kept(self, job: Job) -> Outcome | None:
+        """The run read again from its folder, if the program has finished it there."""
+        assert self._folder is not None
+        if (run := folders.kept(self._folder, job.id, self._key(job))) is None:
+            return None
+        return replace(outcome_of(lambda: self._value(run, job.arguments)), seconds=run.seconds)
+
+    def _key(self, job: Job) -> Any:
+        return [
+            digest(sorted(self._program.items())),
+            job.attempt,
+            digest({x: plain(one) for x, one in job.arguments.items()}),
+        ]
+
+    @property
+    def _texts(self) -> list[Template]:
+        return [*map(Template, [*self._words, *self._env.values()]), *(text for text, _ in self._templates.values())]
+
+    def _places_of(self, names: Iterable[str]) -> dict[str, set[Place]]:
+        found: dict[str, set[Place]] = {}
+        for place in (part for text in self._texts for part in text.parts(list(names)) if isinstance(part, Place)):
+            found.setdefault(place.name, set()).add(place)
+        return found
+
+    def _parts(self, own: Sequence[Path]) -> dict[str, str]:
+        """The digests of what makes a run. The campaign's `own` folders, and old results, are no part of it."""
+        words = [Path(word).name if os.path.isabs(word) and os.path.isfile(word) else word for word in self._stated]
+        parts = {
+            "the command": digest(
+                words, sorted(self._env.items()), sorted(self._templates), sorted(one.name for one in self._files)
+            )
+        }
+        parts |= {f"the template {text.title}": digest(text.text) for text, _ in self._templates.values()}
+        program = shutil.which(self._words[0], path=self._env.get("PATH"))
+        named = [
+            Path(word) for word in (program or "", *self._words[1:]) if os.path.isabs(word) and os.path.isfile(word)
+        ]
+        skipped = {
+            *own,
+            *(one.parent / name for one in self._files for name in [*self._reader.files, *self._templates]),
+        }
+        for path in [*named, *self._files]:
+            if path not in skipped:
+                title = f"the {'folder' if path.is_dir() else 'file'} {path.name}"
+                parts[title] = digest(parts.get(title), of_path(path, skipped))
+        return parts
+
+    def _run(self, id: int | None, arguments: Mapping[str, Any]) -> Finished:
+        folder, start = folders.new_folder(self._folder or self._temporary(), id), time.perf_counter()
+        try:
+            arguments = self._as_written(arguments)
+            self._prepare(folder, arguments)
+            words = [Template(word).filled(arguments) for word in self._words]
+            env = os.environ | {name: Template(value).filled(arguments) for name, value in self._env.items()}
+        except InputError as error:
+            raise RunFailed(str(error)) from None
         (folder / "command.txt").write_text(shlex.join(words) + "\n", "utf-8")
-        env = os.environ | {name: filled(value, arguments) for name, value in self._env.items()}
+        before = folders.snapshot(folder)
         with (folder / STDOUT).open("wb") as out, (folder / STDERR).open("wb") as err:
             try:
                 code = subprocess.run(
@@ -130,44 +232,36 @@ class Command:
                 raise RunFailed(f"{words[0]} could not be started: {error.strerror}") from None
         if code:
             how = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
-            raise RunFailed(f"{Path(words[0]).name} {how} in {folder}{_last_words(folder)}")
-        if self._output and not (folder / self._output).is_file():
-            raise RunFailed(f"{Path(words[0]).name} wrote no {self._output} in {folder}{_last_words(folder)}")
-        try:
-            value = (
-                self._read(folder)
-                if self._read
-                else results.parsed(folder / (self._output or STDOUT), self._names, self._columns)
-            )
-            grid = {name: np.asarray(one) for name, one in arguments.items() if np.ndim(one)}
-            return results.on_grid(value, grid, self._names, self._interpolate)
-        except InputError as error:
-            raise RunFailed(f"The result in {folder} cannot be read: {error}") from None
+            raise RunFailed(f"{Path(words[0]).name} {how} in {folder}{folders.last_words(folder)}")
+        written = [name for name, state in folders.snapshot(folder).items() if before.get(name) != state]
+        return Finished(folder, written, [path.name for path in self._files], time.perf_counter() - start)
 
-    def _prepared(self, id: int | None, arguments: Mapping[str, Any]) -> Path:
-        """A new folder, even for a run that is made again: the old one may say why it had to be."""
-        root, stem = self._folder or self._temporary(), "call" if id is None else f"{id:05d}"
-        root.mkdir(parents=True, exist_ok=True)
-        for attempt in itertools.count(1):
-            folder = root / (stem if attempt == 1 else f"{stem}-{attempt}")
-            try:
-                folder.mkdir()
-                break
-            except FileExistsError:
-                continue
+    def _value(self, run: Finished, arguments: Mapping[str, Any]) -> Any:
+        try:
+            return self._reader.value(run, arguments, self._wanted)
+        except InputError as error:
+            size = sum(np.count_nonzero(one.needed) for one in self._wanted)
+            lost = not isinstance(error, Damaged | EndedEarly) and run.holds_numbers(int(size))
+            raise (Unreadable if lost else RunFailed)(f"The result in {run.folder} cannot be read: {error}") from None
+
+    def _prepare(self, folder: Path, arguments: Mapping[str, Any]) -> None:
+        def own(home: str, names: list[str]) -> list[str]:
+            """A folder that is copied in may hold the campaign's."""
+            return [name for name in names if folder.is_relative_to(Path(home, name))]
+
         for path in self._files:
-            (shutil.copytree if path.is_dir() else shutil.copy2)(path, folder / path.name)
-        in_bytes = {_as_bytes(name): _as_bytes(one) if isinstance(one, str) else one for name, one in arguments.items()}
-        in_bytes |= {
-            _as_bytes(name): [*map(_as_bytes, one)]
-            for name, one in arguments.items()
-            if np.ndim(one) and np.asarray(one).dtype.kind == "U"
-        }
-        for name, text in self._templates.items():
+            shutil.copytree(path, folder / path.name, ignore=own) if path.is_dir() else shutil.copy2(path, folder)
+        # An old result must not pass for this run's. One that `files` itself names may be the program's input too.
+        for name in self._reader.files:
+            if os.path.normpath(name) not in (path.name for path in self._files):
+                (folder / name).unlink(missing_ok=True)
+        for name, (text, mode) in self._templates.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(filled(text, in_bytes).encode("latin-1"))
+            (folder / name).unlink(missing_ok=True)
+            (folder / name).write_bytes(text.filled(arguments).encode("latin-1"))
+            (folder / name).chmod(mode)
+            os.utime(folder / name, (time.time(), time.time() - 2))  # so that a change by the program shows
         (folder / ARGUMENTS).write_text(json.dumps({name: plain(one) for name, one in arguments.items()}))
-        return folder
 
     def _temporary(self) -> Path:
         self._scratch: Path = vars(self).get("_scratch") or Path(tempfile.mkdtemp(prefix="seqdesign-runs-"))
@@ -179,18 +273,17 @@ class Command:
             raise InputError(f"{argument} names {found}, and there is no such file.")
         return found
 
-    def _located(self, command: str | Sequence[PathLike]) -> list[str]:
+    def _located(self, command: str | Sequence[PathLike]) -> tuple[list[str], list[str]]:
+        """Its words as they were given, and as they are run."""
         try:
-            words = (
-                shlex.split(command, posix=os.name == "posix") if isinstance(command, str) else list(map(str, command))
-            )
+            stated = words = split(command) if isinstance(command, str) else list(map(str, command))
         except (TypeError, ValueError) as error:
             raise InputError(f"The command {command!r} cannot be read ({error}); give a list of its words.") from None
         if not words:
             raise InputError('The command is empty; give the program and its arguments, as in ["solver", "{rate}"].')
         if isinstance(command, str) and (special := {"|", ">", "<", ">>", "&&", ";", "2>"} & set(words)):
             raise InputError(f"The command has {listed(special)}, but no shell runs it. Put those steps in a script.")
-        own = {*self._templates, *(path.name for path in self._files), self._output, ARGUMENTS}
+        own = {*self._templates, *(path.name for path in self._files), *self._reader.files, ARGUMENTS}
         words = [
             str(self._base / word) if os.path.normpath(word) not in own and os.path.isfile(self._base / word) else word
             for word in words
@@ -198,25 +291,54 @@ class Command:
         if os.path.normpath(words[0]) not in own and not shutil.which(words[0], path=self._env.get("PATH")):
             why = "is not executable" if os.path.isfile(words[0]) else "is not on the PATH, nor a file here"
             raise InputError(f'The program "{words[0]}" {why}.')
-        return words
+        return stated, words
 
 
 def _several(paths: Any) -> list[PathLike]:
     return [paths] if isinstance(paths, str | os.PathLike) else list(paths)
 
 
-def _as_bytes(text: str) -> str:
-    return text.encode().decode("latin-1")
+def split(command: str, posix: bool = os.name == "posix") -> list[str]:
+    """As a shell would. On Windows a backslash escapes nothing, and only double quotes group."""
+    lexer = shlex.shlex(command, posix=True)
+    lexer.whitespace_split, lexer.commenters = True, ""
+    if not posix:
+        lexer.escape, lexer.quotes = "", '"'
+    return list(lexer)
 
 
-def _as_text(template: str) -> str:
-    return template.encode("latin-1").decode(errors="replace")
+def _rounding(problem: Problem, places: Mapping[str, set[Place]]) -> dict[str, set[Place]]:
+    """The places that each parameter must suit. Beside a finer one, a format that shows few values is only a label."""
+    found, levels = {}, np.linspace(0.001, 0.999, 200)[:, None].repeat(len(problem.parameters), 1)
+    for name, values in zip(problem.parameters, problem.prior.rounded(problem.prior.quantile(levels)).T, strict=True):
+        if name in places and not problem.prior.whole[problem.parameters.index(name)]:
+            counts = {place: len({place.seen(one) for one in values.tolist()}) for place in places[name]}
+            found[name] = {place for place, n in counts.items() if place.width or n >= min(50, max(counts.values()))}
+            if max(counts.values()) < 3:
+                raise InputError(f'The format of "{name}" shows hardly any of its range; give it more digits.')
+    return found
 
 
-def _last_words(folder: Path) -> str:
-    for name in STDERR, STDOUT:
-        with (folder / name).open("rb") as log:
-            log.seek(max(0, log.seek(0, os.SEEK_END) - 600))
-            if lines := [line.strip() for line in log.read().decode(errors="replace").splitlines() if line.strip()]:
-                return f": {' / '.join(lines[-3:])}"
-    return ""
+def _check_places(problem: Problem, places: Mapping[str, set[Place]]) -> None:
+    """That every format suits its value. A parameter is recorded as it is written, but no other can be."""
+    middle = problem.prior.placed(np.full((1, len(problem.parameters)), 0.5))
+    runs = [arguments_at(problem, point) for point in problem.at_every_condition(middle)[:100]]
+    for name, place in ((name, place) for name, own in places.items() for place in own):
+        for value in (run[name] for run in runs[: 1 if name in problem.curve else None]):
+            place.text(value)
+            numbers = (
+                np.ravel(value).tolist() if name not in problem.parameters and (place.format or place.width) else []
+            )
+            if moved := [
+                one
+                for one in numbers
+                if isinstance(one, float)
+                and abs(place.seen(one) - one) > 1e-5 * min(abs(one), np.ptp(numbers) or abs(one))
+            ]:
+                warnings.warn(
+                    f'The program gets {place.text(moved[0]).strip()} where "{name}" is {moved[0]}; give it more '
+                    f"digits.",
+                    InputWarning,
+                    stacklevel=5,
+                )
+                break

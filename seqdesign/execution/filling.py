@@ -2,38 +2,153 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from seqdesign.errors import InputError
+from seqdesign.errors import InputError, listed, suggestion
 
 # {name}, or {name:format}. Any other braces are the program's own, and are left as they are.
-PLACE = re.compile(r"\{([^{}:\n]+)(?::([^{}\s]+))?\}")
+PLACE = re.compile(r"\{([^{}\n]+)\}")
+_FORMAT = re.compile(r"(?P<fill>.?[<>=^])?[-+ ]?z?#?0?(?P<width>\d+)?[,_]?(?:\.(?P<digits>\d+))?(?P<type>[a-zA-Z%])?")
+_PEST = re.compile(r"(?:\xef\xbb\xbf)?[ \t]*[pj]tf[ \t]+([^\w\s])[ \t]*(?:\r*\n|\r)", re.IGNORECASE)
 
 
-def places(texts: Iterable[str]) -> set[str]:
-    return {found[1] for text in texts for found in PLACE.finditer(text)}
+@dataclass(frozen=True)
+class Place:
+    name: str
+    format: str = ""
+    width: int = 0  # of a PEST field
+
+    def text(self, value: Any) -> str:
+        """A number has every digit, unless it is given a format. A curve's values are separated by spaces."""
+        return " ".join(map(self._one, np.ravel(value if self.format else plain(value)).tolist()))
+
+    def seen(self, value: float) -> float:
+        """The number that a program reads back."""
+        with contextlib.suppress(ValueError):
+            return type(value)(float(self.text(value)))
+        return value
+
+    def _one(self, value: Any) -> str:
+        if self.width:
+            return self._within(value, self.width).rjust(self.width)
+        try:
+            text = format(value, self.format) if self.format else str(value)
+        except ValueError as error:
+            raise InputError(
+                f"{{{self.name}:{self.format}}} has a format that does not suit {value!r}: {error}."
+            ) from None
+        spec = _FORMAT.fullmatch(self.format)
+        width, digits = (int(spec[key] or 0) if spec else 0 for key in ("width", "digits"))
+        # A width that could never hold its own decimals is only a minimum.
+        room = digits + (6 if spec and spec["type"] in ("e", "E") else 2)
+        if len(text) <= width or width < room:
+            return text
+        return self._within(value, width).rjust(width)
+
+    def _within(self, value: Any, width: int) -> str:
+        text = fitted(value, width) if isinstance(value, float) else str(value)
+        if text is None or len(text) > width:
+            raise InputError(
+                f'"{self.name}" is {value}, which does not fit the width of its field, {width}; widen that.'
+            )
+        return text
+
+
+@dataclass(frozen=True)
+class Template:
+    """Text with places for values. Its own characters stand for bytes, if it is `encoded`."""
+
+    text: str
+    encoded: bool = False
+    title: str = ""
+
+    @property
+    def pest(self) -> bool:
+        return self.encoded and bool(_PEST.match(self.text))
+
+    def braced(self) -> set[str]:
+        """What stands in braces, whether or not it is a name."""
+        return {self._decoded(found[1]).partition(":")[0] for found in PLACE.finditer(self.text)}
+
+    def parts(self, names: Collection[str]) -> list[str | Place]:
+        return list(self._fields(names) if self.pest else self._braces(names))
+
+    def filled(self, arguments: Mapping[str, Any]) -> str:
+        pieces = (
+            (one, False) if isinstance(one, str) else (one.text(arguments[one.name]), True)
+            for one in self.parts(arguments)
+        )
+        return "".join(text.encode().decode("latin-1") if own and self.encoded else text for text, own in pieces)
+
+    def _decoded(self, text: str) -> str:
+        return text.encode("latin-1").decode(errors="replace") if self.encoded else text
+
+    def _braces(self, names: Collection[str]) -> Iterator[str | Place]:
+        for i, piece in enumerate(PLACE.split(self.text)):
+            inside = self._decoded(piece) if i % 2 else ""
+            # A name may hold colons itself, so the longest that is known counts.
+            cuts = [len(inside), *(at for at in reversed(range(len(inside))) if inside[at] == ":")]
+            cut = next((at for at in cuts if inside[:at] in names and not re.search(r"\s", inside[at + 2 :])), None)
+            if (
+                i % 2
+                and cut is not None
+                and inside[cut:] != ":"
+                and not re.match(r": (?!\d*\.?\d*[defgEG]$)", inside[cut:])
+            ):
+                yield Place(inside[:cut], inside[cut + 1 :])
+            else:
+                yield f"{{{piece}}}" if i % 2 else piece
+
+    def _fields(self, names: Collection[str]) -> Iterator[str | Place]:
+        header = _PEST.match(self.text)
+        assert header is not None
+        folded = {name.casefold(): name for name in names}
+        for number, line in enumerate(re.split(r"(?<=\n)", self.text[header.end() :]), 2):
+            pieces = line.split(header[1])
+            if len(pieces) % 2 == 0:
+                raise InputError(f"{self.title}, line {number}, has a field that is not closed by {header[1]}.")
+            for i, piece in enumerate(pieces):
+                name = self._decoded(piece).strip() if i % 2 else ""
+                if i % 2 and name not in names and name.casefold() not in folded:
+                    raise InputError(
+                        f'{self.title}, line {number}, has a field for "{name}", which is not among {listed(names)}. '
+                        f"To hold it at a value, make it a fixed parameter.{suggestion(name, names)}"
+                    )
+                yield (
+                    Place(name if name in names else folded[name.casefold()], width=len(piece) + 2) if i % 2 else piece
+                )
+
+
+def as_written(places: Collection[Place], value: float) -> float:
+    """The nearest number that all these places show alike: a parameter that recurs has its narrowest field's."""
+    for _ in range(4):
+        shown = [place.seen(value) for place in places]
+        if (coarsest := max(shown, key=lambda one: abs(one - value), default=value)) == value:
+            break
+        value = coarsest
+    return value
+
+
+def fitted(value: float, width: int) -> str | None:
+    """With as many figures as fit. It keeps a point, without which Fortran would put one where its format says."""
+    for figures in range(17, 0, -1):
+        rounded = float(f"{value:.{figures - 1}e}")
+        fixed = np.format_float_positional(rounded, trim="0")
+        short = np.format_float_scientific(rounded, trim="0", exp_digits=1).replace("e+", "e")
+        lean = [re.sub(r"(?<=\d)\.0(?=e|$)", ".", one) for one in (fixed, short)]
+        for form in fixed, short, *lean, re.sub(r"^(-?)0\.(?=\d)", r"\1.", fixed):
+            if len(form) <= width:
+                return form
+    return None
 
 
 def plain(value: Any) -> Any:
     """As JSON holds it: an array as a list, and dates in ISO form."""
     values = np.asarray(value)
     return (values.astype(str) if values.dtype.kind == "M" else values).tolist()
-
-
-def filled(text: str, arguments: Mapping[str, Any]) -> str:
-    """A number has every digit, unless it is given a format. A curve's values are separated by spaces."""
-
-    def value(found: re.Match[str]) -> str:
-        if found[1] not in arguments:
-            return found[0]
-        values = np.ravel(arguments[found[1]] if found[2] else plain(arguments[found[1]])).tolist()
-        try:
-            return " ".join(format(one, found[2]) if found[2] else str(one) for one in values)
-        except ValueError as error:
-            raise InputError(f"{found[0]} has a format that does not suit {values[0]!r}: {error}.") from None
-
-    return PLACE.sub(value, text)

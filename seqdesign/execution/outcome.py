@@ -6,6 +6,7 @@ import time
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 
@@ -14,6 +15,7 @@ class Job:
     id: int
     arguments: dict[str, Any]
     suspect: bool = False  # whether it may crash the process that makes it
+    attempt: int = 0  # how often its user has asked for it to be made again
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Outcome:
     traceback: str = ""  # the simulator's own, where `error` cannot carry it
     error: BaseException | None = None
     lost: bool = False  # the fault is not the run's, which should be made again
+    unreadable: bool = False  # the program may well have worked, but its result was not found
 
 
 class Runner(Protocol):
@@ -42,13 +45,24 @@ class RunFailed(RuntimeError):
     """A failure whose message says all there is to say, and whose traceback would add nothing."""
 
 
+class Unreadable(RunFailed):
+    """A program's result is not where, or not in the form, that its user said."""
+
+
 def attempt(simulator: Callable[..., Any], job: Job, remote: bool = False) -> Outcome:
-    """Call the simulator. An exception may not survive the way back from another process, so there it goes as text."""
-    start, numbered = time.perf_counter(), getattr(type(simulator), "_numbered", None)
+    numbered = getattr(type(simulator), "_numbered", None)
+    return outcome_of(
+        partial(simulator, **job.arguments) if numbered is None else partial(numbered, simulator, job), remote
+    )
+
+
+def outcome_of(call: Callable[[], Any], remote: bool = False) -> Outcome:
+    """An exception may not survive the way back from another process, so from there it goes as text."""
+    start = time.perf_counter()
     try:
-        value = simulator(**job.arguments) if numbered is None else numbered(simulator, job.id, job.arguments)
+        value = call()
     except RunFailed as error:
-        return Outcome(None, time.perf_counter() - start, str(error))
+        return Outcome(None, time.perf_counter() - start, str(error), unreadable=isinstance(error, Unreadable))
     except (Exception, SystemExit) as error:
         seconds, reason = time.perf_counter() - start, f"{type(error).__name__}: {error}"[:2000]
         if not remote:

@@ -21,6 +21,7 @@ Mask = NDArray[np.bool_]
 
 ASIDE = 0.03  # the weight of the other directions, in a metric that follows one
 NEIGHBOURS = 4
+FEWEST = 3  # failures that can make a region by lying together
 # A direction is believed when chance would separate the failures as well along any of those tried less often than this.
 COINCIDENCE = 0.02
 
@@ -103,7 +104,7 @@ class Failures:
             edge = (side * self.succeeded[:, j]).max()
             beyond = side * failed[:, j][side * failed[:, j] > edge]
             chance = math.comb(len(failed), len(beyond)) / math.comb(len(failed) + successes, len(beyond))
-            if chance < best:
+            if chance < best and len(beyond) > 1:
                 best, found = chance, (j, side, side * (edge + beyond.min()) / 2)
         return found
 
@@ -113,7 +114,7 @@ class Failures:
         measured."""
         problem, failed, metric = self.problem, self._not_for_inputs, np.eye(len(self.problem.parameters))
         if not len(failed) or len(self.succeeded) < 2:
-            return failed, metric
+            return failed[: len(failed) * (len(failed) >= FEWEST)], metric
         bad, good = (problem.prior.scale.to_unit(problem.theta(points)) for points in (failed, self.succeeded))
         direction = None
         if self._theta_limit is not None:
@@ -148,7 +149,7 @@ def _clustered(bad: Array, good: Array) -> Mask:
     distances[np.arange(size), np.arange(size)] = np.inf
     neighbours = np.argsort(distances, axis=1)[:, : min(NEIGHBOURS, len(every) - 1)] < size
     if size < 4 or len(every) < 12:
-        return np.ones(size, bool)
+        return np.logical_and(neighbours[:, :2].any(1), size >= FEWEST)
     share = (size - 1) / (len(every) - 1)
     excess = (neighbours.mean() - share) / math.sqrt(2 * share * (1 - share) / neighbours.size)
     return neighbours.any(1) & (excess > 1)

@@ -10,7 +10,8 @@ import pandas as pd
 
 from seqdesign.errors import InputError, listed, suggestion
 from seqdesign.numerics.arrays import Array
-from seqdesign.problem.columns import label_key
+from seqdesign.problem.alignment import Alignment, Wanted
+from seqdesign.problem.columns import Table, label_key
 from seqdesign.problem.endings import REMEDY, EndedEarly, continued
 from seqdesign.problem.problem import Problem
 
@@ -39,8 +40,17 @@ def read_value(problem: Problem, value: Any, derivatives: bool = True) -> Array:
         if name not in value:
             keys = list(value.keys())
             raise InputError(f'The simulator returned {listed(keys)}, but not "{name}".{suggestion(name, keys)}')
-        row[own] = _values(problem, name, value[name], int(np.count_nonzero(own)))
+        row[own] = _values(problem, name, _placed(problem, name, value), int(np.count_nonzero(own)))
     return values
+
+
+def wanted_of(problem: Problem) -> list[Wanted]:
+    """For each of what a run returns. A derivative may be missing."""
+    needed = [*problem.needed, *np.zeros_like(problem.along[len(problem.outputs) :])]
+    return [
+        Wanted(name, {x: problem.grid.given[x] for x in problem.axis(name)}, need[own], problem.after_end.get(name))
+        for name, need, own in zip(problem.returned, needed, problem.along, strict=True)
+    ]
 
 
 def by_name(problem: Problem, values: Array) -> dict[str, Any]:
@@ -62,6 +72,40 @@ def not_finite(problem: Problem, values: Array) -> str:
     if len(problem.axis(problem.outputs[i])) == 1 and np.isfinite(before).any() and np.isnan(after).all():
         return f"{reason}, from {problem.grid.described(problem.grid.rows[at])} to the curve's end. {REMEDY}"
     return reason
+
+
+def _placed(problem: Problem, output: str, value: Any) -> Any:
+    """An output's values. If they come with an axis of their own, they go by that and not by their order."""
+    cells = value[output]
+    if not problem.curve or (
+        isinstance(value, dict) and type(cells) is np.ndarray and value.keys().isdisjoint(problem.curve)
+    ):
+        return cells
+    given = {x: problem.grid.given[x] for x in problem.axis(output)}
+    if hasattr(cells, "dims") and hasattr(cells, "to_series"):  # xarray's
+        cells = cells.to_series() if set(cells.coords) & set(cells.dims) else cells
+    own = {
+        x: value[x] for x in given if x in value and np.ndim(value[x]) == 1 and np.shape(value[x]) == np.shape(cells)
+    }
+    if len(own) < len(given) and isinstance(cells, pd.Series):
+        own = {x: found for x in given if (found := _level(cells.index, x, given)) is not None} | own
+    if not given or len(own) < len(given) or all(np.array_equal(own[x], given[x]) for x in given):
+        return cells
+    frame = pd.DataFrame({name: np.asarray(column) for name, column in (own | {output: cells}).items()})
+    wanted = wanted_of(problem)[problem.returned.index(output)]
+    return Alignment().of(Table(frame.replace([np.inf, -np.inf], np.nan), "What the simulator returned"), wanted)
+
+
+def _level(index: pd.Index, name: str, given: Mapping[str, Any]) -> Any:
+    """What an index says of an input. Plain row numbers, even those that a filter has left, say nothing."""
+    if name in index.names:
+        return index.get_level_values(name)
+    if len(given) > 1 or index.nlevels > 1 or (kind := given[name].dtype.kind) == "U":
+        return None
+    if kind == "M" or index.dtype.kind == "M":
+        return index if kind == index.dtype.kind else None
+    counted = index.dtype.kind in "iu" and not isinstance(index, pd.RangeIndex) and np.isin(given[name], index).all()
+    return index if index.dtype.kind == "f" or counted else None
 
 
 def _words(problem: Problem, output: str) -> str | None:

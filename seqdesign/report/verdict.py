@@ -41,6 +41,8 @@ def _convergence(result: Calibration) -> Finding:
             )
         return Finding("bad", "The sampler has not converged", "The intervals are rough; see the warnings.")
     runs = counted(result._record.spent, "run")
+    if result._change is not None:
+        return Finding("bad", "The simulator has changed", result._change)
     if not result.converged:
         return Finding(
             "bad", "Not converged", f"After {runs}, {result._history.verdict.obstacle}. More runs are needed."

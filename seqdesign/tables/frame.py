@@ -62,6 +62,10 @@ def read_table(
     return frame
 
 
+def table_of_lines(path: Path, lines: list[str]) -> pd.DataFrame:
+    return _from_text(path, *take_separator(lines), None)
+
+
 def _year_first(path: Path, frame: pd.DataFrame, dayfirst: bool) -> None:
     for name, cells in frame.items():
         if cells.notna().any() and all(map(is_date, cells.dropna())):

@@ -54,7 +54,7 @@ def test_results_are_read(tmp_path, text, options, expected):
         ("y = 0.5\ny = ********", {}, "last \"y\" is '[*]+'"),
         ("y = 0.5\ny = diverged", {}, "not a number"),
         ("y = 0.5\nCPU y: 12.3", {}, 'both "y" and, after that, "CPU y"'),
-        *((f"y = {text}", {}, "not a number") for text in ("0.1234-100", "1.#INF", "1/3", "0,5")),
+        *((f"y = {text}", {}, "not a number") for text in ("0.1234-10", "1.#INF", "1/3", "0,5")),
         ('{"y": true}', {}, "not a number"),
         ("all done", {}, "It should hold a number"),
         ("0 1\n1 3", {"curve": True}, "name them with columns"),

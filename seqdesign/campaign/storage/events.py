@@ -13,11 +13,14 @@ import numpy as np
 from seqdesign.campaign.record import Entry, Origin
 from seqdesign.campaign.storage.journal import VERSION, Event
 from seqdesign.errors import listed
+from seqdesign.execution.fingerprint import Fingerprint
 from seqdesign.numerics.arrays import Array
 from seqdesign.problem.noise.model import short
 from seqdesign.problem.problem import Problem
 from seqdesign.problem.returned import by_name, not_finite
 from seqdesign.problem.simulator import named, point_of
+
+NEWER = ("correct", "withdraw", "accept", "simulator")  # the events that version 1 lacks
 
 
 def begin(problem: Problem, seed: int) -> Event:
@@ -54,8 +57,29 @@ def restart(id: int) -> Event:
     return _event("restart", id=id)
 
 
-def applied(problem: Problem, entries: list[Entry], event: Event) -> Entry:
-    """The entry as the event leaves it. A run's first value stands, whatever comes after.
+def corrected(problem: Problem, id: int, values: Array) -> Event:
+    return ok(problem, id, values, math.nan) | {"event": "correct"}
+
+
+def withdrawn(id: int, reason: str) -> Event:
+    return _event("withdraw", id=int(id), reason=reason)
+
+
+def accepted(id: int) -> Event:
+    return _event("accept", id=int(id))
+
+
+def simulator(parts: Fingerprint) -> Event:
+    return _event("simulator", parts=dict(parts))
+
+
+def upgrade() -> Event:
+    return _event("upgrade", version=VERSION)
+
+
+def applied(problem: Problem, entries: list[Entry], event: Event, simulator: int) -> Entry:
+    """The entry as the event leaves it, under the simulator of that number. A run's first value stands until it is
+    corrected or withdrawn.
 
     Raises:
         ValueError, TypeError or KeyError: If the event is malformed.
@@ -82,7 +106,7 @@ def applied(problem: Problem, entries: list[Entry], event: Event) -> Entry:
         raise ValueError(f"it is about run {id!r}, which no line before it asks for")
     entry, seconds = entries[id], math.nan if event.get("seconds") is None else float(event["seconds"])
     changes: dict[str, Any]
-    if kind == "ok":
+    if kind in ("ok", "correct"):
         values = _values(problem, event["values"])
         if (reason := not_finite(problem, values)) and not problem.several_tables:
             raise ValueError("a value is not a finite number")
@@ -96,12 +120,23 @@ def applied(problem: Problem, entries: list[Entry], event: Event) -> Entry:
     elif kind == "failed":
         changes = {"status": "failed", "seconds": seconds, "reason": str(event["reason"])}
     elif kind == "retry":
-        changes = {"status": "pending", "seconds": math.nan, "reason": ""}
+        changes = {"status": "pending", "seconds": math.nan, "reason": "", "attempt": entry.attempt + 1}
+    elif kind == "withdraw":
+        changes = {"status": "withdrawn", "values": None, "reason": str(event["reason"])}
+    elif kind == "accept":
+        return replace(entry, made_by=simulator)
     elif kind == "restart":
         changes = {"restarts": entry.restarts + 1}
     else:
         raise ValueError(f"there is no event {kind!r}")
-    return entry if entry.status == "ok" else replace(entry, **changes)
+    if kind in ("correct", "withdraw"):
+        changes |= {
+            "seconds": entry.seconds,
+            "former": (*entry.former, *([] if entry.values is None else [entry.values])),
+        }
+    elif entry.status == "ok" or (entry.status == "withdrawn" and kind != "retry"):
+        return entry
+    return replace(entry, made_by=simulator, **changes)
 
 
 def differences(problem: Problem, header: Event) -> Iterator[str]:

@@ -13,7 +13,7 @@ from typing import Any
 
 from seqdesign.errors import InputError
 
-VERSION = 1
+VERSION = 2
 NAME = "journal.jsonl"
 BOM = b"\xef\xbb\xbf"  # which an editor may have put before the first line
 CHECKSUM = re.compile(rb', "crc": "([0-9a-f]{8})"\}\s*$')
@@ -96,9 +96,10 @@ class Journal:
             raise self.damaged("it is not JSON") from None
         if not isinstance(event, dict):
             raise self.damaged("it is not a JSON object")
-        if event.get("event") == "begin" and event.get("version") != VERSION:
+        if event.get("event") in ("begin", "upgrade") and event.get("version") not in range(1, VERSION + 1):
             raise InputError(
-                f"{self.path} has format version {event.get('version')!r}, and this seqdesign reads version {VERSION}. "
+                f"{self.path} has format version {event.get('version')!r}, and this seqdesign reads up to version "
+                f"{VERSION}. "
                 "Upgrade seqdesign. The file has been left as it is."
             )
         found = CHECKSUM.search(text)

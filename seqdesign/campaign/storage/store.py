@@ -16,15 +16,18 @@ import numpy as np
 
 from seqdesign.campaign.record import Entry, Origin, Record
 from seqdesign.campaign.storage import events
-from seqdesign.campaign.storage.journal import Event, Journal
+from seqdesign.campaign.storage.journal import VERSION, Event, Journal
 from seqdesign.campaign.storage.locks import Locks
 from seqdesign.errors import InputError, JournalError, counted, listed
+from seqdesign.execution.fingerprint import Fingerprint
 from seqdesign.execution.signals import shielded
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed
 from seqdesign.problem.problem import Problem
 from seqdesign.problem.returned import not_finite, read_value
 from seqdesign.problem.runs import Runs
+
+CORRECTING = "To give it this value, use campaign.correct, or seqdesign tell --correct."
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,7 @@ class RunStore:
         self._entries: list[Entry] = []
         self._record, self._mutex = Record(problem), threading.RLock()
         self._header: Event | None = None
+        self._version = VERSION
         self._unsaved: list[Event] = []  # endings that the disk would not take
         self._read()
         if self._journal is not None and self._header is None:
@@ -124,8 +128,33 @@ class RunStore:
         with self._writing():
             entries = [self._record.entry(id) for id in ids]
             if done := [entry.id for entry in entries if entry.status == "ok"]:
-                raise InputError(f"Run {done[0]} has a value, so there is no need to make it again.")
-            self._save([events.retry(entry.id) for entry in entries if entry.status == "failed"])
+                raise InputError(
+                    f"Run {done[0]} has a value, so there is no need to make it again. If that is wrong, withdraw "
+                    f"it first."
+                )
+            self._save([events.retry(entry.id) for entry in entries if entry.status != "pending"])
+
+    def correct(self, endings: Sequence[Ending]) -> None:
+        """In place of whatever those runs had. One without values is withdrawn."""
+        with self._writing():
+            new = []
+            for one in endings:
+                entry = self._record.entry(one.id)
+                if one.values is None and entry.status != "withdrawn":
+                    new.append(events.withdrawn(one.id, one.reason))
+                elif one.values is not None and (entry.values is None or not _same(entry.values, one.values)):
+                    new.append(events.corrected(self.problem, one.id, one.values))
+            self._save(new)
+
+    def adopt(self, fingerprint: Fingerprint | None) -> None:
+        """The runs that end from now on are this simulator's."""
+        with self._writing():
+            if fingerprint is not None and self._record.simulators[-1:] != (fingerprint,):
+                self._save([events.simulator(fingerprint)])
+
+    def accept(self, ids: Iterable[int]) -> None:
+        with self._writing():
+            self._save([events.accepted(self._record.entry(id).id) for id in ids])
 
     def restart(self, id: int) -> None:
         with self._writing():
@@ -134,20 +163,25 @@ class RunStore:
     def _unknown(self, runs: Runs) -> list[tuple[int | None, Array, Array]]:
         """The runs that the record has no value for, each with the id of a run that is waiting for one there."""
         by_point: dict[bytes, list[Entry]] = {}
-        for entry in self._record.having("ok", "pending", "failed"):
+        for entry in self._record.having("ok", "pending", "failed", "withdrawn"):
             by_point.setdefault(_rounded(self._record.points([entry])), []).append(entry)
         unknown, n = [], len(self.problem.outputs)
         for point, values in zip(runs.points, runs.values, strict=True):
             there = by_point.get(_rounded(point), [])
             done = [(entry.id, entry.values) for entry in there if entry.values is not None]
-            if any(np.allclose(known[:n], values[:n], rtol=1e-9, atol=0, equal_nan=True) for _, known in done):
+            if any(
+                np.allclose(known[:n], values[:n], rtol=1e-9, atol=0, equal_nan=True)
+                for known in [*(known for _, known in done), *(one for entry in there for one in entry.former)]
+            ):
                 continue
             if done and not self.problem.stochastic:
                 raise InputError(
                     f"Run {done[0][0]} in the journal has the same arguments as one in runs, and a different value, "
                     f"{_first_change(done[0][1], values)}. Remove that row from runs, or use another directory."
                 )
-            unknown.append((next((entry.id for entry in there if entry.values is None), None), point, values))
+            unknown.append(
+                (next((entry.id for entry in there if entry.status in ("pending", "failed")), None), point, values)
+            )
         return unknown
 
     def _as_events(self, endings: list[Ending], strict: bool) -> list[Event]:
@@ -155,7 +189,10 @@ class RunStore:
         for ending in endings:
             id, values = ending.id, ending.values
             known = told.get(id, self._record.entry(id).values)
-            if known is None and values is None:
+            if self._record.entry(id).status == "withdrawn":
+                if strict:
+                    raise InputError(f"Run {id} was withdrawn. {CORRECTING}")
+            elif known is None and values is None:
                 new.append(events.failed(id, ending.reason, ending.seconds))
             elif known is None and values is not None:
                 new.append(events.ok(self.problem, id, values, ending.seconds))
@@ -163,13 +200,9 @@ class RunStore:
             elif strict and values is None:
                 raise InputError(f"Run {id} already has a value, which is kept; it cannot also have failed.")
             elif strict and known is not None and values is not None and not _same(known, values):
-                how = (
-                    f" To correct it, edit its line in {self._journal.path} and remove the crc."
-                    if self._journal
-                    else ""
-                )
                 raise InputError(
-                    f"Run {id} already has a different value, {_first_change(known, values)}, which is kept.{how}"
+                    f"Run {id} already has a different value, {_first_change(known, values)}, which is kept. "
+                    f"{CORRECTING}"
                 )
         return new
 
@@ -184,6 +217,8 @@ class RunStore:
             yield
 
     def _save(self, new: list[Event]) -> None:
+        if self._version < VERSION and any(event["event"] in events.NEWER for event in new):
+            new = [events.upgrade(), *new]
         if self._journal is None:
             self._apply(new)
         elif new or self._unsaved:
@@ -232,13 +267,20 @@ class RunStore:
                 f"The journal in {self.directory} is of another problem: {'; '.join(found)}. Use another "
                 f"directory.{keep}"
             )
-        self._header = header
+        self._header, self._version = header, header["version"]
 
     def _apply(self, new: list[Event]) -> None:
         for event in new:
-            entry = events.applied(self.problem, self._entries, event)
-            self._entries[entry.id : entry.id + 1] = [entry]
-        self._record = Record(self.problem, tuple(self._entries))
+            simulators, revision = self._record.simulators, self._record.revision
+            if event["event"] == "upgrade":
+                self._version = event["version"]
+            elif event["event"] == "simulator":
+                simulators = (*simulators, {str(part): str(one) for part, one in dict(event["parts"]).items()})
+            else:
+                entry = events.applied(self.problem, self._entries, event, max(len(simulators) - 1, 0))
+                self._entries[entry.id : entry.id + 1] = [entry]
+            revision += event["event"] in ("correct", "withdraw")
+            self._record = Record(self.problem, tuple(self._entries), simulators, revision)
 
 
 def _same(known: Array, values: Array) -> bool:

@@ -1,0 +1,1 @@
+"""What a program printed or wrote, as the value of a run."""

@@ -1,0 +1,195 @@
+"""From a run's folder to its value, by whichever form the result is in."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from seqdesign.errors import InputError, listed
+from seqdesign.execution.reading import lines
+from seqdesign.execution.reading.numbers import BARE_EXPONENT, check_whole, number, was_a_number
+from seqdesign.problem.alignment import Alignment, Damaged, Wanted
+from seqdesign.problem.columns import Table, label_key
+from seqdesign.tables import read_table
+from seqdesign.tables.frame import table_of_lines
+from seqdesign.tables.text import read_lines
+
+
+@dataclass(frozen=True)
+class Parsed:
+    value: Any
+    title: str = "The result"
+    damaged: Mapping[Any, str] | None = None  # line → what is wrong with a NaN there
+
+
+def parsed(path: Path, names: Sequence[str], columns: Sequence[str] | None, words: Sequence[str] = ()) -> Parsed:
+    """JSON; or ``name = number`` for all the `names` or all the `words`; or bare numbers; or a table; or a last line of
+    a number."""
+    if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
+        return Parsed(read_table(path), path.name)
+    every = read_lines(path)
+    text, whole = lines.Text.of(path.name, every), "\n".join(every).strip()
+    if not text.lines:
+        raise InputError(f"{path.name} is empty.")
+    for candidate in whole, text.lines[max(text.lines)], whole[whole.rfind("\n{") + 1 :]:
+        if candidate.lstrip()[:1] in ("{", "["):
+            with contextlib.suppress(json.JSONDecodeError):
+                return Parsed(_without_booleans(json.loads(candidate, object_pairs_hook=_once_each), names), path.name)
+
+    found = {name: lines.statements(text, name, names) for name in names}
+    stated = {name: lines.stated(text, own) for name, own in found.items()}
+    if names and None not in stated.values():
+        return Parsed(stated)
+    if words and lines.statements(text, words[0], words):
+        by_word = {word: lines.stated(text, lines.statements(text, word, words)) for word in words}
+        return Parsed({word: value for word, value in by_word.items() if value is not None})
+    rows = {line: lines.words(content) for line, content in text.lines.items()}
+    numeric = [all(number(cell) is not None for cell in row) for row in rows.values()]
+    if columns and any(numeric):
+        frame, damaged = lines.headless(text, rows, columns)
+        return Parsed(frame, path.name, damaged)
+    if (
+        all(was_a_number(cell) or number(cell) is not None for row in rows.values() for cell in row)
+        and (any(numeric) or len(rows) == 1)
+        and rows[min(rows)][0].strip("*")
+    ):
+        return Parsed(lines.bare(text, rows))
+    try:
+        table = _table(path, every, text, names)
+        if not names or set(names) & set(table.columns):
+            return Parsed(table, path.name)
+        trouble = f"{path.name} has the columns {listed(table.columns)}, and not {listed(names)}."
+    except Damaged:
+        raise
+    except InputError as error:
+        trouble = str(error)
+    *before, last = rows.values()
+    alone = len(last) == 1 and not (before and all(map(was_a_number, before[-1])) and before[-1][0].strip("*"))
+    if (
+        numeric[-1]
+        and alone
+        and not any(one.value and "=" in text.lines[one.line] for own in found.values() for one in own)
+    ):
+        return Parsed(number(last[0]))
+    raise InputError(f"{trouble} It should hold a number, lines of name = number, a table or JSON; or give read=.")
+
+
+def on_grid(found: Parsed, wanted: Sequence[Wanted], how: Alignment, where: Mapping[str, Any]) -> Any:
+    """A table that says where its rows are is brought to those that were asked for. `where` picks rows by a column."""
+    value, inputs = found.value, list(dict.fromkeys(x for one in wanted for x in one.axis))
+    if isinstance(value, Mapping) and (where or any(np.ndim(value.get(x, 0)) for x in inputs)):
+        return dict(value) | {
+            one.name: on_grid(replace(found, value=_frame(value, [*one.axis, one.name, *where])), [one], how, where)[
+                one.name
+            ]
+            for one in wanted
+            if one.name in value and (where or one.axis) and all(x in value for x in one.axis)
+        }
+    if not isinstance(value, pd.DataFrame):
+        if where or how.rows:
+            raise InputError("rows picks from a table, and the result is not one.")
+        return value
+    table = _picked(Table(value, found.title).matching([*inputs, *(one.name for one in wanted), *where]), where)
+    values: dict[str, Any] = {}
+    for one in (one for one in wanted if one.name in table.frame):
+        for name in (name for name in (*one.axis, one.name) if name in table.frame):
+            _check_cells(table, name, one, found.damaged or {})
+        if one.axis and all(x in table.frame for x in one.axis):
+            values[one.name] = replace(how, damaged=found.damaged or {}).of(table, one)
+        else:
+            values[one.name] = _by_position(table, one, how.rows, inputs)
+    return (
+        values | {name: None for name in table.frame if name not in values and name not in inputs}
+        if len(values) < len(wanted)
+        else values
+    )
+
+
+def _by_position(table: Table, wanted: Wanted, rows: str | None, inputs: Sequence[str]) -> Any:
+    cells = table.cells(wanted.name)
+    values = np.array([math.nan if pd.isna(cell) else float(cell) for cell in cells])
+    if wanted.axis:
+        return values
+    if rows:
+        return values[-1 if rows == "last" else 0]
+    distinct = np.unique(values[~np.isnan(values)])  # beside curves, a single number is repeated or stands in one row
+    return distinct[0] if inputs and len(distinct) == 1 else values
+
+
+def _check_cells(table: Table, name: str, wanted: Wanted, damaged: Mapping[Any, str]) -> None:
+    """Damage that no alignment could step round: in a position, or in a value that only its order places."""
+    if name in wanted.axis and wanted.axis[name].dtype.kind in "UM":
+        return
+    cells, placed = (
+        table.cells(name),
+        name == wanted.name and wanted.axis and all(x in table.frame for x in wanted.axis),
+    )
+    for row in np.flatnonzero(cells.isna()).tolist() if damaged and not placed else ():
+        if cells.index[row] in damaged:
+            raise Damaged(damaged[cells.index[row]])
+    for row, cell in enumerate(cells) if cells.dtype.kind not in "fiub" else ():
+        if isinstance(cell, str) and number(cell) is None:
+            raise Damaged(f'{table.title}, {table.place(row)}, has {cell!r} for "{name}", which is not a number.')
+    if placed and cells.dtype.kind == "f" and np.isinf(cells).any():
+        raise Damaged(f'{table.title}, {table.place(int(np.isinf(cells).argmax()))}, has infinity for "{name}".')
+
+
+def _picked(table: Table, where: Mapping[str, Any]) -> Table:
+    for name, value in where.items():
+        same = np.array([_key(cell) == _key(value) for cell in table.cells(name)], bool)
+        if not same.any():
+            raise InputError(
+                f'{table.title} has no row with {value!r} for "{name}"; it has {listed(table.cells(name).unique())}.'
+            )
+        table = table.rows(same)
+    return table
+
+
+def _key(cell: Any) -> Any:
+    text = str(cell).strip()
+    return label_key(text) if (value := number(text)) is None else value
+
+
+def _frame(value: Mapping[str, Any], names: Sequence[str]) -> pd.DataFrame:
+    return Table.of({name: value[name] for name in names if name in value}, "program's").frame
+
+
+def _table(path: Path, every: list[str], text: lines.Text, names: Sequence[str]) -> pd.DataFrame:
+    """A header that is printed again, before another pass, is no row of it."""
+    mended = [BARE_EXPONENT.sub(r"\1e\2", line) for line in every]
+    try:
+        frame = table_of_lines(path, mended)
+    except InputError as error:
+        # With its header in place, a row that is too short or too long has been damaged.
+        named = any(set(names) & set(lines.words(line)) for line in text.lines.values())
+        if named and ("ends before column" in str(error) or "ends at column" in str(error)):
+            raise Damaged(str(error).split(". ")[0] + ".") from None
+        raise
+    if text.open_line is not None and len(frame) and frame.index[-1] == text.open_line:
+        *earlier, last = (lines.words(every[line - 1])[-1] for line in frame.index)
+        check_whole(earlier, last, text.where(text.open_line))
+    header = (frame.astype(object) == list(frame.columns)).all(axis=1)
+    return Table(frame[~header], path.name).matching(names).frame
+
+
+def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in pairs:
+        if found.setdefault(key, value) != value and value == value:
+            raise InputError(f'It has two values of "{key}".')
+    return found
+
+
+def _without_booleans(value: Any, names: Sequence[str]) -> Any:
+    for name in names if isinstance(value, dict) else ():
+        if isinstance(value.get(name), bool):
+            raise InputError(f'"{name}" is {json.dumps(value[name])}, which is not a number.')
+    return value
