@@ -4,16 +4,20 @@ BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST = $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow test-slurm lint
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m experiments.demo
 
 test: $(VENV)/.installed-dev
-	$(PYTEST) -m 'not slow'
+	$(PYTEST) -m 'not slow and not slurm'
 
 test-slow: $(VENV)/.installed-dev
 	$(PYTEST) -m slow
+
+# These mostly wait, so they all run at once.
+test-slurm: $(VENV)/.installed-dev
+	.ci/with-slurm $(BIN)/python -m pytest --numprocesses 4 --dist worksteal -m slurm tests/execution/test_slurm.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

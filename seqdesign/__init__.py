@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from seqdesign.campaign.result import Result
     from seqdesign.emulator.emulator import Emulator
     from seqdesign.errors import ExtrapolationWarning, InputError, InputWarning, JournalError, SimulatorError
+    from seqdesign.execution.cluster.cluster import Cluster
     from seqdesign.execution.command import Command
     from seqdesign.problem.error_model import Discrepancy
     from seqdesign.problem.noise.counts import Binomial, NegativeBinomial, Poisson
@@ -31,6 +32,7 @@ __all__ = [
     "Binomial",
     "Calibration",
     "Campaign",
+    "Cluster",
     "Command",
     "Discrepancy",
     "Emulator",
@@ -76,6 +78,7 @@ _HOMES = {
     "validation_design": "analysis.validation_design",
     "compare": "campaign.comparison",
     "write_report": "report.page",
+    "Cluster": "execution.cluster.cluster",
     "Command": "execution.command",
     "JournalError": "errors",
     "InputWarning": "errors",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,6 +14,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 PATIENCE = 1.0  # seconds before a spinner appears
+STILL = 120.0  # and before a log is told what is being waited for
 
 # A terminal has room for one display. Whatever opened it is told of the work inside it, or that this has ended.
 _display: ContextVar[Callable[[str | None], None] | None] = ContextVar("display", default=None)
@@ -23,7 +25,7 @@ def progress_bar(wanted: bool | None, budget: int, unit: str = "runs") -> Iterat
     """A function that shows how many runs are done, and a remark. By default it shows them only on a terminal."""
     if not (_is_terminal(sys.stderr) if wanted is None else wanted):
         with _displayed(lambda what: None):
-            yield lambda done, remark: None
+            yield _now_and_then(budget, unit) if wanted is None else lambda done, remark: None
         return
     columns = (
         unit,
@@ -37,6 +39,21 @@ def progress_bar(wanted: bool | None, budget: int, unit: str = "runs") -> Iterat
         task = bar.add_task("", total=budget, aside="")
         with _displayed(lambda what: bar.update(task, aside=f"{what}; " if what else "")):
             yield lambda done, remark: bar.update(task, completed=done, description=remark)
+
+
+def _now_and_then(budget: int, unit: str) -> Callable[[int, str], None]:
+    """For a log: a line when the work has stood still for long, in a way that has not been told yet."""
+    since, count, told = time.monotonic(), -1, ""
+
+    def show(done: int, remark: str) -> None:
+        nonlocal since, count, told
+        if done != count:
+            since, count = time.monotonic(), done
+        elif remark != told and time.monotonic() > since + STILL:
+            since, told = time.monotonic(), remark
+            print(f"seqdesign: {done} of {budget} {unit}; {remark}", file=sys.stderr, flush=True)
+
+    return show
 
 
 @contextmanager

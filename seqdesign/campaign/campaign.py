@@ -53,8 +53,9 @@ class Campaign:
         reference: A `Calibration`, or a table of draws, to track the KL divergence to.
         runs: Runs made earlier, as a path or a DataFrame. They do not count against the budget.
         directory: Where the journal lives. The same call on the same directory resumes.
-        workers: How many runs to make at once, each in a process of its own; or, with an `executor`, in that.
-        executor: A ``concurrent.futures.Executor`` or a Dask ``Client`` to make the runs. It is left open.
+        workers: How many runs to make at once, each in a process of its own; by default one. With an `executor`
+            they are made in that, and by default as many as it has workers.
+        executor: A `Cluster`, a ``concurrent.futures.Executor`` or a Dask ``Client`` to make the runs. It is left open.
         timeout: The seconds after which a run is killed, with all that it started, and marked as failed.
         progress: Whether to show a progress bar. By default, only on a terminal.
         accuracy: Without a field, the error to stop at, as a share of the output's standard deviation; 0.01 by default.
@@ -76,7 +77,7 @@ class Campaign:
         reference: Calibration | TableLike | None = None,
         runs: TableLike | None = None,
         directory: str | os.PathLike[str] | None = None,
-        workers: int = 1,
+        workers: int | None = None,
         executor: Any = None,
         timeout: float | None = None,
         progress: bool | None = None,

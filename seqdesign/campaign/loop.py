@@ -11,6 +11,7 @@ from functools import partial
 
 from seqdesign.campaign.outages import Outages
 from seqdesign.campaign.record import Entry
+from seqdesign.campaign.storage import headline
 from seqdesign.campaign.storage.store import Ending, RunStore, ending_of
 from seqdesign.campaign.updater import ModelUpdater
 from seqdesign.errors import InputError, SimulatorError
@@ -35,6 +36,7 @@ class Loop:
 
     _ready: deque[Entry] = field(default_factory=deque)
     _busy: int = 0
+    _waiting: str | None = None
     _ended: queue.SimpleQueue[tuple[int, Outcome, BaseException | None]] = field(default_factory=queue.SimpleQueue)
 
     def __post_init__(self) -> None:
@@ -135,4 +137,8 @@ class Loop:
     def _report(self) -> None:
         record = self.store.record
         failed = sum(entry.status == "failed" for entry in record.own)
-        self.show(record.spent, self.updater.remark + (f", {failed} failed" if failed else ""))
+        waiting = self.runner.remark
+        if waiting != self._waiting and self.store.directory is not None:
+            headline.save_waiting(self.store.directory, waiting)
+        self._waiting, remarks = waiting, (self.updater.remark, f"{failed} failed" * (failed > 0), waiting)
+        self.show(record.spent, ", ".join(filter(None, remarks)))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from seqdesign.campaign.storage import journal
 from seqdesign.cli import loading
 from seqdesign.cli.settings import read_settings
-from seqdesign.errors import InputError, listed
+from seqdesign.errors import InputError, count, listed
 
 if TYPE_CHECKING:
     from seqdesign.campaign.campaign import Campaign
@@ -114,9 +114,36 @@ class Project:
             raise InputError(f"{self.path}: [campaign] needs a budget, the most runs to make; or give --budget.")
         return budget
 
+    def cluster(self) -> dict[str, Any] | None:
+        """The arguments of `Cluster`, checked without starting one."""
+        from seqdesign.execution.cluster.batch import checked
+
+        if (section := self.settings.cluster) is None:
+            return None
+        # TOML has a type of its own for 12:00:00.
+        options = {key: str(one) if key == "walltime" else one for key, one in (section.model_extra or {}).items()}
+        options |= {
+            key: str(self.folder / Path(options[key]).expanduser())
+            for key in ("log_directory", "shared_temp_directory")
+            if key in options
+        }
+        with self._blamed():
+            if self.settings.campaign.executor is not None:
+                raise InputError("There is both a [cluster] and an executor; give one of them.")
+            checked(section.scheduler, options)
+        return {"scheduler": section.scheduler, "jobs": count("jobs", section.jobs), **options}
+
     @contextmanager
     def executor(self) -> Iterator[Any]:
-        """Made by the user's function, and shut down afterwards with any cluster that it has."""
+        """The file's cluster; or what the user's function makes, which is shut down with any cluster that it has."""
+        if (options := self.cluster()) is not None:
+            from seqdesign.execution.cluster.cluster import Cluster
+
+            with self._blamed():
+                cluster = Cluster(**options)
+            with cluster:
+                yield cluster
+            return
         if (stated := self.settings.campaign.executor) is None:
             yield None
             return

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import queue
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +18,7 @@ from seqdesign.errors import InputError, SimulatorError
 from seqdesign.execution.outcome import Outcome
 from seqdesign.execution.signals import terminable
 from seqdesign.problem.description import described
+from seqdesign.progress import working
 
 NO_SIMULATOR = "states no simulator. Give a command or a function under [simulator], or use ask and tell."
 
@@ -36,6 +37,8 @@ def check(path: Path, trial: bool) -> Reply:
         "budget": "not stated" if section.budget is None else f"{section.budget} runs",
         "results": f"{project.directory} ({len(campaign.runs)} runs so far)",
     }
+    if (cluster := project.cluster()) is not None:
+        lines["cluster"] = ", ".join(f"{key} = {value}" for key, value in cluster.items())
     if trial:
         if simulator is None:
             raise InputError(f"{project.path} {NO_SIMULATOR}")
@@ -53,8 +56,10 @@ def _trial(campaign: Campaign) -> dict[str, str]:
         campaign._store.adopt(campaign._execution.fingerprint)
         job = campaign._store.record.job(campaign._store.record.entries[run.id])
         if (outcome := campaign._execution.kept(job)) is None or outcome.reason:
-            runner.start(job, ended.put)
-            outcome = ended.get()
+            with working("making the trial run"):
+                runner.start(job, ended.put)
+                while (outcome := _awaited(ended, runner.remark)) is None:
+                    pass
         ending = None if outcome.reason else ending_of(problem, run.id, outcome.value, outcome.seconds)
         where = ", ".join(f"{name} = {_span(run.arguments[name])}" for name in problem.arguments)
         if ending is None or ending.values is None:
@@ -70,6 +75,12 @@ def _trial(campaign: Campaign) -> dict[str, str]:
         )
         lines[f"trial {name}"] = f"{_span(values)}{measured}"
     return lines
+
+
+def _awaited(ended: queue.SimpleQueue[Outcome], remark: str) -> Outcome | None:
+    with working(remark), suppress(queue.Empty):
+        return ended.get(timeout=1)
+    return None
 
 
 def _span(values: np.ndarray | float | str) -> str:

@@ -64,7 +64,7 @@ class CampaignSection(Section):
     reference: str | dict[str, Any] | None = None
     runs: str | dict[str, Any] | None = None
     directory: str | None = None
-    workers: int = 1
+    workers: int | None = None
     executor: str | None = None
     timeout: float | None = None
     progress: bool | None = None
@@ -74,17 +74,28 @@ class CampaignSection(Section):
     likelihood: str | None = None
 
 
+class ClusterSection(Section):
+    """The arguments of `Cluster`, which checks the scheduler's own options."""
+
+    model_config = ConfigDict(extra="allow", strict=True)
+
+    scheduler: str
+    jobs: int = 1
+
+
 class Settings(Section):
     parameters: dict[str, Any]
     problem: ProblemSection
     simulator: SimulatorSection = Field(default_factory=SimulatorSection)
     campaign: CampaignSection = Field(default_factory=CampaignSection)
+    cluster: ClusterSection | None = None
 
 
 SECTIONS: dict[str, type[Section]] = {
     "problem": ProblemSection,
     "simulator": SimulatorSection,
     "campaign": CampaignSection,
+    "cluster": ClusterSection,
 }
 KINDS = {
     "string_type": "text in quotes",

@@ -34,8 +34,9 @@ def status(path: Path) -> Reply:
     last = headline.load(project.directory) if project.begun else None
     stale = last is not None and _changed(project, latest)
     current = last is not None and not stale and last["runs"] == counts["ok"] + counts["failed"]
-    data = {"running": running, "budget": budget, **counts, "given": given, "last_look": last}
+    data: dict[str, Any] = {"running": running, "budget": budget, **counts, "given": given, "last_look": last}
     data["converged"] = last["converged"] if last and current else None
+    data["cluster"] = headline.load_waiting(project.directory) if running else None
     if not project.begun:
         return Reply("The campaign has not begun. Next: seqdesign run, or seqdesign ask.", data)
 
@@ -46,6 +47,8 @@ def status(path: Path) -> Reply:
     ]
     if seconds := [event["seconds"] for event in by_state["ok"] if (event.get("seconds") or 0) > 0.01]:
         opening[0] += f" A run takes about {_duration(statistics.median(seconds))}."
+    if data["cluster"]:
+        opening.append(f"The cluster: {data['cluster']}.")
     if by_state["failed"]:
         opening.append(
             f"The last failure was run {by_state['failed'][-1]['id']}: {by_state['failed'][-1].get('reason')}"

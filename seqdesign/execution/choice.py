@@ -13,12 +13,14 @@ from typing import Any
 import numpy as np
 
 from seqdesign.errors import InputError, count
+from seqdesign.execution.cluster.cluster import Cluster
 from seqdesign.execution.command import Command
+from seqdesign.execution.executors import Delegated, OnCluster, OnDask, Task
 from seqdesign.execution.fingerprint import Fingerprint, of_function
 from seqdesign.execution.outcome import Job, Outcome, Runner
 from seqdesign.execution.pickling import PickledSimulator
-from seqdesign.execution.runners import Delegated, InProcess, Pool, Task
-from seqdesign.execution.worker import make_once
+from seqdesign.execution.runners import InProcess, Pool
+from seqdesign.execution.worker import make_once, see_through
 from seqdesign.numerics.arrays import Array
 from seqdesign.problem.problem import Problem
 from seqdesign.problem.simulator import Simulator, check_signature, named
@@ -27,7 +29,7 @@ from seqdesign.problem.simulator import Simulator, check_signature, named
 @dataclass(frozen=True)
 class Execution:
     simulator: Simulator | None
-    workers: int
+    workers: int | None
     executor: Any
     timeout: float | None
 
@@ -41,13 +43,18 @@ class Execution:
             check_signature(problem, simulator)
         if executor is not None and (isinstance(executor, type) or not callable(getattr(executor, "submit", None))):
             raise InputError(
-                f"executor is {executor!r}; give a concurrent.futures.Executor, such as ThreadPoolExecutor(4), or a "
-                "dask.distributed.Client."
+                f"executor is {executor!r}; give a concurrent.futures.Executor, such as ThreadPoolExecutor(4), a "
+                "Cluster, or a dask.distributed.Client."
             )
         real = isinstance(timeout, numbers.Real) and not isinstance(timeout, bool)
         if timeout is not None and not (real and 0 < timeout < math.inf):
             raise InputError(f"timeout is {timeout!r}; give a positive number of seconds, or None.")
-        return cls(simulator, count("workers", workers), executor, timeout and min(float(timeout), 1e9))
+        return cls(
+            simulator,
+            None if workers is None else count("workers", workers),
+            executor,
+            timeout and min(float(timeout), 1e9),
+        )
 
     @cached_property
     def fingerprint(self) -> Fingerprint | None:
@@ -74,9 +81,16 @@ class Execution:
         assert self.simulator is not None
         apart = self.timeout is not None or isinstance(self.simulator, Command)
         if self.executor is None:
-            if apart or self.workers > 1:
-                return Pool(PickledSimulator.of(self.simulator), self.workers, self.timeout)
+            if apart or (self.workers or 1) > 1:
+                return Pool(PickledSimulator.of(self.simulator), self.workers or 1, self.timeout)
             return InProcess(self.simulator)
-        apart = apart or isinstance(self.executor, ProcessPoolExecutor)
-        task = partial(make_once, PickledSimulator.of(self.simulator), self.timeout) if apart else Task(self.simulator)
-        return Delegated(self.executor, task, self.workers if self.workers > 1 else None)
+        # So does one on Dask, which kills a worker that is silent, as it is while compiled code holds the GIL.
+        client = self.executor._client if type(self.executor).__name__ == "ClientExecutor" else self.executor
+        kind = OnCluster if isinstance(client, Cluster) else OnDask if hasattr(client, "get_executor") else Delegated
+        if not (apart or kind is not Delegated or isinstance(self.executor, ProcessPoolExecutor)):
+            return Delegated(self.executor, Task(self.simulator), self.workers)
+        make = see_through if kind is OnCluster and isinstance(self.simulator, Command) else make_once
+        runner = kind(client, partial(make, PickledSimulator.of(self.simulator), self.timeout), self.workers)
+        if isinstance(runner, OnDask):
+            runner.options = getattr(self.executor, "_kwargs", {})
+        return runner

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import json
 import os
@@ -113,7 +114,7 @@ class Command:
         Raises:
             RuntimeError: If the program fails, or its result cannot be read. The message names the run's folder.
         """
-        return self._value(self._run(None, arguments), arguments)
+        return self._value(self._run(folders.new_folder(self._folder or self._temporary(), None), arguments), arguments)
 
     def __repr__(self) -> str:
         return f"Command({shlex.join(self._words)!r})"
@@ -161,8 +162,15 @@ class Command:
         }
 
     def _numbered(self, job: Job) -> Any:
-        run = self._run(job.id, job.arguments)
-        run.save(self._key(job))
+        assert self._folder is not None
+        key = self._key(job)
+        if job.lasting:  # an earlier job may have finished it, or still be at it
+            folders.wait_for(self._folder, job.id, key)
+            if (outcome := self._kept(job)) is not None and not outcome.reason:
+                return outcome.value
+        folder = folders.new_folder(self._folder, job.id)
+        with folders.alive(folder, key) if job.lasting else contextlib.nullcontext():
+            (run := self._run(folder, job.arguments)).save(key)
         return self._value(run, job.arguments)
 
     def _kept(self, job: Job) -> Outcome | None:
@@ -212,8 +220,8 @@ class Command:
                 parts[title] = digest(parts.get(title), of_path(path, skipped))
         return parts
 
-    def _run(self, id: int | None, arguments: Mapping[str, Any]) -> Finished:
-        folder, start = folders.new_folder(self._folder or self._temporary(), id), time.perf_counter()
+    def _run(self, folder: Path, arguments: Mapping[str, Any]) -> Finished:
+        start = time.perf_counter()
         try:
             arguments = self._as_written(arguments)
             self._prepare(folder, arguments)

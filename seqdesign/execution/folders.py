@@ -7,11 +7,15 @@ import itertools
 import json
 import os
 import re
+import threading
+import time
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 ARGUMENTS, STDOUT, STDERR, FINISHED = "arguments.json", "stdout.txt", "stderr.txt", "finished.json"
+RUNNING, PULSE, SILENCE = ".running", 1.0, 8.0  # seconds between beats, and without one until a run counts as dead
 
 
 @dataclass(frozen=True)
@@ -55,17 +59,50 @@ def new_folder(root: Path, id: int | None) -> Path:
 def kept(root: Path, id: int, key: Any) -> Finished | None:
     """The last of a run's folders in which that program finished."""
     found, key = None, json.loads(json.dumps(key))
-    for folder in itertools.takewhile(Path.is_dir, (_folder(root, id, attempt) for attempt in itertools.count(1))):
+    for folder in _attempts(root, id):
         with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
             note = json.loads((folder / FINISHED).read_text())
             found = Finished(folder, note["written"], note["copied"], note["seconds"]) if note["key"] == key else found
     return found
 
 
+@contextlib.contextmanager
+def alive(folder: Path, key: Any) -> Iterator[None]:
+    """Shows other machines that the run is under way, by a count that goes up. A lock could outlive its node."""
+
+    def beat() -> None:
+        for count in itertools.count():
+            with contextlib.suppress(OSError):
+                (folder / RUNNING).write_text(f"{json.dumps(key)} {count}")
+            if over.wait(PULSE):
+                return
+
+    over, thread = threading.Event(), threading.Thread(target=beat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        over.set()
+        thread.join()
+        (folder / RUNNING).unlink(missing_ok=True)
+
+
+def wait_for(root: Path, id: int, key: Any) -> None:
+    """Until that run is no longer alive in any of its folders."""
+    for folder in _attempts(root, id):
+        last, since = None, time.monotonic()
+        with contextlib.suppress(OSError):
+            while time.monotonic() < since + SILENCE:
+                if (text := (folder / RUNNING).read_text()) and not text.startswith(json.dumps(key)):
+                    break
+                last, since = text, since if text == last else time.monotonic()
+                time.sleep(PULSE / 2)
+
+
 def snapshot(folder: Path) -> dict[str, tuple[int, ...]]:
     found: dict[str, tuple[int, ...]] = {}
     for home, _, names in os.walk(folder):
-        for path in (Path(home, name) for name in names):
+        for path in (Path(home, name) for name in names if name != RUNNING):
             with contextlib.suppress(OSError):
                 found[path.relative_to(folder).as_posix()] = (
                     (state := path.stat()).st_mtime_ns,
@@ -82,6 +119,10 @@ def last_words(folder: Path) -> str:
             if lines := [line.strip() for line in log.read().decode(errors="replace").splitlines() if line.strip()]:
                 return f": {' / '.join(lines[-3:])}"
     return ""
+
+
+def _attempts(root: Path, id: int) -> Iterator[Path]:
+    return itertools.takewhile(Path.is_dir, (_folder(root, id, attempt) for attempt in itertools.count(1)))
 
 
 def _folder(root: Path, id: int | None, attempt: int) -> Path:

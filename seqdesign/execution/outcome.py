@@ -16,6 +16,7 @@ class Job:
     arguments: dict[str, Any]
     suspect: bool = False  # whether it may crash the process that makes it
     attempt: int = 0  # how often its user has asked for it to be made again
+    lasting: bool = False  # whether a program is to go on if the campaign's process dies
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Outcome:
     traceback: str = ""  # the simulator's own, where `error` cannot carry it
     error: BaseException | None = None
     lost: bool = False  # the fault is not the run's, which should be made again
+    crashed: bool = False  # its process died
     unreadable: bool = False  # the program may well have worked, but its result was not found
 
 
@@ -33,6 +35,10 @@ class Runner(Protocol):
     @property
     def capacity(self) -> int:
         """How many runs it can make at once."""
+
+    @property
+    def remark(self) -> str:
+        """What it is waiting for, if anything."""
 
     def start(self, job: Job, done: Callable[[Outcome], None]) -> None:
         """`done` is called once, from any thread, unless the runner is closed first."""

@@ -13,6 +13,7 @@ import subprocess
 import sys
 import threading
 import time
+from typing import Any
 
 import psutil
 
@@ -20,6 +21,12 @@ from seqdesign.execution.keeper import kill_descendants
 from seqdesign.execution.outcome import Job, Outcome
 from seqdesign.execution.pickling import PickledSimulator
 from seqdesign.execution.serving import receive, send
+
+# Ctrl-C must reach only the campaign, which knows what to keep. Windows has groups where others have sessions.
+_APART: dict[str, Any] = {
+    "start_new_session": True,
+    "creationflags": getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+}
 
 
 def _python(module: str, call: str) -> list[str]:
@@ -62,7 +69,7 @@ class Worker:
                 if late.is_set()
                 else f"The process crashed ({_how(code)})"
             )
-            return Outcome(None, seconds, reason, lost=self._closed)
+            return Outcome(None, seconds, reason, lost=self._closed, crashed=not late.is_set())
         except Exception as error:
             outcome = Outcome(None, time.perf_counter() - start, f"What the simulator returned cannot be read: {error}")
         finally:
@@ -89,10 +96,7 @@ class Worker:
             with self._mutex:
                 if self._closed:
                     raise OSError("the campaign has stopped")
-                # In a session of its own, Ctrl-C reaches only the campaign, which knows what to keep.
-                keeper = subprocess.Popen(
-                    command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
-                )
+                keeper = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, **_APART)
                 self._keeper = keeper
             assert keeper.stdin is not None and keeper.stdout is not None  # noqa: PT018
             send(keeper.stdin, self._pickled)
@@ -132,3 +136,12 @@ def make_once(pickled: PickledSimulator, timeout: float | None, job: Job) -> Out
     """One run, in a worker that lasts no longer."""
     with contextlib.closing(Worker(pickled, timeout)) as worker:
         return worker.make(job)
+
+
+def see_through(pickled: PickledSimulator, timeout: float | None, job: Job) -> Outcome:
+    """The same, in a thread that the interpreter waits for. A Dask worker exits when its scheduler has gone."""
+    outcomes: list[Outcome] = []
+    thread = threading.Thread(target=lambda: outcomes.append(make_once(pickled, timeout, job)), daemon=False)
+    thread.start()
+    thread.join()
+    return outcomes[0]

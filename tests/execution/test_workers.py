@@ -1,4 +1,4 @@
-"""Runs in other processes: our own workers, the standard library's executors, and Dask."""
+"""Runs in other processes: our own workers, and the standard library's executors."""
 
 import os
 import signal
@@ -104,20 +104,3 @@ def test_an_executor_that_has_gone_fails_no_run():
     with pytest.raises(sd.SimulatorError, match="still pending"):
         campaign.run(6)
     assert (campaign.runs.run_status == "pending").all()
-
-
-@pytest.mark.filterwarnings("ignore")  # Dask's own, on the worker that dies
-def test_a_dask_cluster_survives_a_worker_killed_in_the_middle_of_a_run(tmp_path):
-    from dask.distributed import Client, LocalCluster
-
-    def simulator(x, t):
-        if t > 10 and not (tmp_path / "killed").exists():
-            (tmp_path / "killed").write_text(repr(t))
-            os.kill(os.getpid(), signal.SIGKILL)
-        return (6 * x - 2) ** 2 * np.sin(t * x - 4)
-
-    quiet = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **quiet) as cluster, Client(cluster) as client:
-        result = toy(simulator, executor=client, directory=tmp_path).run(12)
-    check(result, 12)
-    assert float((tmp_path / "killed").read_text()) in result.runs.t.tolist()

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-NAME = "headline.json"
+NAME, WAITING = "headline.json", "waiting.txt"
 
 
 def save(directory: Path, parameters: Iterable[str], row: Mapping[str, Any], obstacle: str | None) -> None:
@@ -28,6 +28,21 @@ def load(directory: Path) -> dict[str, Any] | None:
         found = json.loads((directory / NAME).read_text("ascii"))
         if isinstance(found, dict) and {"runs", "converged", "obstacle", "estimates"} <= found.keys():
             return found
+    return None
+
+
+def save_waiting(directory: Path, remark: str) -> None:
+    """What a running campaign's cluster says of its jobs."""
+    if remark:
+        replace_whole(directory / WAITING, json.dumps(remark))
+    else:
+        with contextlib.suppress(OSError):
+            (directory / WAITING).unlink()
+
+
+def load_waiting(directory: Path) -> str | None:
+    with contextlib.suppress(OSError, ValueError):
+        return str(json.loads((directory / WAITING).read_text("ascii")))
     return None
 
 

@@ -1,4 +1,7 @@
-"""The two locks on a campaign's directory. The system holds them for a process, so they end with it."""
+"""The two locks on a campaign's directory. The system holds them for a process, so they end with it.
+
+Where a file system has no such locks, filelock makes a marker file instead, and that may outlive its process.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,9 @@ class Locks:
         try:
             self._journal.acquire()
         except filelock.Timeout:
-            raise InputError(f"Another process has been writing to {self._directory} for {PATIENCE} s.") from None
+            raise InputError(
+                f"Another process has been writing to {self._directory} for {PATIENCE} s.{_marker(self._journal)}"
+            ) from None
         try:
             yield
         finally:
@@ -38,7 +43,7 @@ class Locks:
         except filelock.Timeout:
             raise InputError(
                 f"A campaign is already running in {self._directory}, and holds its lock. Wait for it, or stop it; "
-                "meanwhile its runs and results can be read."
+                f"meanwhile its runs and results can be read.{_marker(lock)}"
             ) from None
         return lock
 
@@ -52,3 +57,9 @@ class Locks:
         except OSError:  # a folder that cannot be written to
             pass
         return False
+
+
+def _marker(lock: filelock.BaseFileLock) -> str:
+    if not isinstance(lock, filelock.SoftFileLock):
+        return ""
+    return f" This file system has no locks of its own; if no such process is left, remove {lock.lock_file}."
