@@ -50,11 +50,15 @@ def exact(case: str) -> pd.DataFrame:
 
 
 def scored(case: str, draws: Any, grows: bool = False) -> dict[str, Any]:
+    return scored_against(exact(case).to_numpy(), draws, grows)
+
+
+def scored_against(truth: Any, draws: Any, grows: bool = False) -> dict[str, Any]:
     """Solved means a gsKL of at most 0.1, and no margin further than 0.15 in Kolmogorov's distance.
 
     gsKL adds up over the parameters. If its limit `grows`, that is 0.03 for each of them, where this is more.
     """
-    found, truth = np.asarray(draws), exact(case).to_numpy()
+    found = np.asarray(draws)
     divergence, distance = gaussian_kl(found, truth), stats.ks_2samp(found, truth, method="asymp").statistic.max()
     return {
         "gsKL": divergence,

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from seqdesign.execution.cluster.cluster import Cluster
     from seqdesign.execution.command import Command
     from seqdesign.problem.error_model import Discrepancy
+    from seqdesign.problem.fidelity import Fidelity
     from seqdesign.problem.noise.counts import Binomial, NegativeBinomial, Poisson
     from seqdesign.problem.noise.normal import LogNormal, Normal
     from seqdesign.problem.noise.student import StudentT
@@ -37,6 +38,7 @@ __all__ = [
     "Discrepancy",
     "Emulator",
     "ExtrapolationWarning",
+    "Fidelity",
     "InputError",
     "InputWarning",
     "JournalError",
@@ -79,6 +81,7 @@ _HOMES = {
     "compare": "campaign.comparison",
     "write_report": "report.page",
     "Cluster": "execution.cluster.cluster",
+    "Fidelity": "problem.fidelity",
     "Command": "execution.command",
     "JournalError": "errors",
     "InputWarning": "errors",

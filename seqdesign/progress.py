@@ -21,7 +21,7 @@ _display: ContextVar[Callable[[str | None], None] | None] = ContextVar("display"
 
 
 @contextmanager
-def progress_bar(wanted: bool | None, budget: int, unit: str = "runs") -> Iterator[Callable[[int, str], None]]:
+def progress_bar(wanted: bool | None, budget: float, unit: str = "runs") -> Iterator[Callable[[float, str], None]]:
     """A function that shows how many runs are done, and a remark. By default it shows them only on a terminal."""
     if not (_is_terminal(sys.stderr) if wanted is None else wanted):
         with _displayed(lambda what: None):
@@ -41,17 +41,17 @@ def progress_bar(wanted: bool | None, budget: int, unit: str = "runs") -> Iterat
             yield lambda done, remark: bar.update(task, completed=done, description=remark)
 
 
-def _now_and_then(budget: int, unit: str) -> Callable[[int, str], None]:
+def _now_and_then(budget: float, unit: str) -> Callable[[float, str], None]:
     """For a log: a line when the work has stood still for long, in a way that has not been told yet."""
-    since, count, told = time.monotonic(), -1, ""
+    since, count, told = time.monotonic(), -1.0, ""
 
-    def show(done: int, remark: str) -> None:
+    def show(done: float, remark: str) -> None:
         nonlocal since, count, told
         if done != count:
             since, count = time.monotonic(), done
         elif remark != told and time.monotonic() > since + STILL:
             since, told = time.monotonic(), remark
-            print(f"seqdesign: {done} of {budget} {unit}; {remark}", file=sys.stderr, flush=True)
+            print(f"seqdesign: {done:.4g} of {budget:g} {unit}; {remark}", file=sys.stderr, flush=True)
 
     return show
 

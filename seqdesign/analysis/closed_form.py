@@ -35,7 +35,7 @@ class Integrals:
 
 def applies(response: Response) -> bool:
     kernel, trend = response.process.kernel, response.training.trend
-    if not isinstance(kernel, Separable) or kernel.warp is not None or kernel.metric is not None:
+    if type(kernel) is not Separable or kernel.warp is not None or kernel.metric is not None:
         return False
     gaussian = kernel.name == "rbf" or (kernel.exponents is not None and bool((kernel.exponents == 2).all()))
     plain = (

@@ -63,7 +63,7 @@ class BestRun:
         """None if a run gives only part of the field vector."""
         if not runs.whole:
             return None
-        problem, best, typical = runs.problem, int(runs.squares.argmin()), runs.typical
+        problem, best, typical = runs.problem, int(np.where(runs.last, runs.squares, np.inf).argmin()), runs.typical
         readings, residuals, white = (dict[str, Array]() for _ in range(3))
         for name, misfit in runs.misfits.items():
             instrument = Instrument(problem, name, typical[None])

@@ -66,6 +66,8 @@ def calibrate(
             raise InputError(
                 f"The runs table holds {counted(len(made), 'distinct run')}; an emulator needs at least 3."
             )
+        if not problem.at_last_level(made.points).any():
+            raise InputError("The runs table has no run at the last level, which is the one to calibrate.")
         with one_thread(), working("fitting the emulator"):
             source = _emulated(problem, made, how, stream(seed, "fit"))
     else:
@@ -82,6 +84,6 @@ def _emulated(problem: Problem, runs: Runs, how: Method, rng: np.random.Generato
     first = FieldEmulator.fit(FieldRuns(problem, runs, how.kernel), rng)
     target = UnitPosterior(Emulated(first, uncertain=False))
     typical = np.median(target.natural(temper(target, 200, rng, QUICK).points), axis=0)
-    field = FieldEmulator.fit(FieldRuns(problem, runs, how.kernel, typical), rng, first)
+    field = FieldEmulator.fit(first.raised(FieldRuns(problem, runs, how.kernel, typical)), rng, first)
     temperature = 1.0 if how.conditional else misfit_temperature(field.fitted_to)
     return Emulated(field, conditional=how.conditional, temperature=temperature)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterator
+import os
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -23,6 +24,7 @@ from seqdesign.calibration.prediction import Predictive, joint_draws, predictive
 from seqdesign.calibration.questions import Question
 from seqdesign.calibration.simulation import Drawn
 from seqdesign.calibration.source import Emulated, Source
+from seqdesign.calibration.suggestion import Suggestion, suggest, warn_if_unsure
 from seqdesign.calibration.summary import estimate_rows
 from seqdesign.calibration.tempering import VAGUE
 from seqdesign.emulator.emulator import Emulator
@@ -124,6 +126,33 @@ class Calibration(Summarised):
         questions.warn_if_coarse(self._source, question, self._central, reality.sd)
         centre = (reality if around == "corrected" else self._predictive(replace(question, of="model"))).mean
         return pd.DataFrame({"prediction": centre, "tolerance": reality.tolerance(centre, level)}, index=index)
+
+    def next_measurements(
+        self, candidates: Any, n: int = 1, *, output: str | None = None, about: Iterable[str] | None = None
+    ) -> pd.DataFrame:
+        """The `n` rows of `candidates` that are most worth measuring, in order. No run is made.
+
+        ``gain`` is each one's expected information, in nats and given the rows above it, about the parameters that are
+        named in `about`; by default, all. A row may recur.
+        """
+        return self._suggested(candidates, n, output, about)[0]
+
+    def _suggested(self, candidates: Any, n: int, output: str | None, about: Any) -> tuple[pd.DataFrame, Suggestion]:
+        problem, n = self.problem, count("n", n)
+        names = problem.parameters if about is None else [about] if isinstance(about, str) else list(about)
+        for name in names or [None]:
+            check_choice("about", name, problem.parameters)
+        question, index = questions.question(problem, candidates, "measurement", output, planned=True)
+        if isinstance(candidates, pd.DataFrame | str | os.PathLike):  # under the user's own headers
+            frame = Table.of(candidates, "candidates").frame
+        else:
+            frame = questions.table_of(problem, problem.inputs_of[question.output], candidates).frame
+        with one_thread(), working("weighing the candidates"):
+            warn_if_unsure(self._source, self.posterior._some(50), question, list(index))
+            found = suggest(
+                self._source, self.posterior._particles, question, n, [*map(problem.parameters.index, names)]
+            )
+        return frame.iloc[found.rows].assign(gain=found.gains), found
 
     def cross_validate(self, folds: int | str = "row", *, level: float = 0.9, seed: int = 0) -> CrossValidation:
         """Predict each fold of the measurements from the others.

@@ -42,6 +42,8 @@ class Method:
         check_choice("sampler", sampler, ("smc", "metropolis"))
         check_choice("likelihood", likelihood, ("tempered", "conditional"))
         check_kernel(kernel, problem.scale, bool(problem.derivatives))
+        if problem.fidelity is not None and (name == "joint" or not isinstance(kernel, str)):
+            raise InputError('A fidelity goes with neither method="joint" nor a kernel of your own.')
         if name == "joint" and not isinstance(kernel, str):
             raise InputError('method="joint" samples the built-in kernels\' lengths; with your own, use "bayes".')
         return cls(name, Sampling(sampler, count("draws", draws, least=200)), kernel, likelihood == "conditional")

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from seqdesign.calibration.source import Source
 from seqdesign.errors import ExtrapolationWarning, InputError, check_choice, listed
-from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.arrays import Array, Index
 from seqdesign.problem.columns import Table
 from seqdesign.problem.field_tables import setting_column
 from seqdesign.problem.problem import Problem
@@ -30,7 +30,8 @@ class Question:
     """What is to be predicted, and where."""
 
     output: str
-    of: str  # one of `KINDS`; or "reading", what the instrument would show of reality but for its noise
+    of: str  # one of `KINDS`; or "reading", what the instrument would show of reality but for its noise;
+    # or "continuation", a measurement whose error correlates with those of the field's own series
     x: Array  # (N, conditions + curve)
     noise: Array  # (N,): the sd of a new measurement, at the level that the field's were merged at
     given: Mapping[str, Array] = field(default_factory=dict)  # its errors' settings that differ by row
@@ -54,25 +55,26 @@ class Question:
                 given[key] = setting_column(table, errors.model, key)
         return cls(output, of, x, given.get("sd", noise), given)
 
-    def __getitem__(self, rows: slice) -> Question:
+    def __getitem__(self, rows: slice | Index) -> Question:
         return Question(
             self.output, self.of, self.x[rows], self.noise[rows], {key: one[rows] for key, one in self.given.items()}
         )
 
 
-def question(problem: Problem, x: Any, of: str, output: str | None) -> tuple[Question, pd.Index]:
-    """The question, and the index that its answer should have."""
+def question(problem: Problem, x: Any, of: str, output: str | None, planned: bool = False) -> tuple[Question, pd.Index]:
+    """The question, and the index that its answer should have. Measurements that are `planned` may lie anywhere."""
     check_choice("of", of, KINDS)
     if output is None and len(problem.outputs) > 1:
         raise InputError(f"The problem has the outputs {listed(problem.outputs)}; say which, with output=.")
     output = problem.outputs[0] if output is None else output
     check_choice("output", output, problem.outputs)
-    table = _table(problem, problem.inputs_of[output], x)
+    table = table_of(problem, problem.inputs_of[output], x)
     own = np.isin(names := problem.conditions + problem.curve, problem.inputs_of[output])
     points = problem.field.settings(output)[:1].repeat(len(table.frame), 0)  # for the inputs that it does not depend on
     points[:, own] = table.matrix(tuple(name for name in names if name in problem.inputs_of[output]))
     problem.extended(output, points)  # refuses points beyond a curve's grid
-    _warn_if_far(problem, output, points)
+    if not planned:
+        _warn_if_far(problem, output, points)
     return Question.at(problem, output, of, points, table), table.frame.index
 
 
@@ -100,7 +102,7 @@ def warn_if_coarse(source: Source, asked: Question, particle: Array, sd: Array) 
         )
 
 
-def _table(problem: Problem, inputs: tuple[str, ...], x: Any) -> Table:
+def table_of(problem: Problem, inputs: tuple[str, ...], x: Any) -> Table:
     if not inputs and (x is None or (isinstance(x, Mapping) and not x)):
         x = pd.DataFrame(index=[0])
     if not isinstance(x, pd.DataFrame | Mapping | str | PathLike):

@@ -15,9 +15,10 @@ from seqdesign.calibration.questions import Question, check_finite
 from seqdesign.calibration.source import Source
 from seqdesign.emulator.field.instrument import Instrument, Misfit
 from seqdesign.emulator.field.noise import Noise, bias
-from seqdesign.emulator.field.series import Autoregressive, StateSpace
+from seqdesign.emulator.field.series import FARTHEST, Autoregressive, StateSpace
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import root, tensor
+from seqdesign.problem.error_model import Errors
 from seqdesign.problem.field import series_of
 from seqdesign.problem.noise.model import INSTRUMENT
 from seqdesign.problem.problem import Problem
@@ -64,7 +65,9 @@ def simulated(source: Source, particles: Array, question: Question, rng: np.rand
             b = _discrepancy(instrument, instrument.compare(y[:, :n]), longer.problem, rng).numpy()
             reading = errors.model.link.inverse(errors.model.link.forward(reading) + b)
             reality = (reading - offset) / gain
-        if of == "measurement":
+        if of == "continuation" and errors.sd is None:
+            reading = _continuation(instrument, y[:, :n].numpy(), question, reading, rng)
+        elif of in ("measurement", "continuation"):
             own = {key: one for key, one in settings.items() if key not in INSTRUMENT}
             reading = _measurement(problem, question, reading, own, rng)
         parts.append({"model": model, "reality": reality, "discrepancy": reality - model}.get(of, reading))
@@ -92,6 +95,43 @@ def _discrepancy(instrument: Instrument, misfit: Misfit, longer: Problem, rng: n
     return (drawn - variance * pull[:, place])[:, n:]
 
 
+def _continuation(
+    instrument: Instrument, at_field: Array, question: Question, y: Array, rng: np.random.Generator
+) -> Array:
+    """Measurements whose errors, by Matheron's rule, join on to those of the nearest one on each side in the field."""
+    problem, n, errors = instrument.problem, at_field.shape[1], instrument.problem.errors.outputs[question.output]
+    assert errors.along is not None
+    both, length = (
+        series_of(np.vstack([problem.field.settings(question.output), question.x]), errors.along),
+        instrument.settings["correlation"],
+    )
+    drawn = (
+        Autoregressive(torch.ones(1, len(both.x), dtype=torch.float64), series=both, length=length.ravel())
+        .draw(len(y), rng)
+        .numpy()
+    )
+    misfit = instrument.compare(tensor(at_field))
+    gaps = (misfit.residual / misfit.noise.variance.sqrt()).numpy() - drawn[:, :n]
+    ahead = np.where(both.which[n:, None] == both.which[:n], both.x[:n] - both.x[n:, None], np.nan)
+    sides = [np.where(ahead <= 0, -ahead, np.inf), np.where(ahead > 0, ahead, np.inf)]
+    (a, b), (before, after) = (
+        (np.minimum(one.min(1) / length, FARTHEST) for one in sides),
+        (one.argmin(1) for one in sides),
+    )
+    error = drawn[:, n:] + (np.sinh(b) * gaps[:, before] + np.sinh(a) * gaps[:, after]) / np.sinh(a + b)
+    own = {
+        key: one
+        for key, one in (instrument.settings | {k: v[None] for k, v in question.given.items()}).items()
+        if key not in INSTRUMENT
+    }
+    return errors.scale.inverse(errors.scale.forward(y) + error * _spread(errors, y, own))
+
+
+def _spread(errors: Errors, y: Array, settings: dict[str, Array]) -> Array:
+    """Of Gaussian errors, on their own scale."""
+    return np.sqrt(errors.model.variance(y, **settings)) if "relative" in settings else settings["sd"]
+
+
 def _measurement(
     problem: Problem, question: Question, y: Array, settings: dict[str, Array], rng: np.random.Generator
 ) -> Array:
@@ -100,9 +140,7 @@ def _measurement(
     model, noise = errors.model, None
     if errors.correlated:
         assert errors.along is not None
-        variance = np.broadcast_to(
-            model.variance(y, **settings) if "relative" in settings else settings["sd"] ** 2, y.shape
-        )
+        variance = np.broadcast_to(_spread(errors, y, settings) ** 2, y.shape)
         series, length = series_of(question.x, errors.along), settings["correlation"].ravel()
         noise = Autoregressive(tensor(variance), series=series, length=length)
     elif model.covariance is not None:

@@ -119,7 +119,10 @@ class Emulated:
     def run_near(self, theta: Array) -> Array:
         runs, scale = self.emulator.runs, self.problem.prior.scale
         gaps = scale.to_unit(self.problem.theta(runs.points)) - scale.to_unit(theta)
-        return runs.values[np.argmin((gaps**2).sum(1)), : len(self.problem.outputs)]
+        return runs.values[
+            np.argmin(np.where(self.problem.at_last_level(runs.points), (gaps**2).sum(1), np.inf)),
+            : len(self.problem.outputs),
+        ]
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,7 @@ class CalibrationState:
         """`previous` gives warm starts."""
         rng = stream(seed, "stage", len(runs))
         fitted_to = FieldRuns(problem, runs, method.kernel, previous.weighing if previous else None)
+        fitted_to = previous.field.raised(fitted_to) if previous else fitted_to
         field = FieldEmulator.fit(fitted_to, rng, previous.field if previous else None)
         source = steering(field, failures, method, _first_temperature(fitted_to, previous))
         size = max(400, 40 * len(problem.unknowns.names)) // (2 if field.costly else 1)
@@ -137,7 +138,7 @@ class CalibrationState:
         return TrackRecord(self.sample.ratios, least)
 
     def aim(
-        self, field: FieldEmulator, failures: Failures, waiting: bool, last: Array, rng: np.random.Generator
+        self, field: FieldEmulator, failures: Failures, waiting: bool, last: Array | None, rng: np.random.Generator
     ) -> Aim:
         """What the next run is for. If runs are `waiting`, `field` has the variance that it will have after them."""
         sample = self.sample.given(field, failures, rng) if waiting or len(failures.regional) else self.sample
@@ -153,8 +154,11 @@ class CalibrationState:
     def _ratios_with(self, runs: Runs) -> tuple[float, ...]:
         seen = {point.tobytes() for point in self.field.runs.points}
         new = np.array([point.tobytes() not in seen for point in runs.points])
+        if not (new := new & self.field.problem.at_last_level(runs.points)).any():  # the others' errors do no harm
+            return self.sample.ratios
         ratios = error_ratios(self.field.emulator, runs.points[new], self.field.at_field(runs.values)[new])
-        return (*self.sample.ratios, *ratios.tolist())[-RECENT:]
+        recent = RECENT if self.field.problem.fidelity is None else RECENT // 2
+        return (*self.sample.ratios, *ratios.tolist())[-recent:]
 
 
 def steering(field: FieldEmulator, failures: Failures, method: Method, temperature: float) -> Emulated:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import numbers
 import os
 from collections.abc import Iterable
 from contextlib import closing
@@ -113,8 +115,9 @@ class Campaign:
             key,
         )
 
-    def run(self, budget: int, *, stop_early: bool = True) -> Result:
-        """Make runs until the campaign has converged or `budget` runs are spent, in all.
+    def run(self, budget: float, *, stop_early: bool = True) -> Result:
+        """Make runs until the campaign has converged or `budget` runs are spent, in all. With fidelities, a run
+        counts for its cost over the last level's.
 
         Call it again with a larger budget to go on. A run in which the simulator raises, returns NaN, crashes or times
         out is marked as failed and counts as spent. Whatever interrupts this call, the runs that finished are kept.
@@ -122,7 +125,11 @@ class Campaign:
         if self._execution.simulator is None:
             raise InputError("This campaign has no simulator to run; pass one to Campaign, or use ask and tell.")
         budget = self._checked(budget)
-        with terminable(), self._store.driving(), progress_bar(self._progress, budget) as show:
+        with (
+            terminable(),
+            self._store.driving(),
+            progress_bar(self._progress, budget, "cost" if self.problem.fidelity else "runs") as show,
+        ):
             self._store.adopt(self._execution.fingerprint)
             with closing(self._execution.runner()) as runner:
                 Loop(
@@ -130,15 +137,20 @@ class Campaign:
                 ).run()
             result = self.result()
             self._updater.save()
-            show(self._store.record.spent, "converged" if result.converged else "not converged")
+            show(self._store.record.paid, "converged" if result.converged else "not converged")
         return result
 
     def ask(self, n: int = 1) -> list[Run]:
         """`n` new runs to make, chosen with the pending ones in mind. Each has an ``id`` and ``arguments``."""
-        n, store = count("n", n), self._store
+        return self._asked(count("n", n), math.inf)
+
+    def _asked(self, n: int, budget: float) -> list[Run]:
+        store = self._store
         with store.choosing():
             limits.RUNS.check("The campaign would have", len(store.record.entries) + n)
-            entries = store.add(self._updater.choose(store.record, n))
+            entries = store.add(
+                self._updater.designer.affordable(store.record, self._updater.choose(store.record, n), budget)
+            )
         return [store.record.run(entry) for entry in entries]
 
     def tell(self, id: int, value: Any) -> None:
@@ -180,11 +192,15 @@ class Campaign:
         """What the runs so far say. Looking changes nothing about the runs to come."""
         record, designer = self._store.record, self._updater.designer
         done, failed = len(record.having("ok")), record.having("failed")
-        if done + len(failed) < designer.first_size or done < min(3, designer.first_size):
+        if (
+            done + len(failed) < designer.first_size
+            or done < min(3, designer.first_size)
+            or not self.problem.at_last_level(record.points(record.having("ok"))).any()
+        ):
             why = f" {len(failed)} failed, the last with: {failed[-1].reason.rstrip('.')}." if failed else ""
             raise InputError(
                 f"There is no result yet: {counted(done, 'run')} succeeded, and the first design takes "
-                f"{designer.first_size}.{why}"
+                f"{designer.first_size}{', and some at the last level' * bool(self.problem.fidelity)}.{why}"
             )
         kind = Result if self.problem.calibrates else EmulationResult
         return kind(
@@ -206,11 +222,23 @@ class Campaign:
         record = self._store.record
         return [record.run(entry) for entry in record.waiting]
 
-    def _checked(self, budget: int) -> int:
-        budget, designer, record = count("budget", budget), self._updater.designer, self._store.record
+    def _checked(self, budget: Any) -> float:
+        designer, record = self._updater.designer, self._store.record
+        if self.problem.fidelity is not None:
+            if isinstance(budget, bool) or not isinstance(budget, numbers.Real) or not 0 < float(budget) < math.inf:
+                raise InputError(f"budget is {budget!r}; give a positive number of the last level's runs.")
+            least = record.cost(one for one in record.own if one.status != "failed") + designer.first_cost(record)
+            if designer.missing(record) and float(budget) < least:
+                raise InputError(
+                    f"A budget of {budget:g} is too small for the last level: it counts in runs of that level, and the "
+                    f"first design takes {least:.3g}. Give at least that; {math.ceil(5 * least)} or more leaves "
+                    f"room to adapt."
+                )
+            return float(budget)
+        budget = count("budget", budget)
         limits.RUNS.check("On this budget the campaign could have", budget + len(record.entries) - len(record.own))
         least = sum(entry.status != "failed" for entry in record.own) + designer.missing(record)
-        if designer.missing(record) and budget < least:
+        if designer.missing(record) and float(budget) < least:
             grid = " (a grid: every field input at each of several parameter values)" if designer.unit > 1 else ""
             raise InputError(
                 f"A budget of {budget} is too small to start: the first design{grid} takes {least} runs. "

@@ -76,7 +76,7 @@ class EmulationState:
         return f"emulator's error {max(self.errors.values()):.2g} of the sd"
 
     def aim(
-        self, field: FieldEmulator, failures: Failures, waiting: bool, last: Array, rng: np.random.Generator
+        self, field: FieldEmulator, failures: Failures, waiting: bool, last: Array | None, rng: np.random.Generator
     ) -> Aim:
         draws = failures.avoided(self.draws)
         return Aim(draws, draws)

@@ -41,6 +41,7 @@ def extended(history: History | None, record: Record, task: Task, seed: int) -> 
     state = task.state(record.problem, record.runs(done), record.failures, seed, previous)
     batch = Batch(record.frame(new), record.runs(new), state, previous)
     row: dict[str, Any] = {"runs": record.spent, "converged": False}
+    row |= {"cost": record.paid} if record.problem.fidelity else {}
     for tracker in task.trackers:
         row |= _columns(tracker, batch, row)
     rows = (*(history.rows if history else ()), row)
@@ -55,7 +56,7 @@ def replayed(record: Record, task: Task, seed: int, least: int) -> History | Non
     history, chosen = None, [entry.id for entry in record.having("ok") if entry.origin == "chosen"]
     for end in chosen[-REPLAYED:]:
         earlier = replace(record, entries=record.entries[:end])
-        if len(earlier.having("ok")) >= least:
+        if len(done := earlier.points(earlier.having("ok"))) >= least and record.problem.at_last_level(done).any():
             history = extended(history, earlier, task, seed)
     return history
 

@@ -28,10 +28,10 @@ class Loop:
     store: RunStore
     updater: ModelUpdater
     runner: Runner
-    budget: int
+    budget: float
     batch_size: int
     stop_early: bool
-    show: Callable[[int, str], None]
+    show: Callable[[float, str], None]
     kept: Callable[[Job], Outcome | None]  # a run read again from its folder
 
     _ready: deque[Entry] = field(default_factory=deque)
@@ -56,7 +56,7 @@ class Loop:
     def _choose_batch(self) -> bool:
         """One step of the design. False if the campaign is not to go on."""
         record, designer = self.store.record, self.updater.designer
-        left = self.budget - len(record.own)
+        left = designer.room(record, self.budget)
         size = designer.batch_size(
             record, max(self.batch_size * designer.unit, self.runner.capacity - self._busy), left
         )
@@ -67,7 +67,7 @@ class Loop:
             return False
         # A design that is not adaptive is planned whole.
         batch = self.updater.choose(record, size, together=left if designer.strategy.criterion is None else 0)
-        self._ready += self.store.add(batch)
+        self._ready += self.store.add(batch := designer.affordable(record, batch, self.budget))
         return bool(batch)
 
     def _resume(self) -> None:
@@ -141,4 +141,4 @@ class Loop:
         if waiting != self._waiting and self.store.directory is not None:
             headline.save_waiting(self.store.directory, waiting)
         self._waiting, remarks = waiting, (self.updater.remark, f"{failed} failed" * (failed > 0), waiting)
-        self.show(record.spent, ", ".join(filter(None, remarks)))
+        self.show(record.paid, ", ".join(filter(None, remarks)))

@@ -46,7 +46,10 @@ class Outages:
     def ended(self, id: int, outcome: Outcome) -> list[Entry]:
         """Take note of a run, and return any that are to be made again because it worked."""
         worked = self.store.record.entries[id].status == "ok"
-        self._failures = [] if worked else [*self._failures, (id, outcome)]
+        record = self.store.record
+        # A coarse level that fails is only passed over.
+        counts = not record.proven or record.problem.at_last_level(record.points([record.entries[id]])).all()
+        self._failures = [] if worked else self._failures + [(id, outcome)] * bool(counts)
         if id not in self._given_up[-1:]:
             return []
         again, self._given_up = self._given_up[:-1] * worked, []

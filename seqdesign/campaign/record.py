@@ -22,6 +22,7 @@ from seqdesign.problem.runs import Runs
 from seqdesign.problem.simulator import keywords
 
 Origin = Literal["given", "first", "chosen"]
+UNTIMED = 1 / 8  # the cost of a level over the next one's, until runs at it have been timed
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,36 @@ class Record:
 
     @cached_property
     def failures(self) -> Failures:
-        return Failures(self.problem, self.points(self.having("failed")), self.points(self.having("ok")))
+        """Of the last level."""
+        return self.failures_at(-1)
+
+    def failures_at(self, level: int) -> Failures:
+        return Failures.at_level(
+            self.problem, self.points(self.having("failed")), self.points(self.having("ok")), level
+        )
+
+    @cached_property
+    def costs(self) -> Array:
+        """Of a run at each fidelity, over the last level's. Where none is stated, that is by their median times."""
+        if (fidelity := self.problem.fidelity) is None:
+            return np.ones(1)
+        if fidelity.costs is not None:
+            return np.array(fidelity.costs) / fidelity.costs[-1]
+        timed, places = [entry for entry in self.having("ok") if entry.seconds > 0], np.arange(fidelity.last + 1)
+        times = pd.Series([entry.seconds for entry in timed], dtype=float).groupby(self.points(timed)[:, 0]).median()
+        learnt = times.reindex(places).to_numpy() / times.get(fidelity.last, np.nan)
+        return np.where(np.isfinite(learnt), np.minimum(learnt, 1.0), UNTIMED ** (fidelity.last - places))
+
+    def cost(self, entries: Iterable[Entry]) -> float:
+        """In runs of the last level."""
+        if self.problem.fidelity is None:
+            return len(list(entries))
+        return float(sum(1.0 if one.point is None else self.costs[int(one.point[0])] for one in entries))
+
+    @property
+    def paid(self) -> float:
+        """The cost of the campaign's own runs that have ended."""
+        return self.cost(entry for entry in self.own if entry.status != "pending")
 
     def runs(self, entries: list[Entry]) -> Runs:
         return Runs(self.points(entries), np.array([entry.values for entry in entries]))

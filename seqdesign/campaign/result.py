@@ -30,6 +30,7 @@ class Result(Calibration):
         runs: A row a run: ``run_id``, ``run_status``, ``run_seconds``, the arguments, the outputs and ``run_reason``.
         history: A row a batch, and a column a tracked figure.
         converged: Whether more runs would change nothing, as far as can be told.
+        cost: That of the campaign's own runs, in runs of the last fidelity; without fidelities, their number.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class Result(Calibration):
             super().__init__(source, *method.solve(source, state.seed, state.population.points, state.track_record))
         self.runs, self.history, self.converged = record.frame(), history.frame(), history.verdict.converged
         self._history, self._record, self._criterion, self._method = history, record, criterion, method
+        self.cost = record.paid
         self._outdated = {id: parts for id, parts in outdated.items() if record.entries[id].status == "ok"}
 
     @cached_property
@@ -70,6 +72,8 @@ class Result(Calibration):
         given, pending = sum(entry.origin == "given" for entry in self._record.entries), len(self._record.waiting)
         asides = [f"{given} more given"] * (given > 0) + [f"{pending} pending"] * (pending > 0)
         asides += [f"{n} withdrawn" for n in [len(self._record.having("withdrawn"))] if n]
+        if self.problem.fidelity is not None:
+            asides.insert(0, f"at the cost of {self.cost:.3g} of the last level")
         how = ", ".join([f"criterion {self._criterion}", f"seed {self._history.state.seed}", *asides])
         return [f"{self._subject()} in {counted(self._record.spent, 'run')} ({how}).", self._verdict()]
 
@@ -86,11 +90,21 @@ class Result(Calibration):
         record = self._record
         if aside := [entry.id for entry in record.entries if entry.point is None]:
             yield f"{counted(len(aside), 'run')} in the journal went unused, as this problem rules out their arguments."
+        if (
+            (fidelity := self.problem.fidelity)
+            and not fidelity.costs
+            and not any(one.seconds > 0 for one in record.entries)
+        ):
+            yield (
+                "No run was timed, so each level was taken to cost an eighth of the next. Give the fidelity its costs."
+            )
         if failed := record.having("failed"):
             last = f"The last was run {failed[-1].id}: {failed[-1].reason.rstrip('.')}."
             yield f"{counted(len(failed), 'run')} failed{self._where_runs_fail()}. {last}"
-            states = "".join(entry.status[0] for entry in record.own)
-            if (streak := max(map(len, re.findall("f+", states)))) >= OUTAGE:
+            states = "".join(
+                entry.status[0] for entry in record.own if self.problem.at_last_level(record.points([entry])).all()
+            )
+            if (streak := max(map(len, re.findall("f+", states)), default=0)) >= OUTAGE:
                 yield (
                     f"{streak} runs failed in a row. If that was an outage, and no fault of their arguments, make them "
                     "again: by campaign.retry(), or seqdesign run --retry."
@@ -98,6 +112,8 @@ class Result(Calibration):
 
     def _where_runs_fail(self) -> str:
         failures = self._record.failures
+        if not len(failures.failed):
+            return ", all at coarser levels, which does not limit the posterior"
         if not len(failures.regional):
             return ", so far with no clear pattern in the arguments"
         if (inside := failures.at(self.posterior._draws).mean()) > 0.2:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,8 @@ from seqdesign.calibration.tempering import VAGUE
 from seqdesign.campaign.calibration_state import NEARLY, CalibrationState
 
 FLAT = "every run has given the same values, so nothing is known yet of where the parameters matter"
+
+UNCHECKED = "the posterior looks settled, but a run at the last level has yet to confirm it"
 
 Row = Mapping[str, Any]
 
@@ -28,13 +31,19 @@ class Verdict:
 
 def judge(history: Sequence[Row], state: CalibrationState) -> Verdict:
     """On a history that ends with `state`."""
-    if len(state.field.runs) >= state.field.problem.possible:
+    if state.field.fitted_to.last.sum() >= state.field.problem.possible:
         return Verdict(None)
     if state.field.flat:
         return Verdict(FLAT)
     if state.sample.widening > VAGUE and (best := BestRun.of(state.field.fitted_to)) and best.unexplained:
         return Verdict("no run fits the measurements yet")
-    return Verdict(unsettled(history, state.sample.tolerance, confirming(state.draws.shape[1])))
+    obstacle = unsettled(history, state.sample.tolerance, confirming(state.draws.shape[1]))
+    if obstacle is None and state.field.problem.fidelity is not None:
+        calm = itertools.takewhile(lambda row: row["likelihood_error"] < NEARLY * state.sample.tolerance, history[::-1])
+        # Of the runs that confirm a posterior, the first only settles it, and half of the rest go to its fringe.
+        if sum(row["last_level_checks"] for row in list(calm)[:-1]) < (confirming(state.draws.shape[1]) - 1) // 2:
+            obstacle = UNCHECKED
+    return Verdict(obstacle)
 
 
 def most_change(tolerance: float) -> float:

@@ -81,7 +81,7 @@ def task_for(problem: Problem, method: Method, reference: Any, accuracy: Any, ow
             )
         divergence = trackers.Divergence(problem, reference, seed)
         built_in = trackers.calibration, trackers.validation, divergence, trackers.change, trackers.emulator_doubt
-        return CalibrationTask(method, [*built_in, *own])
+        return CalibrationTask(method, [*built_in, *[trackers.checks] * bool(problem.fidelity), *own])
     if reference is not None:
         raise InputError("reference is a posterior to compare with, but the problem has no field to calibrate to.")
     accuracy = ACCURACY if accuracy is None else accuracy

@@ -13,6 +13,7 @@ from scipy import stats
 from seqdesign.analysis.divergence import Density
 from seqdesign.analysis.surprise import surprise
 from seqdesign.calibration.calibration import Calibration
+from seqdesign.design.policy import FAR
 from seqdesign.emulator.emulator import Emulator
 from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array
@@ -114,6 +115,14 @@ def emulator_doubt(batch: Batch) -> dict[str, Any]:
         "likelihood_error": state.sample.error,
         "batch_runs": len(batch._new),
     }
+
+
+def checks(batch: Batch) -> dict[str, Any]:
+    """With fidelities: how many of the batch's runs tried the last level where the posterior lies."""
+    problem, points, draws = batch.problem, batch._new.points, batch._state.draws
+    # By each parameter's own sd, since a curved ridge's fringe is far off by any other measure.
+    near = (np.abs(problem.theta(points) - draws.mean(0)) <= FAR * draws.std(0)).all(1)
+    return {"last_level_checks": int((problem.at_last_level(points) & near).sum())}
 
 
 def accuracy(batch: Batch) -> dict[str, Any]:

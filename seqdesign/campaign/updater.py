@@ -41,9 +41,7 @@ class ModelUpdater:
         history = self.history(record) if self.designer.started(record) else None
         with one_thread():
             cached = self._caught_up(record)
-            plan = self.designer.lengthened(
-                cached.waiting(record), max(n, together), record, history.state if history else None
-            )
+            plan = self.designer.lengthened(cached.waiting(record), max(n, together), record, history)
         cached.settled, cached.plan, cached.first_id = history, plan, len(record.entries)
         self._asked = len(record.entries) + n
         self.save()

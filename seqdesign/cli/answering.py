@@ -25,6 +25,7 @@ def figures(result: Result) -> dict[str, Any]:
     counts = {state: int((result.runs["run_status"] == state).sum()) for state in ("ok", "failed", "pending")}
     data: dict[str, Any] = {"converged": result.converged, "obstacle": result._history.verdict.obstacle, **counts}
     if result.problem.calibrates:
+        data["cost"] = result.cost
         data["estimates"], data["noise"], data["settings"] = {}, result.noise, result.settings
         for (name, estimate), draws in zip(result.estimate.items(), result.posterior._draws.T, strict=True):
             lower, upper = np.quantile(draws, [0.05, 0.95])
@@ -43,7 +44,10 @@ def predict(path: Path, source: Path | None, reading: dict[str, Any], of: str, l
         x = problem.table(given, "inputs").frame
     elif problem.calibrates:
         settings = distinct_rows(np.vstack([problem.field.settings(name) for name in problem.outputs]))[0]
-        names = problem.conditions + problem.curve
+        names, settings = (
+            (problem.conditions + problem.curve)[bool(problem.fidelity) :],
+            settings[:, bool(problem.fidelity) :],
+        )
         x = pd.DataFrame(
             {name: problem.grid.shown(name, column) for name, column in zip(names, settings.T, strict=True)},
             range(len(settings)),
@@ -98,6 +102,34 @@ def _emulated(result: Result, x: pd.DataFrame, level: float) -> pd.DataFrame:
         columns = {"mean": mean, "sd": sd, "lower": mean - reach, "upper": mean + reach}
         frame = frame.assign(**{f"{name}_{part}": values for part, values in columns.items()})
     return frame
+
+
+def suggest(
+    path: Path,
+    source: Path,
+    reading: dict[str, Any],
+    n: int,
+    name: str | None,
+    about: list[str] | None,
+    out: Path | None,
+) -> Reply:
+    if is_campaign(source) and not is_campaign(path):
+        path, source = source, path
+    project = Project(path)
+    output.check_writable(out, source, *project.tables)
+    candidates, result = read_table(source, **reading), project.campaign(keep=False).result()
+    rows, found = result._suggested(
+        candidates, n, name, about and [one.strip() for names in about for one in names.split(",")]
+    )
+    narrowing = dict(zip(result.problem.parameters, found.narrowing.tolist(), strict=True))
+    remarks = [f"Wrote {counted(n, 'row')} to {out}."] * bool(out)
+    remarks += [
+        f"Each interval should become this share of its width: "
+        f"{', '.join(f'{x} {share:.0%}' for x, share in narrowing.items())}."
+    ]
+    remarks += ["The campaign has not converged, so these may yet change."] * (not result.converged)
+    data = {"converged": result.converged, "measurements": rows.to_dict("records"), "narrowing": narrowing}
+    return Reply(output.written(rows, out, reading["decimal"] or "."), data, remark=" ".join(remarks))
 
 
 def report(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 
 from seqdesign.campaign.campaign import Campaign
@@ -14,7 +15,7 @@ from seqdesign.execution.filling import plain
 
 
 def ask(
-    path: Path, n: int | None, out: Path | None, pending: bool, decimal: str, budget: int | None, go_on: bool
+    path: Path, n: int | None, out: Path | None, pending: bool, decimal: str, budget: float | None, go_on: bool
 ) -> Reply:
     project = Project(path)
     output.check_writable(out)
@@ -43,17 +44,22 @@ def ask(
     return Reply(text, data, remark=f"Wrote {counted(len(runs), 'run')} to {out}.{then}" if out else "")
 
 
-def _new(campaign: Campaign, n: int | None, budget: int | None, stop_early: bool) -> tuple[list[Run], str]:
+def _new(campaign: Campaign, n: int | None, budget: float | None, stop_early: bool) -> tuple[list[Run], str]:
     """The runs, or why there are none."""
     designer, record = campaign._updater.designer, campaign._store.record
     fixed = designer.strategy.criterion is None
     if stop_early and campaign._updater.finished(record):
         campaign._updater.save()
         return [], "The campaign has converged. Next: seqdesign report. To go on all the same, give --no-stop-early."
-    left = None if budget is None else count("budget", budget) - len(record.own)
+    left = (
+        None
+        if budget is None
+        else designer.room(record, budget if campaign.problem.fidelity else count("budget", budget))
+    )
     if left is not None and left <= 0:
         waiting = f", {len(campaign.pending)} of them pending" if campaign.pending else ""
         return [], f"The budget of {budget} runs has been asked for{waiting}. To go on, raise it."
     usual = left if fixed and left else designer.missing(record) or campaign._batch_size * designer.unit
     size = usual if n is None else count("--count", n)
-    return campaign.ask(size if left is None else min(size, left)), "Every possible run has been asked for."
+    runs = campaign._asked(size if left is None else min(size, left), math.inf if budget is None else budget)
+    return runs, "The next run would pass the budget; or every possible one has been asked for."

@@ -146,6 +146,27 @@ def predict(
 
 
 @app.command(sort_key=8)
+def suggest(
+    table: Annotated[Path, Parameter(help="The inputs at which a measurement could be made.")],
+    campaign: File = FILE,
+    *,
+    count: Annotated[int, Parameter(alias="-n", help="How many to suggest; by default one.")] = 1,
+    output: Annotated[str | None, Parameter(help="Which output would be measured, if there are several.")] = None,
+    about: Annotated[
+        list[str] | None, Parameter(help="The parameters that matter, with commas; by default all.")
+    ] = None,
+    out: Out = None,
+    sheet: Sheet = None,
+    decimal: Mark = None,
+    encoding: Encoding = None,
+    json: Json = False,
+) -> Reply:
+    """Say which measurements would tell most about the parameters."""
+    reading = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
+    return _module("answering").suggest(campaign, table, reading, count, output, about, out)
+
+
+@app.command(sort_key=9)
 def report(
     campaign: File = FILE,
     *,

@@ -64,6 +64,7 @@ class Project:
                 "field": values.tables("field", stated["field"], self.folder),
                 "noise": values.noise(stated["noise"], outputs, self.folder),
                 "discrepancy": values.discrepancy(stated["discrepancy"], outputs),
+                "fidelity": values.fidelity(stated["fidelity"]),
                 "curve": values.grid(stated["curve"]),
                 "inputs": values.ranges(stated["inputs"]),
             }

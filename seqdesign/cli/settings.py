@@ -32,6 +32,7 @@ class ProblemSection(Section):
     columns: dict[str, str] = {}
     constraints: str | list[str] = []
     after_end: Any = None
+    fidelity: dict[str, Any] | None = None
 
 
 class SimulatorSection(Section):

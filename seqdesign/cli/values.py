@@ -18,6 +18,7 @@ from seqdesign.cli import loading
 from seqdesign.errors import InputError, count, listed, suggestion
 from seqdesign.problem.columns import Table
 from seqdesign.problem.error_model import Discrepancy
+from seqdesign.problem.fidelity import Fidelity
 from seqdesign.problem.margins import bounds
 from seqdesign.problem.noise.counts import Binomial, NegativeBinomial, Poisson
 from seqdesign.problem.noise.model import NoiseModel
@@ -124,6 +125,15 @@ def discrepancy(stated: Any, outputs: list[str]) -> Any:
     if set(stated) & set(outputs):
         raise InputError("discrepancy mixes outputs with sd or length; give those inside each output's own table.")
     return Discrepancy(**{key: distributions(f"The discrepancy's {key}", one) for key, one in stated.items()})
+
+
+def fidelity(stated: dict[str, Any] | None) -> Fidelity | None:
+    if stated is None:
+        return None
+    _check_keys("fidelity", stated, ("name", "levels", "costs"))
+    if not {"name", "levels"} <= stated.keys():
+        raise InputError('fidelity needs a name and levels, as in { name = "cells", levels = [20, 80, 320] }.')
+    return Fidelity(**stated)
 
 
 def ranges(stated: Any) -> Any:

@@ -40,6 +40,7 @@ class Strategy:
     first: Callable[[Problem, int, Array, np.random.Generator], Array] = on_field
     whole_grids: bool = False  # whether runs come only in sets that cover every condition
     likelihood: str = "tempered"  # unless the user says otherwise
+    levelled: bool = False  # whether it chooses among fidelities; the others keep to the last
 
     def choose(self, state: DesignState) -> Array:
         """The next points, (1 or more, d + p)."""
@@ -53,7 +54,7 @@ class Strategy:
 STRATEGIES = {
     strategy.name: strategy
     for strategy in (
-        Strategy("information", information.choose),
+        Strategy("information", information.choose, levelled=True),
         Strategy(
             "ei-grid", improvement.choose_grid, improvement.grid_size, improvement.first_grid, True, "conditional"
         ),

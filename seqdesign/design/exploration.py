@@ -24,7 +24,7 @@ def may_explore(runs: FieldRuns, fits: bool) -> bool:
 
     It is higher while nothing fits, and for runs that each show only part of the field vector.
     """
-    dimension = len(runs.problem.arguments)
+    dimension = len(runs.problem.arguments) - bool(runs.problem.fidelity)
     return len(runs.runs) < (20 + 4 * dimension if fits and runs.whole else 20 + 10 * dimension)
 
 

@@ -13,7 +13,7 @@ from seqdesign.problem.problem import Problem
 
 def first_size(problem: Problem) -> int:
     """About three runs a dimension; fewer where one run gives the whole field vector."""
-    d, p = len(problem.conditions), len(problem.parameters)
+    d, p = len(problem.conditions) - bool(problem.fidelity), len(problem.parameters)
     return (
         2 * p + 2
         if problem.curve and problem.calibrates and len(problem.field.conditions) == 1
@@ -44,6 +44,8 @@ def from_cube(problem: Problem, cube: Array) -> Array:
     (low, high), d = problem.box.T, len(problem.conditions)
     levels = problem.scale.levels[:d]
     x = np.where(levels > 0, np.floor(cube[:, :d] * levels), low + cube[:, :d] * (high - low))
+    if problem.fidelity is not None:
+        x[:, 0] = problem.fidelity.last
     return np.hstack([x, problem.prior.placed(cube[:, d:])])
 
 

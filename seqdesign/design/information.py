@@ -10,7 +10,8 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from seqdesign.design import descent, restarts
-from seqdesign.design.search import best_point
+from seqdesign.design.levels import Levels
+from seqdesign.design.search import admissible, best_point
 from seqdesign.design.state import DesignState
 from seqdesign.emulator.field.emulator import FieldEmulator
 from seqdesign.numerics.arrays import Array
@@ -42,13 +43,27 @@ class Information(AcquisitionFunction):
 def choose(state: DesignState) -> Array:
     """A step downhill while there is a good one; then the run of greatest gain, over the particles it is to serve."""
     aim, field = state.aim, state.field
+    if state.levels is not None and (twin := state.levels.twin(field, state.made)) is not None:
+        return twin
     if aim.distrust is not None and (again := restarts.step(state)) is not None:
         return again
     if aim.distrust is not None and (downhill := descent.step(state, aim.distrust)) is not None:
-        return downhill
+        return downhill if state.levels is None else _at_the_best_level(state, state.levels, downhill)
     # One condition and independent noise leave no matrix to factorise for each particle.
     support = aim.support[
         : None if field.fitted_to.whole and not state.problem.errors.biased else FEW // (1 + field.costly)
     ]
     around = replace(state, aim=replace(aim, particles=support)) if aim.elsewhere else state
-    return best_point(Information(field, support, aim.temperature), around, extra=state.problem.parameters_of(support))
+    return best_point(
+        Information(field, support, aim.temperature),
+        around,
+        extra=state.problem.parameters_of(support),
+        levels=state.levels,
+    )
+
+
+def _at_the_best_level(state: DesignState, levels: Levels, point: Array) -> Array:
+    """The one that tells most, for its cost, of the last level at that very point."""
+    particle, points = state.field.fitted_to.typical[None].copy(), levels.variants(point)
+    state.problem.parameters_of(particle)[:] = state.problem.theta(point)
+    return points[admissible(levels.per_cost(Information(state.field, particle)), state, points).argmax()]

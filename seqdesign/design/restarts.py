@@ -27,7 +27,12 @@ PROGRESS = 0.85  # a descent has stalled when p runs leave this share of its lea
 def step(state: DesignState) -> Array | None:
     """The next point of a later descent; None while the one that holds the best run goes on."""
     runs, p = state.field.fitted_to, len(state.problem.parameters)
-    if not may_explore(runs, fits=False) or (best := BestRun.of(runs)) is None or not best.unexplained:
+    if (
+        state.levels is not None
+        or not may_explore(runs, fits=False)
+        or (best := BestRun.of(runs)) is None
+        or not best.unexplained
+    ):
         return None
     spent = stalled(runs.squares, 2 * p + 2, max(p, 4))
     if not spent[runs.squares.argmin()] or (~spent).sum() < p + 2:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from seqdesign.design.first import from_cube
+from seqdesign.design.levels import Levels
 from seqdesign.design.state import DesignState
 from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array
@@ -49,8 +50,13 @@ def refined(
     return rows[order], values[order]
 
 
-def best_point(score: Score, state: DesignState, extra: Array | None = None, size: int = 800) -> Array:
-    """The best point (d + p,) among candidate θ, and the `extra` ones, paired with the field's conditions."""
+def best_point(
+    score: Score, state: DesignState, extra: Array | None = None, size: int = 800, levels: Levels | None = None
+) -> Array:
+    """The best point (d + p,) among candidate θ, and the `extra` ones, paired with the field's conditions.
+
+    They are at the last fidelity, or at any of the `levels`.
+    """
     problem, rng = state.problem, state.rng
     if not problem.calibrates:
         points = from_cube(problem, rng.random((size, len(problem.arguments))))
@@ -64,9 +70,12 @@ def best_point(score: Score, state: DesignState, extra: Array | None = None, siz
         """Their θ at every condition, and themselves with θ nudged."""
         nudged = np.repeat(leaders, 32, axis=0)
         problem.theta(nudged)[:] = _nudged(state, problem.theta(nudged), 0.3)
-        return np.vstack([problem.at_every_condition(problem.theta(leaders)), nudged])
+        moved = problem.at_every_condition(problem.theta(leaders))
+        return np.vstack([moved if levels is None else levels.variants(moved), nudged])
 
     points = np.hstack([conditions[np.resize(rng.permutation(len(conditions)), len(theta))], theta])
+    if levels is not None:
+        points, score = levels.variants(points), levels.per_cost(score)
     return refined(partial(admissible, score, state), points, [near])[0][0]
 
 

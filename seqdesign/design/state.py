@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from botorch.models.model import Model
 
+from seqdesign.design.levels import Levels
 from seqdesign.design.policy import Aim
 from seqdesign.emulator.field.emulator import FieldEmulator
 from seqdesign.numerics.arrays import Array
@@ -26,6 +27,7 @@ class DesignState:
         pending: Those that have no value yet.
         rng: The only source of randomness a criterion should use, so that a seed fixes the campaign.
         failures: Where the simulator fails. No particle is there, and the search does not go there.
+        levels: What each fidelity costs, and where it fails; None without any.
     """
 
     field: FieldEmulator
@@ -35,6 +37,7 @@ class DesignState:
     pending: Array
     rng: np.random.Generator
     failures: Failures
+    levels: Levels | None = None
 
     @property
     def particles(self) -> Array:

@@ -155,10 +155,11 @@ def _pairs(training: Training) -> list[tuple[str, str]]:
         return [(families[0], families[0])]
     # The simulator is taken to be no rougher in θ than in x, and twice differentiable in it.
     pairs = [(x, theta) for i, x in enumerate(ISOTROPIC) for theta in ISOTROPIC[: min(i + 1, 2)]]
-    pairs = [(x, theta) for x, theta in pairs if training.split or x == theta]
+    inputs = training.split - (training.recipe.levels > 1)
+    pairs = [(x, theta) for x, theta in pairs if inputs or x == theta]
     if ANOVA not in families or training.u.shape[1] == 1:
         return pairs
-    return [*pairs, (ANOVA, ANOVA)] + [(ROUGH_ANOVA, ANOVA)] * (training.split > 0)
+    return [*pairs, (ANOVA, ANOVA)] + [(ROUGH_ANOVA, ANOVA)] * (inputs > 0)
 
 
 def _with_metric(kernel: Kernel, previous: Response | None) -> Kernel:

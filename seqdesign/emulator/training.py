@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import gpytorch
 import numpy as np
@@ -16,6 +16,7 @@ from seqdesign.emulator.focus import Focus
 from seqdesign.gp.evidence import Evidence
 from seqdesign.gp.families import ISOTROPIC
 from seqdesign.gp.kernel import Kernel
+from seqdesign.gp.levels import Levelled
 from seqdesign.gp.means import Trend
 from seqdesign.gp.nugget import Nugget
 from seqdesign.gp.separable import Hyperprior, Separable
@@ -41,6 +42,7 @@ class Recipe:
     stochastic: bool = False
     warped: bool = True
     log: bool | None = None  # None: whichever predicts better
+    levels: int = 1  # of the fidelity that the first coordinate holds, if more than one
     power: float = 0.0  # with `log`, a Box–Cox exponent in place of the log's zero
     integrated: bool = True  # whether the mean and the variance are integrated out, rather than plugged in
     quick: bool = False  # short climbs, for a kernel that is chosen many times over
@@ -107,7 +109,8 @@ class Training:
         if recipe.supplied is not None:
             return Supplied(recipe.supplied, nugget)
         smooth = self.axes if smooth is None else smooth
-        return Separable(families, self.split, prior or self.hyperprior, nugget, smooth, metric=recipe.local)
+        kind = Separable if recipe.levels == 1 else partial(Levelled, recipe.levels)
+        return kind(families, self.split, prior or self.hyperprior, nugget, smooth, metric=recipe.local)
 
     @cached_property
     def hyperprior(self) -> Hyperprior:

@@ -19,7 +19,7 @@ def described(problem: Problem) -> Iterator[tuple[str, str]]:
         yield f"constraint {i}", constraint.title
     for name, (low, high) in zip(problem.conditions, problem.box, strict=True):
         yield (
-            f"input {name}",
+            f"{'fidelity' if problem.fidelity and name == problem.fidelity.name else 'input'} {name}",
             ", ".join(map(str, problem.levels[name])) if name in problem.levels else f"{low:g} to {high:g}",
         )
     for name, grid in problem.grid.given.items():

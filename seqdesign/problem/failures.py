@@ -32,6 +32,15 @@ class Failures:
     failed: Array  # the points (F, d + p) of the runs that failed
     succeeded: Array
 
+    @classmethod
+    def at_level(cls, problem: Problem, failed: Array, succeeded: Array, level: int = -1) -> Failures:
+        """From the runs at one fidelity alone, by default the last: a coarse mesh may fail where a fine one does
+        not."""
+        if problem.fidelity is None:
+            return cls(problem, failed, succeeded)
+        level %= len(problem.fidelity.levels)
+        return cls(problem, failed[failed[:, 0] == level], succeeded[succeeded[:, 0] == level])
+
     def at(self, particles: Array) -> Mask:
         """For each row, which begins with θ in the user's units: whether the simulator fails there."""
         bad, good = self._distances(particles)
@@ -87,7 +96,7 @@ class Failures:
 
     @cached_property
     def _input_limit(self) -> tuple[int, int, float] | None:
-        return self._limit(self.failed, range(len(self.problem.conditions)))
+        return self._limit(self.failed, range(bool(self.problem.fidelity), len(self.problem.conditions)))
 
     @cached_property
     def _theta_limit(self) -> tuple[int, int, float] | None:

@@ -19,6 +19,7 @@ from seqdesign.problem import field_tables, ranges
 from seqdesign.problem.columns import Table, TableLike, derivative_name
 from seqdesign.problem.endings import after_end_of
 from seqdesign.problem.error_model import Discrepancy, ErrorModel, Input
+from seqdesign.problem.fidelity import Fidelity
 from seqdesign.problem.field_tables import FieldTable
 from seqdesign.problem.grid import Grid
 from seqdesign.problem.noise.own import noise_model
@@ -54,6 +55,7 @@ class Problem:
         columns: Name → its header in the tables, as in ``{"time": "Time (s)"}``. Case and spaces need no mapping.
         constraints: What the parameters must meet: functions of them by name, or text such as ``"a <= b"``.
         after_end: What a curve that ends early goes on as: ``"hold"`` its last value, or a number; or output → either.
+        fidelity: An argument that gives cheaper, coarser versions of the simulator.
 
     Raises:
         InputError: If any of these is wrong; the message says how.
@@ -75,17 +77,21 @@ class Problem:
         columns: Mapping[str, str] | None = None,
         constraints: Iterable[Any] = (),
         after_end: Any = None,
+        fidelity: Fidelity | None = None,
     ) -> None:
         fixed = sum(np.isscalar(one) for one in parameters.values()) if declared_names(parameters) else 0
         limits.PARAMETERS.check("The problem has", len(declared_names(parameters)) - fixed)
         self.prior = Prior(parameters, constraints)
         self.parameters, self.fixed, self.outputs = self.prior.names, self.prior.fixed, _names("outputs", outputs)
         self.inputs, self.curve = _names("inputs", inputs), _names("curve", curve)
+        self.fidelity = _checked_fidelity(fidelity, field is not None, derivatives)
+        chosen = () if fidelity is None else (fidelity.name,)
         self._check_names(categories := _names("categories", categories))
         # A run is a point: the inputs that take one value a run, then the parameters. A category's value is its code.
-        self.conditions = tuple(name for name in self.inputs if name not in self.curve)
+        # A fidelity is the first of those inputs, and the field is all at its last level.
+        self.conditions = chosen + tuple(name for name in self.inputs if name not in self.curve)
         self.arguments = self.conditions + self.parameters
-        self.keywords = self.inputs + self.prior.declared  # all that the simulator is given
+        self.keywords = self.inputs + chosen + self.prior.declared  # all that the simulator is given
         self.calibrates, self.stochastic = field is not None, bool(stochastic)
         if field is None and (noise is not None or discrepancy):
             raise InputError(
@@ -100,7 +106,7 @@ class Problem:
             [ranges.spanning(self.inputs, inputs, curve, categories)] if field is None else self._field_tables(field)
         )
         tables = self._with_kinds(field_tables.sorted_out(given, self.inputs, measured), curve, categories)
-        self.field = field_tables.read_field(tables, self.conditions, self.curve, models)
+        self.field = field_tables.read_field(tables, self.conditions[len(chosen) :], self.curve, models)
         self.inputs_of = dict.fromkeys(self.outputs, self.inputs) | {y: t.inputs for t in tables for y in t.outputs}
         self.skipped, self.several_tables = field_tables.skipped(tables), len(tables) > 1
         self.derivatives = self._differentiable(_names("derivatives", derivatives))
@@ -111,9 +117,14 @@ class Problem:
         self.after_end = after_end_of(after_end, self.grid, {y: self.axis(y) for y in self.outputs})
 
         spans = ranges.of_inputs(tables, self.inputs, inputs if isinstance(inputs, Mapping) else {})
+        if fidelity is not None:
+            self.field = replace(self.field, conditions=np.insert(self.field.conditions, 0, fidelity.last, axis=1))
+            spans[fidelity.name] = 0, fidelity.last
         self.box: Array = np.array([spans[name] for name in self.conditions]).reshape(-1, 2)
         counts = np.array([len(self.levels.get(name, ())) for name in self.conditions], np.intp)
         self.scale = replace(Scale.between(self.box[:, 0], self.box[:, 1]), levels=counts) + self.prior.scale
+        if fidelity is not None:  # only now, since its levels have an order, which a category's have not
+            self.levels[fidelity.name] = fidelity.levels
 
         every = [
             Input(x, j, None if x in self.levels else np.ptp(spans[x]) / 3 or 1.0, x in self.curve)
@@ -141,6 +152,10 @@ class Problem:
     def theta(self, points: Rows) -> Rows:
         """The parameters' columns of points (..., d + p)."""
         return points[..., len(self.conditions) :]
+
+    def at_last_level(self, points: Array) -> Any:
+        """Which of the points (N, d + p) are of the simulator that is to be calibrated."""
+        return np.ones(len(points), bool) if self.fidelity is None else points[:, 0] == self.fidelity.last
 
     def parameters_of(self, particles: Rows) -> Rows:
         """θ, of particles (..., unknowns)."""
@@ -286,7 +301,12 @@ class Problem:
         if not self.outputs:
             raise InputError('outputs is empty; name the measured column, as in outputs=["time"].')
         roles = dict.fromkeys(RUN_COLUMNS, "a column of the table of runs")
-        for role, names in ("a parameter", self.prior.declared), ("an input", self.inputs), ("an output", self.outputs):
+        for role, names in (
+            ("a parameter", self.prior.declared),
+            ("an input", self.inputs),
+            ("an output", self.outputs),
+            ("the fidelity", [self.fidelity.name] if self.fidelity else []),
+        ):
             for name in names:
                 if name in roles:
                     raise InputError(f'The name "{name}" is used twice, as {roles[name]} and as {role}; rename one.')
@@ -305,6 +325,16 @@ class Problem:
 def check_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
         raise InputError(f"The first argument is a {type(problem).__name__}; it should be the Problem.")
+
+
+def _checked_fidelity(fidelity: Any, calibrates: bool, derivatives: Any) -> Fidelity | None:
+    if fidelity is not None and not isinstance(fidelity, Fidelity):
+        raise InputError(f'fidelity is {fidelity!r}; give one such as Fidelity("cells", [20, 80, 320]).')
+    if fidelity is not None and not calibrates:
+        raise InputError("fidelity serves a calibration, but there is no field; give it, or omit fidelity.")
+    if fidelity is not None and _names("derivatives", derivatives):
+        raise InputError("fidelity and derivatives cannot be used together; give one of them.")
+    return fidelity
 
 
 def _names(argument: str, stated: Any) -> tuple[str, ...]:

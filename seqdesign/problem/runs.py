@@ -38,6 +38,8 @@ def read_runs(problem: Problem, source: TableLike) -> Runs:
         if table.frame.empty:
             raise InputError(f'{table.title} has no row whose run_status is "ok".')
     table = _at_the_fixed_values(problem, table)
+    if (fidelity := problem.fidelity) is not None and fidelity.name not in table.frame:
+        table = replace(table, frame=table.frame.assign(**{fidelity.name: [fidelity.levels[-1]] * len(table.frame)}))
     cell = table.cells(next((y for y in problem.outputs if problem.axis(y)), problem.outputs[0])).iloc[0]
     if problem.curve and str(cell).startswith("[") and np.ndim(cell) == 0:
         raise InputError(

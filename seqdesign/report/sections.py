@@ -9,6 +9,7 @@ from functools import partial
 from importlib import metadata
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from seqdesign.analysis.sensitivity import sensitivity
@@ -20,7 +21,7 @@ from seqdesign.numerics.streams import stream
 from seqdesign.problem.description import described
 from seqdesign.problem.noise.model import short
 from seqdesign.problem.priors import Prior
-from seqdesign.report import analyses, fit, posterior, progress
+from seqdesign.report import analyses, fit, next_steps, posterior, progress
 from seqdesign.report.style import Figure
 
 MOST_FAILURES = 50
@@ -53,6 +54,10 @@ def sections(result: Calibration, validation: Validation | str) -> Iterator[Sect
         yield Section("The emulator", rows=result.summary().rows, plots=[along])
     if isinstance(result, Result):
         yield from _of_the_campaign(result)
+        if problem.fidelity is not None:
+            yield _fidelities(result)
+    if problem.calibrates and result._vouched:
+        yield _next(result)
     if result.emulator is not None:
         yield _validation(result, validation)
         yield _sensitivity(result)
@@ -117,6 +122,55 @@ def _of_the_campaign(result: Result) -> Iterator[Section]:
     yield Section("Convergence", plots=plots)
 
 
+def _fidelities(result: Result) -> Section:
+    problem, record = result.problem, result._record
+    assert problem.fidelity is not None
+    gaps = np.hstack([next_steps.differences(result, name) for name in problem.outputs])
+    rows = [
+        (problem.fidelity.name, "runs", "failed", "cost of one", "share of the cost", "from the last, in noise sds")
+    ]
+    for i, level in enumerate(problem.fidelity.levels):
+        own = [one for one in record.own if one.point is not None and one.point[0] == i and one.status != "pending"]
+        failed, share = sum(one.status == "failed" for one in own), record.cost(own) / max(result.cost, 1e-300)
+        apart = f"{np.sqrt(np.mean(gaps[i] ** 2)):.2g}" if len(own) > failed and i < problem.fidelity.last else ""
+        rows.append((str(level), str(len(own)), str(failed), f"{record.costs[i]:.2g}", f"{share:.0%}", apart))
+    about = f"The runs cost as much as {result.cost:.3g} of the last level, whose posterior this is."
+    caption = "Where the cost went; and how far the coarser levels are from the last, at the estimates."
+    return Section("Fidelities", [about], rows, [Plot(partial(next_steps.fidelities, result), caption)])
+
+
+def _next(result: Calibration) -> Section:
+    problem, title = result.problem, "What to measure next"
+    try:
+        found = [next_steps.Next.of(result, name) for name in problem.outputs[:MOST_VALIDATED]]
+    except InputError as error:
+        return Section(title, [str(error)])
+    names, about = problem.conditions + problem.curve, []
+    for one in found:
+        points = [
+            ", ".join(
+                f"{x} = {short(problem.grid.shown(x, np.array([at]))[0])}"
+                for x, at in zip(names, row, strict=True)
+                if x in problem.inputs_of[one.layout.output]
+            )
+            for row in one.candidates[one.found.rows]
+        ]
+        where = f", at {'; '.join(points)}," * any(points)
+        about.append(
+            f'{next_steps.ROWS} more measurements of "{one.layout.output}"{where} would tell '
+            f"{one.found.gains.sum():.2g} nats."
+        )
+    about.append(
+        "The table says how much narrower each interval should then become. Only inputs like those measured were tried."
+    )
+    rows = [["parameter", *(f"narrower, by {one.layout.output}" for one in found)]]
+    rows += [
+        [name, *(f"{1 - one.found.narrowing[j]:.0%}" for one in found)] for j, name in enumerate(problem.parameters)
+    ]
+    caption = "What one more measurement is expected to tell of the parameters. A gain of 0.7 nats halves one interval."
+    return Section(title, [" ".join(about)], rows, [Plot(partial(next_steps.gains, result, found), caption)])
+
+
 def _validation(result: Calibration, validation: Validation | str) -> Section:
     if isinstance(validation, str):
         return Section("Validation", [validation])
@@ -140,6 +194,8 @@ def _sensitivity(result: Calibration) -> Section:
         name: list(problem.levels[name]) if name in problem.levels else (low, high) if high > low else low
         for name, (low, high) in zip(problem.conditions, problem.box.tolist(), strict=True)
     }
+    if problem.fidelity is not None:
+        ranges[problem.fidelity.name] = [problem.fidelity.levels[-1]]
     try:
         found = sensitivity(emulator, [ranges, _priors(problem.prior)], seed=0)
     except InputError as error:

@@ -130,7 +130,7 @@ def test_a_journal_cut_anywhere_in_its_last_line_loses_only_that(begun):
         (9, lambda text: text.replace('"y": ', '"y": 1').replace("1-", "-1"), "damaged at line 9: .* checksum"),
         (9, lambda text: '{"event": "ok", "id": 99}', "damaged at line 9: it is about run 99"),
         (15, lambda text: text[:-1] + ",}", "damaged at line 15: it is not JSON"),
-        (1, lambda text: text.replace('"version": 1', '"version": 99'), "format version 99"),
+        (1, lambda text: text.replace(f'"version": {journal.VERSION}', '"version": 99'), "format version 99"),
     ],
 )
 def test_damage_is_reported_by_line_and_left_alone(begun, line, spoil, message):

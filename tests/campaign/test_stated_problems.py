@@ -159,7 +159,12 @@ def test_each_model_of_the_errors_matches_quadrature(name):
     assert found.coverage > 0.7
     assert (new == new.round()).all() == (name in ("poisson", "dispersed", "binomial"))
     assert np.mean((z >= np.quantile(new, 0.05, 0)) & (z <= np.quantile(new, 0.95, 0))) > 0.7
-    assert result.implausibility({"a": [50, 50], "k": [0.5, 1.5]}).gt(4).tolist() == [False, True]
+    true, false = result.implausibility({"a": [50, 50], "k": [0.5, 1.5]})
+    assert false > max(true, 4)
+    if name == "student":  # the normal score of the worst outlier
+        assert true == pytest.approx(stats.norm.isf(stats.t(4, 0, 2).sf(np.abs(z - TRUE).max())), abs=0.02)
+    else:
+        assert true < 4
 
 
 @pytest.mark.slow

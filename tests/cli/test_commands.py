@@ -99,7 +99,8 @@ def test_runs_may_fail_wait_or_be_told_twice(cli):
         return runs.assign(run_status=np.where(runs.run_id == 0, "Failed", ""), run_reason="no licence")
 
     fill("runs.csv", "done.csv", edit)
-    assert cli("tell", "done.csv", "--json").data == {"ok": 4, "failed": 1, "known": 0, "blank": [1], "pending": 1}
+    told = cli("tell", "done.csv", "--json").data
+    assert told == {"ok": 4, "failed": 1, "known": 0, "corrected": 0, "blank": [1], "pending": 1}
     assert cli("tell", "done.csv", "--json").data["known"] == 4
     assert [run["run_id"] for run in cli("ask", "--pending", "--json").data["runs"]] == [1]
     assert "run 0: no licence" in cli("status").out

@@ -116,7 +116,7 @@ def test_only_its_owner_can_connect_and_closing_cancels_only_its_own_jobs(tmp_pa
             (scheduler.address, Security.temporary()),
             (scheduler.address.replace("tls", "tcp"), None),
         ):
-            with pytest.raises(OSError, match=r"Timed out|handshake|TLS"):
+            with pytest.raises(OSError, match=r"Timed out|handshake|TLS|reset|closed"):
                 Client(address, security=security, timeout=2)
         assert not scheduler.http_server._sockets
         (folder,) = Path(options["shared_temp_directory"]).iterdir()

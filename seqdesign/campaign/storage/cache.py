@@ -37,7 +37,7 @@ from seqdesign.problem.problem import Problem
 from seqdesign.sampling.smc import Population
 
 NAME = "warm.json"
-LAYOUT = 2  # part of the key, so that a cache of another layout is passed over
+LAYOUT = 3  # part of the key, so that a cache of another layout is passed over
 
 
 @dataclass
@@ -127,6 +127,7 @@ def _plain_history(history: History | None) -> dict[str, Any] | None:
         "runs": _digest(state.field.runs.points, state.field.runs.values),
         "responses": [(name, _plain_response(one)) for name, one in state.field.emulator.responses.items()],
         "typical": state.field.fitted_to.typical,
+        "at_last_level": state.field.fitted_to.at_last_level,
     }
     if isinstance(state, CalibrationState):
         plain |= {
@@ -168,9 +169,9 @@ def _history(plain: dict[str, Any] | None, record: Record, method: Method, seed:
     problem, runs = record.problem, record.runs([record.entries[id] for id in plain["seen"]])
     if _digest(runs.points, runs.values) != plain["runs"]:
         raise ValueError("the cache is of other runs")
-    fitted_to = FieldRuns(problem, runs, method.kernel, plain["typical"])
+    fitted_to = FieldRuns(problem, runs, method.kernel, plain["typical"], plain["at_last_level"])
     emulator = FieldEmulator.of(fitted_to, {y: _response(one, fitted_to.training(y)) for y, one in plain["responses"]})
-    failures = Failures(problem, record.points(record.entries[id] for id in plain["failed"]), runs.points)
+    failures = Failures.at_level(problem, record.points(record.entries[id] for id in plain["failed"]), runs.points)
     state: CalibrationState | EmulationState = EmulationState(seed, emulator, failures)
     if problem.calibrates:
         source = steering(emulator, failures, method, plain["temperature"])

@@ -20,7 +20,7 @@ from seqdesign.problem.problem import Problem
 from seqdesign.problem.returned import by_name, not_finite
 from seqdesign.problem.simulator import named, point_of
 
-NEWER = ("correct", "withdraw", "accept", "simulator")  # the events that version 1 lacks
+NEWER = ("correct", "withdraw", "accept", "simulator", "level")  # the events that version 1 lacks
 
 
 def begin(problem: Problem, seed: int) -> Event:
@@ -71,6 +71,10 @@ def accepted(id: int) -> Event:
 
 def simulator(parts: Fingerprint) -> Event:
     return _event("simulator", parts=dict(parts))
+
+
+def levelled(name: str, level: Any) -> Event:
+    return _event("level", name=name, level=level if isinstance(level, str | int | float) else str(level))
 
 
 def upgrade() -> Event:
@@ -146,7 +150,8 @@ def differences(problem: Problem, header: Event) -> Iterator[str]:
         ("outputs", problem.outputs),
         ("curve", problem.curve),
     ):
-        if set(now) != set(header[kind]):
+        added = {problem.fidelity.name} if problem.fidelity and kind == "arguments" else set()
+        if set(now) | added != set(header[kind]) | added:
             what = "curve's inputs" if kind == "curve" else kind
             yield f"its {what} are {listed(header[kind])}, and the problem's are {listed(now)}"
             return

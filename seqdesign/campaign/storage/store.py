@@ -8,7 +8,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ from seqdesign.numerics.streams import settle_seed
 from seqdesign.problem.problem import Problem
 from seqdesign.problem.returned import not_finite, read_value
 from seqdesign.problem.runs import Runs
+from seqdesign.problem.simulator import named, point_of
 
 CORRECTING = "To give it this value, use campaign.correct, or seqdesign tell --correct."
 
@@ -57,6 +58,7 @@ class RunStore:
         self._record, self._mutex = Record(problem), threading.RLock()
         self._header: Event | None = None
         self._version = VERSION
+        self._unlevelled: dict[str, Any] = {}  # the level of a journal's runs, if it has yet to hear of any
         self._unsaved: list[Event] = []  # endings that the disk would not take
         self._read()
         if self._journal is not None and self._header is None:
@@ -217,6 +219,8 @@ class RunStore:
             yield
 
     def _save(self, new: list[Event]) -> None:
+        if self._unlevelled and any(event["event"] == "ask" for event in new):
+            new = [*(events.levelled(*pair) for pair in self._unlevelled.items()), *new]
         if self._version < VERSION and any(event["event"] in events.NEWER for event in new):
             new = [events.upgrade(), *new]
         if self._journal is None:
@@ -268,15 +272,35 @@ class RunStore:
                 f"directory.{keep}"
             )
         self._header, self._version = header, header["version"]
+        if (fidelity := self.problem.fidelity) is not None and fidelity.name not in header["arguments"]:
+            self._unlevelled = {fidelity.name: fidelity.levels[-1]}
+
+    def _add_argument(self, name: str, level: Any) -> None:
+        """The runs so far were all at this level, whichever is the last today."""
+        if name not in self._unlevelled:
+            raise InputError(
+                f'The journal in {self.directory} has runs at several levels of "{name}". Keep that as the '
+                "fidelity, or use another directory."
+            )
+        for i, entry in enumerate(self._entries):
+            point = point_of(self.problem, arguments := {**entry.arguments, name: level})
+            self._entries[i] = replace(
+                entry, point=point, arguments=arguments if point is None else named(self.problem, point)
+            )
+        self._unlevelled = {}
 
     def _apply(self, new: list[Event]) -> None:
         for event in new:
             simulators, revision = self._record.simulators, self._record.revision
             if event["event"] == "upgrade":
                 self._version = event["version"]
+            elif event["event"] == "level":
+                self._add_argument(event["name"], event["level"])
             elif event["event"] == "simulator":
                 simulators = (*simulators, {str(part): str(one) for part, one in dict(event["parts"]).items()})
             else:
+                if event["event"] == "ask" and self._unlevelled:
+                    event = event | {"arguments": self._unlevelled | event["arguments"]}
                 entry = events.applied(self.problem, self._entries, event, max(len(simulators) - 1, 0))
                 self._entries[entry.id : entry.id + 1] = [entry]
             revision += event["event"] in ("correct", "withdraw")

@@ -34,7 +34,7 @@ class Crossed:
 
     def scores(self, with_runs: Tensor) -> Tensor:
         """The components' means (P, m, K)."""
-        return self.process.shift(with_runs).unflatten(0, (-1, self.size)) + self.process.mean.coefficients
+        return self.process.shift(with_runs).unflatten(0, (-1, self.size)) + self.process.mean.coefficients[:1]
 
     def explained(self, with_runs: Tensor) -> Tensor:
         """L⁻¹ times each coordinate's correlation with the runs: (J, P, r, M)."""
@@ -79,7 +79,7 @@ class Factored(Crossed):
         shared = (with_runs[own] @ weights[:, own:].flatten(1)).unflatten(1, (-1, len(self.x))).mT
         if own:
             shared = torch.cat([(with_runs[:own] @ weights[:, :own].transpose(0, 1)).permute(1, 2, 0), shared], -1)
-        return shared + self.process.mean.coefficients
+        return shared + self.process.mean.coefficients[:1]
 
     def explained(self, with_runs: Tensor) -> Tensor:
         whole = (with_runs[:, :, None] * self._links[:, None]).flatten(1, 2) if self.kernel.split else with_runs
@@ -103,6 +103,7 @@ class Factored(Crossed):
 
 
 def over_conditions(process: Process, x: Tensor, n: int) -> Crossed:
-    """At the conditions x (m, d), where n measurements were made. The process's mean must be a constant."""
+    """At the conditions x (m, d), where n measurements were made. There the process's mean must be its first
+    coefficient."""
     kernel = process.kernel
     return Factored(process, kernel, x, n) if isinstance(kernel, Separable) else Crossed(process, x)

@@ -21,7 +21,7 @@ from seqdesign.emulator.selection import fit_response
 from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
-from seqdesign.numerics.tensors import chunks
+from seqdesign.numerics.tensors import chunks, tensor
 from seqdesign.problem.problem import Problem
 
 
@@ -110,6 +110,21 @@ class FieldEmulator:
         return np.stack(
             [self.problem.grid.at_field(curves) for curves in self.fitted_to.filled(values).swapaxes(0, 1)], 1
         )
+
+    def raised(self, runs: FieldRuns) -> FieldRuns:
+        """Those runs, with each one's misfit as it would be at the last level, by how this emulator's levels differ."""
+        problem = runs.problem
+        if problem.fidelity is None or not runs.whole:
+            return runs
+        here, there, squares = runs.runs.points, problem.at_every_condition(problem.theta(runs.runs.points)), []
+        for name, measured in problem.field.outputs.items():
+            response, instrument = self.emulator.responses[name], Instrument(problem, name, runs.typical[None])
+            low, high = (
+                response.marginal(tensor(problem.scale.embed(one)))[0][:, measured.position] for one in (here, there)
+            )
+            squares.append(instrument.compare(tensor(runs.at_settings(name)) + high - low).squares.numpy())
+        found = np.where(runs.last, runs.by_output, np.nan_to_num(squares, nan=1e200, posinf=1e200))
+        return FieldRuns(problem, runs.runs, runs.kernel, runs.typical, found)
 
     def expecting(self, points: Array) -> FieldEmulator:
         """This emulator with the variance it will have once runs at `points` (N, d + p) are in."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,7 @@ from seqdesign.emulator.field.noise import noise_ratio, resolution_at, settings_
 from seqdesign.emulator.focus import Focus
 from seqdesign.emulator.training import Recipe, Training, resolution_of
 from seqdesign.gp.families import ANOVA, ISOTROPIC
+from seqdesign.gp.levels import Offsets
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
 from seqdesign.problem.measurements import Measurements
@@ -32,9 +34,18 @@ class FieldRuns:
 
     Attributes:
         typical: A particle whose noise and discrepancy weigh the runs' misfits; by default the prior's median.
+        at_last_level: What `by_output` would be at the last level, for runs at others; by default, what it is.
     """
 
-    def __init__(self, problem: Problem, runs: Runs, kernel: Any = "auto", typical: Array | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        runs: Runs,
+        kernel: Any = "auto",
+        typical: Array | None = None,
+        at_last_level: Array | None = None,
+    ) -> None:
+        self.at_last_level = at_last_level
         self.problem, self.runs, self.kernel = problem, runs, kernel
         halves = np.full((1, len(problem.unknowns.names)), 0.5)
         self.typical: Array = problem.unknowns.quantile(halves)[0] if typical is None else typical
@@ -43,7 +54,11 @@ class FieldRuns:
     def whole(self) -> bool:
         """Whether one run gives the whole field vector, and so has a sum of squares."""
         problem = self.problem
-        return problem.calibrates and not problem.stochastic and not np.ptp(self._conditions, axis=0).any()
+        return (
+            problem.calibrates
+            and not problem.stochastic
+            and not np.ptp(self._conditions[:, bool(problem.fidelity) :], axis=0).any()
+        )
 
     @cached_property
     def blank(self) -> Any:
@@ -79,7 +94,14 @@ class FieldRuns:
     @cached_property
     def by_output(self) -> Array:
         """Their rᵀΣ⁻¹r: (outputs, M)."""
+        if self.at_last_level is not None:
+            return self.at_last_level
         return np.nan_to_num([misfit.squares.numpy() for misfit in self.misfits.values()], nan=1e200, posinf=1e200)
+
+    @cached_property
+    def last(self) -> Any:
+        """Which runs are of the last level."""
+        return self.problem.at_last_level(self.runs.points)
 
     @property
     def squares(self) -> Array:
@@ -96,7 +118,9 @@ class FieldRuns:
         else:
             curves = at_field
         local = local and problem.calibrates and not problem.stochastic
-        families = (*ISOTROPIC, ANOVA) if problem.conditions or not problem.calibrates else ISOTROPIC
+        families = (
+            (*ISOTROPIC, ANOVA) if problem.conditions[bool(problem.fidelity) :] or not problem.calibrates else ISOTROPIC
+        )
         log = False if local and len(resolution) > LONGEST_LOG else None
         if (power := problem.errors.outputs[output].power if local else None) is not None:
             log, (curves, resolution) = True, self._for_a_power(output, power, curves, resolution)
@@ -109,6 +133,8 @@ class FieldRuns:
             quick=True,
             local=local,
         )
+        if problem.fidelity is not None:
+            recipe = replace(recipe, levels=len(problem.fidelity.levels), trend=Offsets())
         scale, columns = problem.scale, [problem.arguments.index(name) for name in problem.derivatives]
         u, p = scale.embed(self.runs.points), len(problem.parameters)
         return Training(

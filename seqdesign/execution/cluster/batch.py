@@ -109,7 +109,8 @@ class Batch:
         marks = [f"touch {started}", f"trap {shlex.quote(f'touch {ended}')} EXIT"] * (self.scheduler != "slurm")
 
         async def started_job() -> Any:
-            options = spec["options"] | {"job_script_prologue": [*marks, *self._prologue]}
+            # The shell outlasts the scheduler's first signal, or its worker would be orphaned before the second.
+            options = spec["options"] | {"job_script_prologue": ["trap : TERM", *marks, *self._prologue]}
             await (job := spec["cls"](self._cluster.scheduler_address, name=name, **options)).start()
             return job
 
@@ -160,6 +161,9 @@ class Batch:
             self.client.close()
             self._cluster.close()
         finally:
+            for key in "ca_file", "cert", "key":  # dask-jobqueue leaves its files of credentials open
+                with contextlib.suppress(AttributeError, OSError):
+                    getattr(self._cluster, f"_job_{key}").close()
             shutil.rmtree(self._folder, ignore_errors=True)
 
 

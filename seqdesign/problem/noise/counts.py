@@ -42,6 +42,10 @@ class Count(NoiseModel):
     def centre(self, z: Array, **settings: Array) -> Array:
         return z + 0.5
 
+    def stabilised(self, y: Array, **settings: Array) -> Array:
+        """y on the scale where a count's Fisher information about it is one."""
+        raise NotImplementedError
+
     def impossible(self, z: Array, **settings: Array) -> tuple[Any, str]:
         return (z < 0) | (z != np.round(z)), f"{type(self).__name__} takes counts, which are whole and not negative"
 
@@ -59,6 +63,9 @@ class Poisson(Count):
 
     def variance(self, y: Array, **settings: Array) -> Array:
         return y + 1
+
+    def stabilised(self, y: Array, **settings: Array) -> Array:
+        return 2 * np.sqrt(y)
 
     def _family(self, y: Array, **settings: Array) -> tuple[Any, ...]:
         return stats.poisson, y
@@ -82,6 +89,9 @@ class NegativeBinomial(Count):
 
     def variance(self, y: Array, **settings: Array) -> Array:
         return y + y**2 / settings["dispersion"] + 1
+
+    def stabilised(self, y: Array, **settings: Array) -> Array:
+        return 2 * np.sqrt(settings["dispersion"]) * np.arcsinh(np.sqrt(y / settings["dispersion"]))
 
     def _family(self, y: Array, **settings: Array) -> tuple[Any, ...]:
         return stats.nbinom, settings["dispersion"], 1 / (1 + y / settings["dispersion"])
@@ -110,6 +120,9 @@ class Binomial(Count):
 
     def variance(self, y: Array, **settings: Array) -> Array:
         return (y * (1 - y) + 1 / settings["trials"]) / settings["trials"]
+
+    def stabilised(self, y: Array, **settings: Array) -> Array:
+        return 2 * np.sqrt(settings["trials"]) * np.arcsin(np.sqrt(y))
 
     def centre(self, z: Array, **settings: Array) -> Array:
         return (z + 0.5) / (settings["trials"] + 1)

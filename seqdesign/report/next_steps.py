@@ -1,0 +1,118 @@
+"""Plots of where the cost went, and of what to measure next."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from seqdesign.calibration.calibration import Calibration
+from seqdesign.calibration.questions import Question
+from seqdesign.calibration.suggestion import Suggestion, suggest
+from seqdesign.campaign.result import Result
+from seqdesign.emulator.field.noise import resolution_at
+from seqdesign.errors import InputError, check_choice
+from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.tensors import tensor
+from seqdesign.numerics.threads import one_thread
+from seqdesign.report.fit import Layout
+from seqdesign.report.style import BLUE, GREY, RED, SERIES, Figure, by_runs, expect, legend, panels, plain
+
+ROWS = 3  # measurements that the report suggests
+CANDIDATES = 80
+
+
+@dataclass(frozen=True)
+class Next:
+    """The best few of the settings at which one output has been measured."""
+
+    layout: Layout
+    candidates: Array
+    found: Suggestion
+
+    @classmethod
+    def of(cls, result: Calibration, output: str) -> Next:
+        problem, layout = result.problem, Layout.of(result.problem, output)
+        settings = layout.settings
+        if (errors := problem.errors.outputs[output]).correlated:  # the same point again would tell nothing
+            assert errors.along is not None
+            series = problem.field.series(output, errors.along)
+            settings = ((settings + settings[series.previous]) / 2)[np.isfinite(series.gap)]
+        settings = settings[np.unique(np.linspace(0, len(settings) - 1, CANDIDATES).round().astype(np.intp))]
+        question, every = Question.at(problem, output, "measurement", settings), list(range(len(problem.parameters)))
+        with one_thread():
+            return cls(
+                layout, settings, suggest(result._source, result.posterior._some(2000), question, ROWS, every, 4000)
+            )
+
+
+def gains(result: Calibration, suggestions: list[Next]) -> Figure:
+    figure, all_axes = panels(len(suggestions), 2, (6.0 if len(suggestions) == 1 else 4.2, 2.6))
+    for one, axes in zip(suggestions, all_axes, strict=True):
+        layout, gain = one.layout, one.found.alone
+        x = np.arange(1.0, len(gain) + 1) if layout.along is None else one.candidates[:, layout.along]
+        if layout.lined:
+            assert layout.along is not None
+            others = np.nan_to_num(np.delete(one.candidates, layout.along, 1))
+            for series in range(layout.series.max() + 1):
+                like = np.nan_to_num(np.delete(layout.settings[np.argmax(layout.series == series)], layout.along))
+                own, label = (others == like).all(1), layout.label(result.problem, series)
+                axes.plot(
+                    x[own], gain[own], ".-", color=SERIES[series], markersize=3, label=f" {label}" if label else None
+                )
+        else:
+            axes.plot(x, gain, ".", color=BLUE)
+        axes.plot(
+            x[one.found.rows], gain[one.found.rows], "o", color=RED, fillstyle="none", markersize=9, label="suggested"
+        )
+        axes.set(
+            xlabel="setting",
+            ylabel=f"gain from {plain(layout.output, 16)},\nin nats",
+            ylim=(0, 1.15 * gain.max() + 1e-3),
+        )
+        if layout.along is not None:
+            layout.title(axes)
+    legend(figure)
+    return figure
+
+
+def differences(result: Result, output: str) -> Array:
+    """Each level less the last, at the estimates and at each setting, in sds of the noise: (L, n)."""
+    problem, field = result.problem, result._history.state.field
+    assert problem.fidelity is not None
+    points, measured = (
+        problem.at_every_condition(problem.parameters_of(result._typical[None])),
+        problem.field.outputs[output],
+    )
+    means = []
+    for level in range(len(problem.fidelity.levels)):
+        points[:, 0] = level
+        mean = field.emulator.responses[output].marginal(tensor(problem.scale.embed(points)))[0].numpy()
+        means.append(mean[measured.condition, measured.position])
+    return (np.array(means) - means[-1]) / resolution_at(problem, output, result._typical)
+
+
+def fidelities(result: Result, *, output: str | None = None) -> Figure:
+    """The cost of each level as the runs went on; and how far each is from the last, at the estimates."""
+    expect("fidelities", result, Result, "Campaign.run")
+    if (fidelity := result.problem.fidelity) is None:
+        raise InputError("The problem has no fidelity.")
+    record, output = result._record, output or result.problem.outputs[0]
+    check_choice("output", output, result.problem.outputs)
+    levels, layout = record.points(record.own)[:, 0].astype(np.intp), Layout.of(result.problem, output)
+    figure, (spending, apart) = panels(2, 2, (4.2, 2.8))
+    names = [f"{fidelity.name} = {level}" for level in fidelity.levels]
+    spent = [np.cumsum((levels == i) * cost) for i, cost in enumerate(record.costs)]
+    colours = [SERIES[(i + 1) % len(SERIES)] for i in range(fidelity.last)] + [BLUE]
+    spending.stackplot(np.arange(1, len(levels) + 1), spent, labels=names, colors=colours, step="post", alpha=0.8)
+    by_runs(spending).set_ylabel("cost, in runs of the last level")
+    apart.axhline(0, color=GREY, linewidth=0.8)
+    x = np.arange(1, len(layout.settings) + 1) if layout.along is None else layout.settings[:, layout.along]
+    for i, gap in enumerate(differences(result, output)[:-1]):
+        if (levels == i).any():
+            apart.plot(x, gap, ".", color=colours[i], markersize=5 if len(x) < 200 else 1.5)
+    apart.set(xlabel="setting", ylabel=f"{plain(output, 16)} less the last level's,\nin noise sds")
+    if layout.along is not None:
+        layout.title(apart)
+    legend(figure)
+    return figure
