@@ -22,7 +22,7 @@ def blocks(page):
     return re.findall(r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```', page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-SLOW = ("errors.md",)
+SLOW = ("errors.md", "emulators.md")
 PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if any(kind != "text" for kind, _, _ in blocks(page))]
 PAGES.remove(ROOT / "docs" / "recipes.md")  # which need a server and an FMU, and have tests of their own
 

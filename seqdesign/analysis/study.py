@@ -37,6 +37,7 @@ class Study:
     distribution: Distribution
     seed: int
     warnings: list[str]
+    effort: float = 1.0  # a factor on the size of its samples
     _widening: dict[int, float] = field(default_factory=dict)
 
     @classmethod
@@ -73,7 +74,7 @@ class Study:
         )
         width = process.y.shape[1] if response.basis.shift is None else len(response.basis.centre)
         each = evaluations * (kernels + width * PATHS / replicates) * replicates
-        return int(min(most, max(64, 2 ** math.floor(math.log2(budget / each)))))
+        return int(max(64, self.effort * min(most, 2 ** math.floor(math.log2(budget / each)))))
 
     def pooled(self, values: Array, response: Response) -> Array:
         """Draws (R · S, ...) of a figure, from its values (R, 1 + S, ...) on each replicate's mean and paths.

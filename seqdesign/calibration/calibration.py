@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import os
+import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -29,7 +30,7 @@ from seqdesign.calibration.summary import estimate_rows
 from seqdesign.calibration.tempering import VAGUE
 from seqdesign.emulator.emulator import Emulator
 from seqdesign.emulator.field.noise import noise_ratio
-from seqdesign.errors import InputError, check_choice, check_level, count, counted
+from seqdesign.errors import InputError, InputWarning, check_choice, check_level, count, counted
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.threads import one_thread
@@ -147,6 +148,10 @@ class Calibration(Summarised):
             frame = Table.of(candidates, "candidates").frame
         else:
             frame = questions.table_of(problem, problem.inputs_of[question.output], candidates).frame
+        for column in problem.errors.outputs[question.output].model.settings.values():
+            if isinstance(column, str) and column not in problem.table(frame, "candidates").frame:
+                text = f'The candidates have no column "{column}", so they are taken to be measured like the field\'s.'
+                warnings.warn(text, InputWarning, stacklevel=3)
         with one_thread(), working("weighing the candidates"):
             warn_if_unsure(self._source, self.posterior._some(50), question, list(index))
             found = suggest(

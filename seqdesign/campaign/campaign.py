@@ -192,15 +192,18 @@ class Campaign:
         """What the runs so far say. Looking changes nothing about the runs to come."""
         record, designer = self._store.record, self._updater.designer
         done, failed = len(record.having("ok")), record.having("failed")
-        if (
-            done + len(failed) < designer.first_size
-            or done < min(3, designer.first_size)
-            or not self.problem.at_last_level(record.points(record.having("ok"))).any()
-        ):
-            why = f" {len(failed)} failed, the last with: {failed[-1].reason.rstrip('.')}." if failed else ""
+        why = f" {len(failed)} failed, the last with: {failed[-1].reason.rstrip('.')}." if failed else ""
+        if done + len(failed) < designer.first_size or done < min(3, designer.first_size):
             raise InputError(
                 f"There is no result yet: {counted(done, 'run')} succeeded, and the first design takes "
-                f"{designer.first_size}{', and some at the last level' * bool(self.problem.fidelity)}.{why}"
+                f"{designer.first_size}.{why}"
+            )
+        if (fidelity := self.problem.fidelity) and not any(
+            self.problem.at_last_level(record.points(record.having("ok")))
+        ):
+            raise InputError(
+                f"There is no result yet: no run has succeeded at the last level, {fidelity.name} = "
+                f"{fidelity.levels[-1]}. Go on with the campaign.{why}"
             )
         kind = Result if self.problem.calibrates else EmulationResult
         return kind(

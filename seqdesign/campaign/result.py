@@ -57,10 +57,9 @@ class Result(Calibration):
         parts = dict.fromkeys(part for parts in self._outdated.values() for part in parts)
         return (
             f"The simulator has changed since {counted(len(self._outdated), 'run')} of the "
-            f"{len(self._record.having('ok'))} "
-            f"in use: {', '.join(parts)}. If its results are the same, say so by campaign.accept(), or seqdesign "
-            f"accept. If "
-            "not, set those runs aside by campaign.withdraw(campaign.outdated), or seqdesign withdraw --outdated."
+            f"{len(self._record.having('ok'))} in use: {', '.join(parts)}. If its results are the same, say so by "
+            "campaign.accept(), or seqdesign accept. If not, set those runs aside by "
+            "campaign.withdraw(campaign.outdated), or seqdesign withdraw --outdated."
         )
 
     @cached_property

@@ -13,7 +13,10 @@ from seqdesign.calibration.best_run import BestRun
 from seqdesign.calibration.tempering import VAGUE
 from seqdesign.campaign.calibration_state import NEARLY, CalibrationState
 
-FLAT = "every run has given the same values, so nothing is known yet of where the parameters matter"
+FLAT = (
+    "every run has given the same values: the parameters matter only elsewhere, or they do not reach the simulator, "
+    "or the wrong values are being read"
+)
 
 UNCHECKED = "the posterior looks settled, but a run at the last level has yet to confirm it"
 

@@ -18,7 +18,7 @@ def withdraw(path: Path, ids: list[int], outdated: bool, again: bool, reason: st
     campaign.withdraw(ids, **({} if reason is None else {"reason": reason}))
     if again and ids:
         campaign.retry(ids)
-    then = "They are pending again." if again else "They stay in the journal, and no longer count against the budget."
+    then = "Each is pending again." if again else "Each stays in the journal, and no longer counts against the budget."
     return Reply(f"Withdrew {counted(len(ids), 'run')}. {then}" if ids else "No run is outdated.", {"withdrawn": ids})
 
 

@@ -69,10 +69,15 @@ def predict(path: Path, source: Path | None, reading: dict[str, Any], of: str, l
         frame = _emulated(result, x, level)
     text = output.written(frame, out, reading["decimal"] or ".")
     remarks = [f"Wrote {counted(len(frame), 'prediction')} to {out}."] * bool(out)
-    remarks += ["The campaign has not converged, so these may yet change."] * (not result.converged)
+    remarks += _caveats(result)
     return Reply(
         text, {"converged": result.converged, "predictions": frame.to_dict("records")}, remark=" ".join(remarks)
     )
+
+
+def _caveats(result: Result) -> list[str]:
+    unfinished = None if result.converged else "The campaign has not converged, so these may yet change."
+    return list(filter(None, [unfinished, result._change]))
 
 
 def _asking_for(problem: Problem, output: str, x: pd.DataFrame, measured: bool) -> pd.DataFrame | None:
@@ -127,7 +132,7 @@ def suggest(
         f"Each interval should become this share of its width: "
         f"{', '.join(f'{x} {share:.0%}' for x, share in narrowing.items())}."
     ]
-    remarks += ["The campaign has not converged, so these may yet change."] * (not result.converged)
+    remarks += _caveats(result)
     data = {"converged": result.converged, "measurements": rows.to_dict("records"), "narrowing": narrowing}
     return Reply(output.written(rows, out, reading["decimal"] or "."), data, remark=" ".join(remarks))
 

@@ -34,7 +34,9 @@ def check(path: Path, trial: bool) -> Reply:
     lines = dict(described(project.problem)) | {
         "runs made by": project.settings.simulator.function or (repr(simulator) if simulator else "ask and tell"),
         "criterion": f"{designer.strategy.name}, after a first design of {designer.first_size} runs",
-        "budget": "not stated" if section.budget is None else f"{section.budget} runs",
+        "budget": "not stated"
+        if section.budget is None
+        else f"{section.budget} runs{' of the last level' * bool(campaign.problem.fidelity)}",
         "results": f"{project.directory} ({len(campaign.runs)} runs so far)",
     }
     if (cluster := project.cluster()) is not None:

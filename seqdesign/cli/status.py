@@ -27,7 +27,7 @@ STATES = {
 
 def status(path: Path) -> Reply:
     project = Project(path)
-    given, latest = _runs(Journal(project.directory))
+    given, latest, outdated = _runs(Journal(project.directory))
     by_state = {state: [e for e in latest if STATES[e["event"]] == state] for state in ("ok", "failed", "pending")}
     counts, budget = {state: len(events) for state, events in by_state.items()}, project.settings.campaign.budget
     running = project.begun and Locks(project.directory).busy()
@@ -40,15 +40,21 @@ def status(path: Path) -> Reply:
     if not project.begun:
         return Reply("The campaign has not begun. Next: seqdesign run, or seqdesign ask.", data)
 
+    unit = " runs of the last level" * bool(project.settings.problem.fidelity)
     opening = [
         f"{'Running' if running else 'Not running'}: {counted(counts['ok'], 'run')} finished, {counts['failed']} "
-        f"failed and {counts['pending']} pending{f', of a budget of {budget}' if budget else ''}"
+        f"failed and {counts['pending']} pending{f', of a budget of {budget}{unit}' if budget else ''}"
         f"{f', with {given} more given' if given else ''}."
     ]
     if seconds := [event["seconds"] for event in by_state["ok"] if (event.get("seconds") or 0) > 0.01]:
         opening[0] += f" A run takes about {_duration(statistics.median(seconds))}."
     if data["cluster"]:
         opening.append(f"The cluster: {data['cluster']}.")
+    if outdated:
+        opening.append(
+            f"The simulator has changed since {counted(outdated, 'run')}. Next: seqdesign accept, or seqdesign "
+            "withdraw --outdated."
+        )
     if by_state["failed"]:
         opening.append(
             f"The last failure was run {by_state['failed'][-1]['id']}: {by_state['failed'][-1].get('reason')}"
@@ -71,10 +77,14 @@ def _changed(project: Project, latest: list[Event]) -> bool:
     return any(path.is_file() and path.stat().st_mtime > looked for path in [project.path, *project.tables])
 
 
-def _runs(journal: Journal) -> tuple[int, list[Event]]:
-    """How many runs were given, and the event that settles each of the campaign's own."""
-    latest, given = dict[int, Event](), set[int]()
+def _runs(journal: Journal) -> tuple[int, list[Event], int]:
+    """How many runs were given; the event that settles each of the campaign's own; and how many are outdated."""
+    latest, given, simulators, made_by = dict[int, Event](), set[int](), list[Any](), dict[Any, int]()
     for event in journal.unread():
+        if event.get("event") == "simulator":
+            simulators.append(event.get("parts"))
+        if event.get("event") in ("ok", "correct", "accept"):
+            made_by[event.get("id")] = max(len(simulators) - 1, 0)
         if event.get("event") not in STATES:
             continue
         if not isinstance(id := event.get("id"), int):
@@ -85,7 +95,9 @@ def _runs(journal: Journal) -> tuple[int, list[Event]]:
             was == "ok" or (was == "withdrawn" and event["event"] != "retry")
         ):
             latest[id] = event
-    return len(given), [event for id, event in latest.items() if id not in given]
+    own = [event for id, event in latest.items() if id not in given]
+    used = [made_by[event["id"]] for event in own if STATES[event["event"]] == "ok" and simulators]
+    return len(given), own, sum(simulators[one] != simulators[-1] for one in used)
 
 
 def _rows(estimates: dict[str, Any]) -> list[tuple[str, ...]]:

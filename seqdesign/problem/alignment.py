@@ -5,13 +5,14 @@ A value is used only if there is exactly one reading of it. No tolerance depends
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from seqdesign.errors import InputError, listed
+from seqdesign.errors import InputError, InputWarning, listed
 from seqdesign.numerics.arrays import Array, Index
 from seqdesign.problem.columns import Table, label_key
 from seqdesign.problem.endings import REMEDY, EndedEarly
@@ -106,6 +107,25 @@ class Alignment:
             finer = " If its own grid is fine, give interpolate=True." * bool(self.remedies and between[i])
             raise InputError(f"{table.title} has no row at {wanted.at(i)}.{finer}")
         return found
+
+    def check_unplaced(self, table: Table, wanted: Wanted, known: Collection[str]) -> None:
+        """Rows that do not say where they are go by their order. But they may say so under another name."""
+        first = table.frame.columns[0]
+        if len(wanted.axis) != 1 or first in known or table.frame[first].dtype.kind not in "fiu":
+            return
+        ((name, asked),), found = wanted.axis.items(), table.frame[first].to_numpy(float)
+        if asked.dtype.kind not in "fiu" or len(found) < 2 or not (np.diff(found) > 0).all():
+            return
+        if len(found) == len(asked) and np.array_equal(_snapped(found, asked.astype(float), False), asked):
+            return
+        text = (
+            f'The result has no column "{name}", and its first, "{first}", differs from the "{name}" that was asked '
+            f"for."
+        )
+        remedy = f'If that is the same input, call it "{name}" in both; otherwise leave it out.'
+        if self.interpolate:
+            raise InputError(f"{text} There is nothing to interpolate by. {remedy}")
+        warnings.warn(f"{text} The rows are taken in their order. {remedy}", InputWarning, stacklevel=2)
 
     @property
     def _which_rows(self) -> str:

@@ -102,9 +102,9 @@ def fidelities(result: Result, *, output: str | None = None) -> Figure:
     levels, layout = record.points(record.own)[:, 0].astype(np.intp), Layout.of(result.problem, output)
     figure, (spending, apart) = panels(2, 2, (4.2, 2.8))
     names = [f"{fidelity.name} = {level}" for level in fidelity.levels]
-    spent = [np.cumsum((levels == i) * cost) for i, cost in enumerate(record.costs)]
+    spent = [np.cumsum([0, *(levels == i) * cost]) for i, cost in enumerate(record.costs)]
     colours = [SERIES[(i + 1) % len(SERIES)] for i in range(fidelity.last)] + [BLUE]
-    spending.stackplot(np.arange(1, len(levels) + 1), spent, labels=names, colors=colours, step="post", alpha=0.8)
+    spending.stackplot(np.arange(len(levels) + 1), spent, labels=names, colors=colours, step="pre", alpha=0.8)
     by_runs(spending).set_ylabel("cost, in runs of the last level")
     apart.axhline(0, color=GREY, linewidth=0.8)
     x = np.arange(1, len(layout.settings) + 1) if layout.along is None else layout.settings[:, layout.along]

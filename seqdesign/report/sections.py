@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import platform
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import metadata
 from typing import Any
@@ -12,12 +13,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seqdesign.analysis.sensitivity import sensitivity
+from seqdesign.analysis.sensitivity import Sensitivity
+from seqdesign.analysis.study import Study
 from seqdesign.analysis.validation import Validation
 from seqdesign.calibration.calibration import Calibration
 from seqdesign.campaign.result import Result
 from seqdesign.errors import InputError, counted
 from seqdesign.numerics.streams import stream
+from seqdesign.numerics.threads import one_thread
 from seqdesign.problem.description import described
 from seqdesign.problem.noise.model import short
 from seqdesign.problem.priors import Prior
@@ -155,7 +158,8 @@ def _next(result: Calibration) -> Section:
             )
             for row in one.candidates[one.found.rows]
         ]
-        where = f", at {'; '.join(points)}," * any(points)
+        distinct = [point + f" ({n} of them)" * (n > 1) for point, n in Counter(points).items()]
+        where = f", at {'; '.join(distinct)}," * any(points)
         about.append(
             f'{next_steps.ROWS} more measurements of "{one.layout.output}"{where} would tell '
             f"{one.found.gains.sum():.2g} nats."
@@ -197,7 +201,10 @@ def _sensitivity(result: Calibration) -> Section:
     if problem.fidelity is not None:
         ranges[problem.fidelity.name] = [problem.fidelity.levels[-1]]
     try:
-        found = sensitivity(emulator, [ranges, _priors(problem.prior)], seed=0)
+        with one_thread():
+            study = Study.of(emulator, [ranges, _priors(problem.prior)], None, 0)
+            # A calibration's emulator is too rough over the prior to repay a large sample.
+            found = Sensitivity(replace(study, effort=1 / 8 if problem.calibrates else 1), 0.9)
     except InputError as error:
         return Section("Sensitivity", [str(error)])
     about = "How much of the simulator's variation each argument accounts for, over the priors"

@@ -171,3 +171,12 @@ def test_an_unknown_category_is_named():
     assert result.next_measurements({"metal": ["tin", "zinc"]}).metal.item() == "zinc"
     with pytest.raises(sd.InputError, match="lead"):
         result.next_measurements({"metal": ["lead"]})
+
+
+def test_a_column_of_noise_tells_instruments_apart_and_its_absence_is_warned_of():
+    field = {"x": X, "y": parabola(X, 1, -1, 0.5), "sd": np.full(len(X), NOISE)}
+    problem = sd.Problem(PRIOR, field=field, inputs=["x"], outputs=["y"], noise="sd", curve=["x"])
+    result = sd.calibrate(problem, parabola, seed=0, draws=1000)
+    assert result.next_measurements({"x": [0.2, 0.2], "sd": [5, 0.01]}).sd.item() == 0.01
+    with pytest.warns(sd.InputWarning, match='no column "sd"'):
+        result.next_measurements({"x": [0.2, 0.2], "error": [5, 0.01]})

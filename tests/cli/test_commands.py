@@ -163,3 +163,45 @@ def test_the_circuit_runs_from_its_campaign_file_alone(cli, program):
     shutil.copytree(circuit.FOLDER, "clipper", ignore=shutil.ignore_patterns("*-results"))
     emission = cli("run", "clipper", "--json").data["estimates"]["emission"]
     assert abs(emission["estimate"] - circuit.TRUTH["emission"]) < 3 * emission["sd"] < 0.15
+
+
+LEVELLED = """
+[parameters]
+rate = [0.2, 0.9]
+
+[problem]
+field = { t = [1, 2, 3], y = [0.61, 0.36, 0.22] }
+inputs = ["t"]
+outputs = ["y"]
+curve = { t = [1, 2, 3, 20] }
+noise = 0.01
+fidelity = { name = "steps", levels = [2, 64], costs = [1, 32] }
+
+[simulator]
+command = ["awk", "-f", "model.awk"]
+template = "model.awk"
+
+[campaign]
+budget = 15
+seed = 0
+"""
+
+
+def test_levels_in_a_template_then_a_suggestion_and_a_change_of_the_simulator(cli):
+    model = "BEGIN { for (t = 1; t <= 20; t++) if (t < 4 || t == 20) print (1 - {rate} / {steps}) ^ ({steps} * t) }\n"
+    Path("campaign.toml").write_text(LEVELLED)
+    Path("model.awk").write_text(model)
+    Path("could.csv").write_text("t,name\n20,late\n2,soon\n")
+    found = cli("run", "--json").data
+    assert found["cost"] < found["ok"]
+    assert found["estimates"]["rate"]["estimate"] == pytest.approx(0.5, abs=0.015)
+    suggested = cli("suggest", "could.csv", "-n", "2", "--json").data
+    assert [row["name"] for row in suggested["measurements"]] == ["soon", "soon"]
+    assert 0.6 < suggested["narrowing"]["rate"] < 0.9
+
+    Path("model.awk").write_text(f"# revised\n{model}")
+    cli("run")
+    assert "simulator has changed" in cli("status").out
+    assert "simulator has changed" in cli("predict").err
+    cli("accept")
+    assert "simulator has changed" not in cli("status").out

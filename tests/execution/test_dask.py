@@ -30,10 +30,9 @@ def local(workers, **options):
 
 @pytest.fixture(scope="module")
 def client():
-    with (
-        dask.config.set({"distributed.scheduler.worker-ttl": "2s", "distributed.scheduler.allowed-failures": 0}),
-        local(2) as made,
-    ):
+    with contextlib.ExitStack() as stack:
+        with dask.config.set({"distributed.scheduler.worker-ttl": "2s", "distributed.scheduler.allowed-failures": 0}):
+            made = stack.enter_context(local(2))  # its scheduler reads them on starting
         yield made
 
 

@@ -193,3 +193,12 @@ def test_a_function_on_another_clock_is_refused(t):
     for value in pd.DataFrame({"t": t, "y": [1, 2, 3]}), pd.Series([1, 2, 3], t):
         with pytest.raises(sd.InputError, match="What the simulator returned"):
             read_value(posed([1, 2, 3]), value)
+
+
+def test_times_under_another_name_do_not_pass_unnoticed(tmp_path):
+    problem, text = posed([1.0, 2.0, 4.0]), "time,y\n0,5\n1,6\n2,7\n"
+    with pytest.warns(sd.InputWarning, match='no column "t", and its first, "time", differs'):
+        assert read(tmp_path, text, problem).tolist() == [[5, 6, 7]]
+    with pytest.raises(RunFailed, match="nothing to interpolate by"):
+        read(tmp_path, text, problem, interpolate=True)
+    assert read(tmp_path, "time,y\n1,5\n2,6\n4,7\n", problem, interpolate=True).tolist() == [[5, 6, 7]]

@@ -10,6 +10,7 @@ import seqdesign as sd
 NAMES = [r"$\frac$", "_b"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("curve", [False, True])
 def test_the_plots_of_an_emulator(curve):
     x = pd.DataFrame(qmc.LatinHypercube(2, rng=0).random(20), columns=NAMES)

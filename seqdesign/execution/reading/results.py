@@ -105,6 +105,7 @@ def on_grid(found: Parsed, wanted: Sequence[Wanted], how: Alignment, where: Mapp
         if one.axis and all(x in table.frame for x in one.axis):
             values[one.name] = replace(how, damaged=found.damaged or {}).of(table, one)
         else:
+            how.check_unplaced(table, one, [*inputs, *(other.name for other in wanted), *where])
             values[one.name] = _by_position(table, one, how.rows, inputs)
     return (
         values | {name: None for name in table.frame if name not in values and name not in inputs}
