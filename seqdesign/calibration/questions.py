@@ -95,8 +95,8 @@ def warn_if_coarse(source: Source, asked: Question, particle: Array, sd: Array) 
         name, worst = axis[0], excess.argmax()
         warnings.warn(
             f"At {problem.grid.described(positions[worst])} the curve is interpolated, with an error of about "
-            f"{error[worst]:.2g} "
-            f'that the interval leaves out. Give the problem a finer grid: curve={{"{name}": values}}.',
+            f"{error[worst]:.2g} that the interval leaves out. Give the problem a finer grid: "
+            f'curve={{"{name}": values}}.',
             ExtrapolationWarning,
             stacklevel=3,
         )

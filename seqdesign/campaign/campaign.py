@@ -235,7 +235,7 @@ class Campaign:
                 raise InputError(
                     f"A budget of {budget:g} is too small for the last level: it counts in runs of that level, and the "
                     f"first design takes {least:.3g}. Give at least that; {math.ceil(5 * least)} or more leaves "
-                    f"room to adapt."
+                    "room to adapt."
                 )
             return float(budget)
         budget = count("budget", budget)

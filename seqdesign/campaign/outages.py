@@ -62,9 +62,8 @@ class Outages:
         if self._unread is not None:
             raise SimulatorError(
                 f"{self._unread[1].reason.rstrip('.')}.\n\nThe run's folder is kept. Once the way to read it is "
-                f"mended, "
-                "run the campaign again, and it is read without being made again. If this run alone went wrong, just "
-                "run the campaign again."
+                "mended, run the campaign again, and it is read without being made again. If this run alone went "
+                "wrong, just run the campaign again."
             )
         id, outcome = self._failures[-1]
         entry = self.store.record.entries[id]

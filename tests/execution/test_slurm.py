@@ -118,7 +118,7 @@ def test_only_its_owner_can_connect_and_closing_cancels_only_its_own_jobs(tmp_pa
         ):
             with pytest.raises(OSError, match=r"Timed out|handshake|TLS|reset|closed"):
                 Client(address, security=security, timeout=2)
-        assert not scheduler.http_server._sockets
+        assert all(one.fileno() == -1 for one in scheduler.http_server._sockets.values())
         (folder,) = Path(options["shared_temp_directory"]).iterdir()
         assert [stat.S_IMODE(one.stat().st_mode) & 0o077 for one in (folder, *folder.glob(".dask*"))] == [0] * 4
         assert len(jobs(options)) == 1

@@ -132,7 +132,6 @@ def holes(source: Source, rng: np.random.Generator) -> Iterator[str]:
     what = "NaN or infinity" if plain else "NaN, infinity or a value that the errors cannot take"
     if share > 0:
         yield (
-            f"The simulator gave {what} over about {share:.0%} of "
-            f"the prior; "
+            f"The simulator gave {what} over about {share:.0%} of the prior; "
             "those parameter values were taken to be impossible."
         )

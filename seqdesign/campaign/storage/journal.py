@@ -99,8 +99,7 @@ class Journal:
         if event.get("event") in ("begin", "upgrade") and event.get("version") not in range(1, VERSION + 1):
             raise InputError(
                 f"{self.path} has format version {event.get('version')!r}, and this seqdesign reads up to version "
-                f"{VERSION}. "
-                "Upgrade seqdesign. The file has been left as it is."
+                f"{VERSION}. Upgrade seqdesign. The file has been left as it is."
             )
         found = CHECKSUM.search(text)
         if (
