@@ -10,6 +10,7 @@ from experiments import ball_drop, coverage, imperfect, spot_weld
 from simulators import rational
 
 
+@pytest.mark.slow
 def test_the_ball_drop():
     """Maximum likelihood on the formula gives g = 8.151 and a score of 3.984; with a discrepancy, 7.75 and 4.20."""
     table = ball_drop.table()

@@ -43,6 +43,7 @@ def test_ishigami(ishigami):
     assert ishigami.summary().splitlines()[3].startswith("x0")
 
 
+@pytest.mark.slow
 def test_friedman():
     found = indices.trial(screening.friedman(), 100, 0)
     assert max(found["first error"], found["total error"]) < 0.01
@@ -86,6 +87,7 @@ def test_dependent_inputs_against_the_linear_gaussian_formulas(as_draws):
 
 
 @pytest.mark.parametrize("log", [False, True])
+@pytest.mark.slow
 def test_along_a_curve_and_in_aggregate(log):
     t = np.linspace(0, 1, 5)
     emulator = sd.Emulator.fit(CUBE, 5 + CUBE[:, :1] * t + CUBE[:, 1:2] * 2 * t**2, kernel="rbf", log=log, seed=0)

@@ -67,6 +67,7 @@ def test_an_input_may_be_held_fixed():
 
 
 @pytest.mark.parametrize("options", [{"kernel": "matern32"}, {"log": True}, {"kernel": "rbf", "method": "bayes"}])
+@pytest.mark.slow
 def test_other_kernels_and_distributions_match_quadrature_to_monte_carlo_error(options):
     emulator = sd.Emulator.fit(X, rough(X) + 3, seed=0, **options)
     nodes, weights = np.polynomial.legendre.leggauss(24)
@@ -100,6 +101,7 @@ def test_a_vague_emulator_widens_the_quantiles_as_its_own_draws_do():
     )
 
 
+@pytest.mark.slow
 def test_curves_several_outputs_and_draws():
     t = np.linspace(0, 1, 9)
     emulator = sd.Emulator.fit(SQUARE, {"y": SQUARE[:, :1] * t, "w": np.exp(3 * SQUARE[:, 1:] * t)}, seed=0)

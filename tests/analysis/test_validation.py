@@ -75,6 +75,7 @@ def test_lengths_that_are_too_long_are_described():
 
 @pytest.mark.parametrize("held_out", [True, False])
 @pytest.mark.parametrize("dimension", [1, 2])
+@pytest.mark.slow
 def test_a_step_is_a_local_failure_and_is_found(dimension, held_out):
     def step(x):
         return (x[:, 0] > 0.43) + 0.3 * x[:, -1]

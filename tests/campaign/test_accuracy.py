@@ -58,6 +58,7 @@ def test_the_flu_reaches_its_exact_posterior_in_any_units(exact_flu, factor):
 
 
 @pytest.mark.parametrize("criterion", ["information", "ei-tradeoff"])
+@pytest.mark.slow
 def test_adaptive_designs_solve_the_toy(criterion):
     results = [
         sd.Campaign(damblin.problem, damblin.simulator, criterion=criterion, seed=seed).run(36) for seed in range(3)

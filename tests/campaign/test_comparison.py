@@ -10,6 +10,7 @@ from seqdesign.campaign.comparison import _identity
 from simulators import damblin
 
 
+@pytest.mark.slow
 def test_the_table_holds_what_each_campaign_would_give_alone():
     exact = sd.calibrate(damblin.problem, damblin.simulator, seed=0, draws=1000)
     found = sd.compare(damblin.problem, damblin.simulator, budget=30, seeds=[3], checkpoints=2, reference=exact)

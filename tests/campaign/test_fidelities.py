@@ -99,7 +99,7 @@ def test_it_never_converges_on_coarse_runs_alone():
     campaign = sd.Campaign(posed(), seed=0, runs=given.assign(y=[decay(T, *row) for row in given.to_numpy()]))
     while not campaign.result().converged:
         (run,) = campaign.ask(1)
-        campaign.tell(run.id, decay(T, **run.arguments))
+        campaign.tell(run.id, decay(**run.arguments))
     assert_right(result := campaign.result())
     assert (result.runs.steps[30:] == 64).sum() >= 2
 

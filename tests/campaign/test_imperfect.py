@@ -36,6 +36,7 @@ def metals():
     return problem, sd.calibrate(problem, cooling, seed=0, draws=2000)
 
 
+@pytest.mark.slow
 def test_a_campaign_chooses_the_condition_too_and_reaches_the_exact_posterior(metals, tmp_path):
     problem, exact = metals
     result = sd.Campaign(problem, cooling, batch_size=3, seed=0).run(36)

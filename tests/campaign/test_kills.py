@@ -73,6 +73,7 @@ def finished(journal):
     return {asked[line["id"]]: line["values"]["y"] for line in lines if line["event"] == "ok"}
 
 
+@pytest.mark.slow
 def test_twenty_kills_lose_no_run_and_repeat_none(tmp_path):
     printed = subprocess.run([sys.executable, "-c", KILLER, tmp_path], cwd=ROOT, capture_output=True, check=True).stdout
     codes, journals = zip(*map(json.loads, printed.splitlines()), strict=True)

@@ -128,6 +128,7 @@ def test_derivatives_save_runs(exact, curve):
     assert given.estimate == pytest.approx(helped.estimate, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_results_emulator_can_be_questioned_under_its_posterior(exact):
     result = sd.Campaign(measured(), decay, seed=0).run(20)
     curves = decay(T, exact[["size"]].to_numpy(), exact[["rate"]].to_numpy())

@@ -84,7 +84,7 @@ def test_what_toml_has_no_type_for(cli):
         ('"measurements.csv"', '"absent.csv"', "absent.csv does not exist"),
         ('"loguniform"', '"logunifrom"', 'Did you mean "loguniform"?'),
         ("low = 0.005", "lo = 0.005", 'Did you mean "low"?'),
-        ("[10, 30]", "[10, 20, 30]", "[low, high]"),
+        ("[10, 30]", "[10, 20, 30]", "give its bounds as two numbers"),
         ("[10, 30]", "[30, 10]", "bounds reversed"),
         ("py:cooling", "py:coolng", 'Did you mean "cooling"?'),
         ('"Time (min)"', '"Time (s)"', 'Did you mean "Time (min)"?'),
