@@ -28,9 +28,10 @@ def test_every_released_name_flag_key_and_signature_still_holds(path):
         assert all(default is not None for *_, default in (one for one in today if one not in released)), name
 
 
-def test_a_whole_directory_opens_with_its_caches_and_goes_on(tmp_path, capsys):
-    """Release 1 made ten runs of the example in it, the last of them on a budget that stopped it short."""
-    folder = shutil.copytree(HERE / "directory-1", tmp_path / "old")
+@pytest.mark.parametrize("release", [1, 2])
+def test_a_whole_directory_opens_with_its_caches_and_goes_on(release, tmp_path, capsys):
+    """That release made ten runs of the example in it, the last of them on a budget that stopped it short."""
+    folder = shutil.copytree(HERE / f"directory-{release}", tmp_path / "old")
     journal = folder / "campaign-results" / "journal.jsonl"
     assert {"warm.json", "headline.json"} < {path.name for path in journal.parent.iterdir()}
     before = journal.read_bytes()
