@@ -2,7 +2,7 @@
 
 A wrong frequency or a flat curve makes a basin that is wide and shallow. More runs in it teach nothing of the right
 one, and an emulator that knows it leads every descent back there. So each new descent gets an emulator without the
-runs of the earlier ones.
+runs of the earlier ones. With known noise the emulator's own variance leads out of such a basin, in fewer runs.
 """
 
 from __future__ import annotations
@@ -29,6 +29,7 @@ def step(state: DesignState) -> Array | None:
     runs, p = state.field.fitted_to, len(state.problem.parameters)
     if (
         state.levels is not None
+        or all(measured.known for measured in state.problem.field.outputs.values())
         or not may_explore(runs, fits=False)
         or (best := BestRun.of(runs)) is None
         or not best.unexplained
