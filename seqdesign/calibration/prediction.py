@@ -59,7 +59,7 @@ def predictive(source: Source, particles: Array, question: Question) -> Predicti
     """Each point on its own, a few points at a time."""
     if not _gaussian(source, question):
         errors, rng = source.problem.errors.outputs[question.output], stream(0, "predictive")
-        step, some = 200 if errors.sd and not errors.filtered else 2000, particles.repeat(1 if errors.sd else DRAWS, 0)
+        step, some = 200 if errors.dense else 2000, particles.repeat(1 if errors.sd else DRAWS, 0)
         parts = (question[start : start + step] for start in range(0, len(question.x), step))
         return Drawn(np.hstack([simulated(source, some, part, rng) for part in parts]))
     step, blocks = int(np.clip(len(source.problem.field.outputs[question.output].mean) // 2, 48, 200)), []

@@ -51,8 +51,7 @@ def simulated(source: Source, particles: Array, question: Question, rng: np.rand
     problem, output, of = source.problem, question.output, question.of
     errors, n = problem.errors.outputs[output], len(problem.field.outputs[output].mean)
     longer, parts = source.posed(problem.extended(output, question.x)), []
-    dense = errors.sd is not None and not errors.filtered
-    for forecast in longer.forecasts(particles, extra=3 * (n + len(question.x)) ** 2 if dense else 0):
+    for forecast in longer.forecasts(particles, extra=3 * (n + len(question.x)) ** 2 if errors.dense else 0):
         mean, covariance = forecast.outputs[output]
         check_finite(mean)
         y = mean if covariance is None else mean + covariance.draw(rng)
@@ -65,10 +64,10 @@ def simulated(source: Source, particles: Array, question: Question, rng: np.rand
             b = _discrepancy(instrument, instrument.compare(y[:, :n]), longer.problem, rng).numpy()
             reading = errors.model.link.inverse(errors.model.link.forward(reading) + b)
             reality = (reading - offset) / gain
+        own = {key: one for key, one in settings.items() if key not in INSTRUMENT}
         if of == "continuation" and errors.sd is None:
-            reading = _continuation(instrument, y[:, :n].numpy(), question, reading, rng)
+            reading = _continuation(instrument, y[:, :n].numpy(), question, reading, own, rng)
         elif of in ("measurement", "continuation"):
-            own = {key: one for key, one in settings.items() if key not in INSTRUMENT}
             reading = _measurement(problem, question, reading, own, rng)
         parts.append({"model": model, "reality": reality, "discrepancy": reality - model}.get(of, reading))
     return np.vstack(parts)
@@ -96,7 +95,12 @@ def _discrepancy(instrument: Instrument, misfit: Misfit, longer: Problem, rng: n
 
 
 def _continuation(
-    instrument: Instrument, at_field: Array, question: Question, y: Array, rng: np.random.Generator
+    instrument: Instrument,
+    at_field: Array,
+    question: Question,
+    y: Array,
+    own: dict[str, Array],
+    rng: np.random.Generator,
 ) -> Array:
     """Measurements whose errors, by Matheron's rule, join on to those of the nearest one on each side in the field."""
     problem, n, errors = instrument.problem, at_field.shape[1], instrument.problem.errors.outputs[question.output]
@@ -119,11 +123,6 @@ def _continuation(
         (one.argmin(1) for one in sides),
     )
     error = drawn[:, n:] + (np.sinh(b) * gaps[:, before] + np.sinh(a) * gaps[:, after]) / np.sinh(a + b)
-    own = {
-        key: one
-        for key, one in (instrument.settings | {k: v[None] for k, v in question.given.items()}).items()
-        if key not in INSTRUMENT
-    }
     return errors.scale.inverse(errors.scale.forward(y) + error * _spread(errors, y, own))
 
 

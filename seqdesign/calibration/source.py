@@ -13,7 +13,7 @@ from torch import Tensor
 
 from seqdesign.emulator.field.covariance import Covariance
 from seqdesign.emulator.field.emulator import FieldEmulator
-from seqdesign.emulator.field.instrument import Instrument, Misfit
+from seqdesign.emulator.field.instrument import Instrument
 from seqdesign.emulator.field.varied import factor_priors, varied_moments
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import chunks, tensor
@@ -38,9 +38,6 @@ class Forecast:
 
     def instrument(self, output: str) -> Instrument:
         return Instrument(self.problem, output, self.particles, self.measured[output], usual=self.usual.get(output))
-
-    def misfit(self, output: str) -> Misfit:
-        return self.instrument(output).compare(self.outputs[output][0])
 
 
 class Source(Protocol):
@@ -79,7 +76,7 @@ def _pieces(
 ) -> tuple[Tensor, ...]:
     """Few enough at a time to keep memory flat, if each takes `size` numbers besides its Σ."""
     errors, sizes = problem.errors.outputs, {y: len(one.mean) for y, one in (outputs or problem.field.outputs).items()}
-    size += max(3 * n * n if errors[y].sd and not errors[y].filtered else n // 2 for y, n in sizes.items())
+    size += max(3 * n * n if errors[y].dense else n // 2 for y, n in sizes.items())
     # A Kalman filter's steps are taken one by one, so it needs many particles to a step.
     return chunks(tensor(particles), size // 4 if any(errors[y].filtered for y in sizes) else size)
 

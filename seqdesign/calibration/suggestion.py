@@ -41,9 +41,7 @@ def suggest(
     source: Source, particles: Array, question: Question, n: int, about: list[int], draws: int = DRAWS
 ) -> Suggestion:
     problem, errors = source.problem, source.problem.errors.outputs[question.output]
-    linked = (errors.sd is not None and not errors.filtered) or len(
-        np.unique(question.x[:, : len(problem.conditions)], axis=0)
-    ) > 1
+    linked = errors.dense or len(np.unique(question.x[:, : len(problem.conditions)], axis=0)) > 1
     size, particles = TOGETHER[linked], particles.repeat(max(1, draws // len(particles) // (1 + linked)), 0)
     theta = problem.prior.scale.to_unit(problem.parameters_of(particles))
     listed, alone = np.arange(len(question.x)), None

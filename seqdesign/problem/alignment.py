@@ -17,7 +17,7 @@ from seqdesign.numerics.arrays import Array, Index
 from seqdesign.problem.columns import Table, label_key
 from seqdesign.problem.endings import REMEDY, EndedEarly
 from seqdesign.problem.field import distinct_rows
-from seqdesign.problem.grid import interpolation
+from seqdesign.problem.grid import interpolation, point_text
 from seqdesign.tables.dates import as_days, read_dates
 
 
@@ -35,8 +35,7 @@ class Wanted:
     after_end: str | float | None = None
 
     def at(self, i: int) -> str:
-        points = {x: values[i] for x, values in self.axis.items()}
-        return ", ".join(f"{x} = {at:.12g}" if isinstance(at, float) else f"{x} = {at}" for x, at in points.items())
+        return point_text({x: values[i] for x, values in self.axis.items()})
 
 
 @dataclass(frozen=True)

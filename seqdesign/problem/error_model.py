@@ -21,6 +21,7 @@ from seqdesign.problem.noise.scales import IDENTITY, Transform
 
 # The default prior's least noise, over the measurements' spread. Exact data would otherwise have no proper posterior.
 NOISE_FLOOR = 1e-6
+SLOW = 15  # minutes, beyond which a discrepancy is warned of, and is no practical remedy
 DENSE = 100  # settings, up to which a discrepancy is as quick as a matrix as it is in state-space form
 
 
@@ -83,6 +84,11 @@ class Errors:
         return "correlation" in self.model.settings and isinstance(self.model, Normal)
 
     @property
+    def dense(self) -> bool:
+        """Whether there is a discrepancy whose covariance is a full matrix."""
+        return self.sd is not None and not self.filtered
+
+    @property
     def plain(self) -> bool:
         """Whether they are independent, Gaussian, and simply added to the value."""
         return self.gaussian and self.scale is IDENTITY and self.model.settings.keys() == {"sd"}
@@ -123,7 +129,8 @@ class ErrorModel:
         for name, errors in self.outputs.items():
             if (
                 errors.sd
-                and (minutes := bias_minutes(n := len(data.outputs[name].mean), errors.filtered, errors.gaussian)) > 15
+                and (minutes := bias_minutes(n := len(data.outputs[name].mean), errors.filtered, errors.gaussian))
+                > SLOW
             ):
                 growth = "in step with" if errors.filtered else "as the cube of"
                 how = (

@@ -90,9 +90,7 @@ class Grid:
         values = {
             name: self.shown(name, np.array([at]))[0] for name, at in zip(self.names, row, strict=True) if at == at
         }
-        return ", ".join(
-            f"{name} = {at:.12g}" if isinstance(at, float) else f"{name} = {at}" for name, at in values.items()
-        )
+        return point_text(values)
 
     def nearest(self, positions: Array) -> tuple[Array, Index]:
         """For each row, the nearest of `positions`: its distance, as a share of the grid's span, and which it is."""
@@ -118,6 +116,10 @@ class Grid:
     def at_field(self, curves: Array) -> Array:
         """Curves (M, G) at the field's positions."""
         return curves if self.weights is None else (self.weights @ curves.T).T
+
+
+def point_text(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{x} = {at:.12g}" if isinstance(at, float) else f"{x} = {at}" for x, at in values.items())
 
 
 def interpolation(grid: Array, targets: Array) -> tuple[Any, Index]:

@@ -78,7 +78,7 @@ class Layout:
         own, most = self.settings[self.series == series], MOST_POINTS // (self.series.max() + 1)
         if self.names[self.along] in problem.curve:
             errors = problem.errors.outputs[self.output]
-            return own[_some(len(own), most if errors.sd and not errors.filtered else most * MOST_ALONG // MOST_POINTS)]
+            return own[evenly(len(own), most if errors.dense else most * MOST_ALONG // MOST_POINTS)]
         points = np.repeat(own[:1], min(most, 48), 0)
         points[:, self.along] = np.linspace(own[:, self.along].min(), own[:, self.along].max(), len(points))
         return points
@@ -198,7 +198,7 @@ def discrepancy(result: Calibration, *, output: str | None = None) -> Figure:
                     SERIES[series],
                 )
         else:
-            points = layout.settings[_some(len(layout.settings), MOST_POINTS)]
+            points = layout.settings[evenly(len(layout.settings), MOST_POINTS)]
             found = _predicted(result, layout.output, "discrepancy", points)
             x = np.arange(1, len(points) + 1) if layout.along is None else points[:, layout.along]
             axes.errorbar(x, found.mean, 1.645 * found.sd, fmt=".", color=BLUE, elinewidth=0.6)
@@ -228,7 +228,7 @@ def _panels(
 
 
 def _against(axes: Axes, result: Calibration, layout: Layout) -> None:
-    rows, some = result.problem.field.outputs[layout.output].rows, _some(len(layout.settings), MOST_POINTS)
+    rows, some = result.problem.field.outputs[layout.output].rows, evenly(len(layout.settings), MOST_POINTS)
     found, own = _predicted(result, layout.output, "reading", layout.settings[some]), np.isin(rows.setting, some)
     at = np.searchsorted(some, rows.setting[own])
     label = "predicted, with 90% interval"
@@ -283,5 +283,5 @@ def _dots(axes: Axes, x: Array, y: Array, colour: str, label: str | None = None)
     )
 
 
-def _some(n: int, most: int) -> Index:
+def evenly(n: int, most: int) -> Index:
     return np.unique(np.linspace(0, n - 1, most).round().astype(np.intp))

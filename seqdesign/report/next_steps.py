@@ -15,7 +15,7 @@ from seqdesign.errors import InputError, check_choice
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
 from seqdesign.numerics.threads import one_thread
-from seqdesign.report.fit import Layout
+from seqdesign.report.fit import Layout, evenly
 from seqdesign.report.style import BLUE, GREY, RED, SERIES, Figure, by_runs, expect, legend, panels, plain
 
 ROWS = 3  # measurements that the report suggests
@@ -38,7 +38,7 @@ class Next:
             assert errors.along is not None
             series = problem.field.series(output, errors.along)
             settings = ((settings + settings[series.previous]) / 2)[np.isfinite(series.gap)]
-        settings = settings[np.unique(np.linspace(0, len(settings) - 1, CANDIDATES).round().astype(np.intp))]
+        settings = settings[evenly(len(settings), CANDIDATES)]
         question, every = Question.at(problem, output, "measurement", settings), list(range(len(problem.parameters)))
         with one_thread():
             return cls(

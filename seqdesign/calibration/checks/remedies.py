@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from seqdesign.numerics.arrays import Array
-from seqdesign.problem.error_model import bias_minutes, can_filter
+from seqdesign.problem.error_model import SLOW, bias_minutes, can_filter
 from seqdesign.problem.noise.counts import Poisson
 from seqdesign.problem.noise.normal import Normal
 from seqdesign.problem.noise.scales import IDENTITY
@@ -16,7 +16,6 @@ from seqdesign.problem.noise.student import StudentT
 from seqdesign.problem.problem import Problem
 
 CHANCE = 1e-3  # a sign counts if the right model would show it less often than this
-MINUTES = 15  # a discrepancy that takes longer is no practical remedy
 
 
 def for_bias(problem: Problem, output: str) -> str:
@@ -24,7 +23,7 @@ def for_bias(problem: Problem, output: str) -> str:
     errors, n = problem.errors.outputs[output], len(problem.field.outputs[output].mean)
     if errors.sd is not None:
         return "allow a larger or rougher discrepancy"
-    slow = bias_minutes(n, can_filter(problem.field, output, errors) is not None, errors.gaussian) > MINUTES
+    slow = bias_minutes(n, can_filter(problem.field, output, errors) is not None, errors.gaussian) > SLOW
     return "try discrepancy=True" + ", on a few hundred of the measurements" * slow
 
 

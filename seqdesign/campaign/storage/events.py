@@ -13,6 +13,7 @@ import numpy as np
 from seqdesign.campaign.record import Entry, Origin
 from seqdesign.campaign.storage.journal import VERSION, Event
 from seqdesign.errors import listed
+from seqdesign.execution.filling import plain
 from seqdesign.execution.fingerprint import Fingerprint
 from seqdesign.numerics.arrays import Array
 from seqdesign.problem.noise.model import short
@@ -24,7 +25,7 @@ NEWER = ("correct", "withdraw", "accept", "simulator", "level")  # the events th
 
 
 def begin(problem: Problem, seed: int) -> Event:
-    curve = {name: _listed(values) for name, values in problem.grid.given.items()}
+    curve = {name: plain(values) for name, values in problem.grid.given.items()}
     names = {"arguments": [*problem.arguments, *problem.fixed], "outputs": list(problem.outputs), "curve": curve}
     return _event("begin", format="seqdesign journal", version=VERSION, seed=seed, **names)
 
@@ -156,7 +157,7 @@ def differences(problem: Problem, header: Event) -> Iterator[str]:
             yield f"its {what} are {listed(header[kind])}, and the problem's are {listed(now)}"
             return
     for name, given in problem.grid.given.items():
-        old, new = np.array(header["curve"][name]), np.array(_listed(given))
+        old, new = np.array(header["curve"][name]), np.array(plain(given))
         if len(old) != len(new):
             yield f'its grid of "{name}" has {_extent(old)}, and the problem\'s has {_extent(new)}'
             continue
@@ -165,11 +166,6 @@ def differences(problem: Problem, header: Event) -> Iterator[str]:
         for i in np.flatnonzero(moved)[:1]:
             theirs, ours = (one[i] if words else f"{one[i]:.12g}" for one in (old, new))
             yield f'its grid of "{name}" has {theirs} at place {i + 1}, and the problem\'s has {ours}'
-
-
-def _listed(grid: Any) -> list[Any]:
-    """Dates are in ISO form."""
-    return (grid.astype(str) if grid.dtype.kind == "M" else grid).tolist()
 
 
 def _extent(grid: Array) -> str:

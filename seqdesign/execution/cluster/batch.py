@@ -67,6 +67,7 @@ class Batch:
         self._folder = Path(tempfile.mkdtemp(prefix="cluster-", dir=home))  # which only its owner can enter
         self._logs = Path(setting("log_directory", self._folder)).expanduser().absolute()
         self.slots, self.walltime = int(setting("cores", 1)), seconds(setting("walltime"), self.scheduler)
+        watched = "dashboard_address" in setting("scheduler_options", {})
         own = options | {
             "cores": self.slots,
             "memory": setting("memory", "4GB"),
@@ -83,7 +84,7 @@ class Batch:
                 "127.0.0.1:0",
                 *setting("worker_extra_args", []),
             ],
-            "scheduler_options": {"dashboard_address": "127.0.0.1:0", "dashboard": False}
+            "scheduler_options": {"dashboard_address": "127.0.0.1:0", "dashboard": watched}
             | setting("scheduler_options", {}),
         }
         if self.scheduler == "slurm" and setting("memory") is None and setting("job_mem") is None:
@@ -91,8 +92,6 @@ class Batch:
         if self.scheduler == "htcondor":
             own["disk"] = setting("disk", "1GB")
         self._prologue = list(setting("job_script_prologue", []))
-        watched = "dashboard_address" in setting("scheduler_options", {})
-        own["scheduler_options"]["dashboard"] = setting("scheduler_options", {}).get("dashboard", watched)
         try:
             self._cluster = kind(**own)
         except (ValueError, TypeError, RuntimeError, OSError) as error:
