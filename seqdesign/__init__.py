@@ -20,13 +20,13 @@ if TYPE_CHECKING:
     from seqdesign.errors import ExtrapolationWarning, InputError, InputWarning, JournalError, SimulatorError
     from seqdesign.execution.cluster.cluster import Cluster
     from seqdesign.execution.command import Command
-    from seqdesign.problem.error_model import Discrepancy
-    from seqdesign.problem.fidelity import Fidelity
-    from seqdesign.problem.noise.counts import Binomial, NegativeBinomial, Poisson
-    from seqdesign.problem.noise.normal import LogNormal, Normal
-    from seqdesign.problem.noise.student import StudentT
+    from seqdesign.observation.errors import Discrepancy
+    from seqdesign.observation.noise.counts import Binomial, NegativeBinomial, Poisson
+    from seqdesign.observation.noise.normal import LogNormal, Normal
+    from seqdesign.observation.noise.student import StudentT
     from seqdesign.problem.problem import Problem
     from seqdesign.report.page import write_report
+    from seqdesign.simulator.fidelity import Fidelity
     from seqdesign.tables import read_table
 
 __all__ = [
@@ -65,7 +65,7 @@ __all__ = [
 _HOMES = {
     "Calibration": "calibration.calibration",
     "Campaign": "campaign.campaign",
-    "Discrepancy": "problem.error_model",
+    "Discrepancy": "observation.errors",
     "Emulator": "emulator.emulator",
     "ExtrapolationWarning": "errors",
     "InputError": "errors",
@@ -81,16 +81,16 @@ _HOMES = {
     "compare": "campaign.comparison",
     "write_report": "report.page",
     "Cluster": "execution.cluster.cluster",
-    "Fidelity": "problem.fidelity",
+    "Fidelity": "simulator.fidelity",
     "Command": "execution.command",
     "JournalError": "errors",
     "InputWarning": "errors",
-    "Normal": "problem.noise.normal",
-    "LogNormal": "problem.noise.normal",
-    "StudentT": "problem.noise.student",
-    "Poisson": "problem.noise.counts",
-    "NegativeBinomial": "problem.noise.counts",
-    "Binomial": "problem.noise.counts",
+    "Normal": "observation.noise.normal",
+    "LogNormal": "observation.noise.normal",
+    "StudentT": "observation.noise.student",
+    "Poisson": "observation.noise.counts",
+    "NegativeBinomial": "observation.noise.counts",
+    "Binomial": "observation.noise.counts",
 }
 
 

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 import seqdesign as sd
-from seqdesign.emulator.field.emulator import FieldEmulator
-from seqdesign.emulator.field.runs import FieldRuns
 from seqdesign.numerics.threads import one_thread
-from seqdesign.problem.returned import read_value
-from seqdesign.problem.runs import Runs
-from seqdesign.problem.simulator import arguments_at
+from seqdesign.simulator.returned import read_value
+from seqdesign.simulator.runs import Runs
+from seqdesign.simulator.signature import arguments_at
+from seqdesign.surrogate.emulated import FieldEmulator
+from seqdesign.surrogate.groups import FieldRuns
 
 
 def wave(x, a, b):

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from seqdesign.analysis.distribution import Distribution
 from seqdesign.analysis.overconfidence import overconfidence
 from seqdesign.emulator.emulator import Emulator, check_emulator
 from seqdesign.emulator.response import Response
@@ -21,7 +22,6 @@ from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.tensors import tensor
 from seqdesign.numerics.threads import one_thread
-from seqdesign.problem.distribution import Distribution
 
 REPLICATES = 8  # independent quasi-random samples, whose scatter is the Monte Carlo error
 PATHS = 256  # functions drawn from the emulator, over all the replicates

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from seqdesign.emulator.field.instrument import Instrument
-from seqdesign.emulator.field.noise import noise_ratio
-from seqdesign.emulator.field.runs import FieldRuns
 from seqdesign.numerics.arrays import Array
+from seqdesign.observation.covariance import noise_ratio
+from seqdesign.observation.distribution import Instrument
 from seqdesign.problem.problem import Problem
+from seqdesign.surrogate.groups import FieldRuns
 
 
 def implausible(squares: float, count: int) -> bool:

@@ -10,18 +10,18 @@ from seqdesign.calibration.best_run import misfit_temperature
 from seqdesign.calibration.calibration import Calibration
 from seqdesign.calibration.likelihood import UnitPosterior
 from seqdesign.calibration.method import Method
-from seqdesign.calibration.source import Direct, Emulated, Source
-from seqdesign.emulator.field.emulator import FieldEmulator
-from seqdesign.emulator.field.runs import FieldRuns
 from seqdesign.errors import InputError, counted
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.threads import one_thread
-from seqdesign.problem.columns import TableLike
 from seqdesign.problem.problem import Problem, check_problem
-from seqdesign.problem.runs import Runs, read_runs
-from seqdesign.problem.simulator import Simulator, check_signature
 from seqdesign.progress import working
 from seqdesign.sampling.smc import QUICK, temper
+from seqdesign.simulator.runs import Runs, read_runs
+from seqdesign.simulator.signature import Simulator, check_signature
+from seqdesign.surrogate.emulated import FieldEmulator
+from seqdesign.surrogate.groups import FieldRuns
+from seqdesign.surrogate.surrogate import Direct, Emulated, Source
+from seqdesign.tables.table import TableLike
 
 
 def calibrate(

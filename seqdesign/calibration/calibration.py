@@ -24,18 +24,18 @@ from seqdesign.calibration.posterior import Posterior
 from seqdesign.calibration.prediction import Predictive, joint_draws, predictive
 from seqdesign.calibration.questions import Question
 from seqdesign.calibration.simulation import Drawn
-from seqdesign.calibration.source import Emulated, Source
 from seqdesign.calibration.suggestion import Suggestion, suggest, warn_if_unsure
 from seqdesign.calibration.summary import estimate_rows
 from seqdesign.calibration.tempering import VAGUE
 from seqdesign.emulator.emulator import Emulator
-from seqdesign.emulator.field.noise import noise_ratio
 from seqdesign.errors import InputError, InputWarning, check_choice, check_level, count, counted
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.threads import one_thread
-from seqdesign.problem.columns import Table, TableLike
+from seqdesign.observation.covariance import noise_ratio
 from seqdesign.progress import working
+from seqdesign.surrogate.surrogate import Emulated, Source
+from seqdesign.tables.table import Table, TableLike
 from seqdesign.wording import Summarised, Summary, summarise
 
 PREDICTING = 1000  # particles behind a prediction

@@ -21,16 +21,16 @@ from seqdesign.calibration.likelihood import UnitPosterior
 from seqdesign.calibration.method import Optimum
 from seqdesign.calibration.optimum import optimum
 from seqdesign.calibration.posterior import Posterior
-from seqdesign.calibration.source import Source
-from seqdesign.emulator.field.instrument import Instrument, Misfit
-from seqdesign.emulator.field.noise import Noise
 from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array, Index
 from seqdesign.numerics.tensors import root
-from seqdesign.problem.field import distinct_rows
-from seqdesign.problem.noise.scales import IDENTITY
+from seqdesign.observation.covariance import Noise
+from seqdesign.observation.distribution import Instrument, Misfit
+from seqdesign.observation.field import distinct_rows
+from seqdesign.observation.noise.scales import IDENTITY
 from seqdesign.problem.problem import Problem
 from seqdesign.sampling.smc import THOROUGH, proposal, temper
+from seqdesign.surrogate.surrogate import Source
 
 PARTICLES = 2000
 # Below this effective share of the particles, a fold is sampled afresh: its weights' tail is too heavy to trust.

@@ -11,13 +11,13 @@ from scipy import stats
 from torch import Tensor
 
 from seqdesign.calibration.likelihood import UnitPosterior
-from seqdesign.calibration.source import Emulated, Source
-from seqdesign.emulator.field.covariance import Covariance
-from seqdesign.emulator.field.instrument import Instrument
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
+from seqdesign.observation.distribution import Instrument
 from seqdesign.problem.problem import Problem
 from seqdesign.sampling.smc import THOROUGH, proposal, temper
+from seqdesign.surrogate.covariance import Covariance
+from seqdesign.surrogate.surrogate import Emulated, Source
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from seqdesign.calibration.source import Emulated, Source
-from seqdesign.emulator.field.noise import noise_ratio
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
-from seqdesign.problem.failures import Failures
+from seqdesign.observation.covariance import noise_ratio
+from seqdesign.surrogate.failures import Failures
+from seqdesign.surrogate.surrogate import Emulated, Source
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ import numpy as np
 
 from seqdesign.calibration.optimum import optimum
 from seqdesign.calibration.posterior import Posterior, Sampling
-from seqdesign.calibration.source import Emulated, Joint, Source
 from seqdesign.calibration.tempering import TrackRecord
 from seqdesign.emulator.building import check_kernel
 from seqdesign.errors import InputError, check_choice, count
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.threads import one_thread
 from seqdesign.problem.problem import Problem
+from seqdesign.surrogate.surrogate import Emulated, Joint, Source
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ import numpy as np
 import torch
 
 from seqdesign.calibration.likelihood import UnitPosterior
-from seqdesign.calibration.source import Source
-from seqdesign.emulator.field.instrument import Instrument
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.mixture import Mixture, spread
+from seqdesign.observation.distribution import Instrument
+from seqdesign.surrogate.surrogate import Source
 
 MOST_MODES = 8
 # Modes whose mass is below the greatest by more than this, on a log scale, are left out.

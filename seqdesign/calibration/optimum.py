@@ -6,9 +6,9 @@ import numpy as np
 from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
 
 from seqdesign.calibration.likelihood import UnitPosterior
-from seqdesign.calibration.source import Source
 from seqdesign.numerics.arrays import Array
 from seqdesign.sampling.smc import evaluated
+from seqdesign.surrogate.surrogate import Source
 
 STEP = 1e-3  # of the central differences, in widths
 

@@ -12,7 +12,6 @@ import pandas as pd
 
 from seqdesign.calibration.likelihood import UnitPosterior
 from seqdesign.calibration.modes import find_modes
-from seqdesign.calibration.source import Emulated, Source
 from seqdesign.calibration.tempering import TrackRecord, reported, tempered
 from seqdesign.errors import count
 from seqdesign.numerics.arrays import Array
@@ -22,6 +21,7 @@ from seqdesign.progress import working
 from seqdesign.sampling.metropolis import CHAINS, metropolis
 from seqdesign.sampling.mixing import effective_size, r_hat
 from seqdesign.sampling.smc import QUICK, THOROUGH, Effort, Population, proposal, renew, temper
+from seqdesign.surrogate.surrogate import Emulated, Source
 
 
 @dataclass(frozen=True)

@@ -16,12 +16,12 @@ from torch import Tensor
 
 from seqdesign.calibration.questions import Question, check_finite
 from seqdesign.calibration.simulation import Drawn, simulated
-from seqdesign.calibration.source import Source
-from seqdesign.emulator.field.covariance import Covariance
-from seqdesign.emulator.field.noise import Noise, noise_ratio
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
 from seqdesign.numerics.tensors import add_diagonal, root, tensor
+from seqdesign.observation.covariance import Noise, noise_ratio
+from seqdesign.surrogate.covariance import Covariance
+from seqdesign.surrogate.surrogate import Source
 
 DRAWS = 4  # for each particle, where predictions are drawn and no discrepancy makes that costly
 

@@ -13,12 +13,12 @@ import pandas as pd
 from scipy import spatial
 from torch import Tensor
 
-from seqdesign.calibration.source import Source
 from seqdesign.errors import ExtrapolationWarning, InputError, check_choice, listed
 from seqdesign.numerics.arrays import Array, Index
-from seqdesign.problem.columns import Table
 from seqdesign.problem.field_tables import setting_column
 from seqdesign.problem.problem import Problem
+from seqdesign.surrogate.surrogate import Source
+from seqdesign.tables.table import Table
 
 # Beyond the measurements by more than this share of their range is far.
 FAR = 0.25

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from seqdesign.calibration.source import Source
-from seqdesign.emulator.field.instrument import Instrument
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
 from seqdesign.numerics.tensors import tensor
+from seqdesign.observation.distribution import Instrument
+from seqdesign.surrogate.surrogate import Source
 
 DRAWS = 400
 

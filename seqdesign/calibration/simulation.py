@@ -12,16 +12,16 @@ import torch
 from torch import Tensor
 
 from seqdesign.calibration.questions import Question, check_finite
-from seqdesign.calibration.source import Source
-from seqdesign.emulator.field.instrument import Instrument, Misfit
-from seqdesign.emulator.field.noise import Noise, bias
-from seqdesign.emulator.field.series import FARTHEST, Autoregressive, StateSpace
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import root, tensor
-from seqdesign.problem.error_model import Errors
-from seqdesign.problem.field import series_of
-from seqdesign.problem.noise.model import INSTRUMENT
+from seqdesign.observation.covariance import Noise, bias
+from seqdesign.observation.distribution import Instrument, Misfit
+from seqdesign.observation.errors import Errors
+from seqdesign.observation.field import series_of
+from seqdesign.observation.noise.model import INSTRUMENT
+from seqdesign.observation.series import FARTHEST, Autoregressive, StateSpace
 from seqdesign.problem.problem import Problem
+from seqdesign.surrogate.surrogate import Source
 
 
 @dataclass(frozen=True)

@@ -14,15 +14,15 @@ import numpy as np
 
 from seqdesign.calibration.questions import Question
 from seqdesign.calibration.simulation import simulated
-from seqdesign.calibration.source import Emulated, Source
-from seqdesign.emulator.field.instrument import Instrument
-from seqdesign.emulator.field.noise import resolution_at
 from seqdesign.errors import ExtrapolationWarning, counted
 from seqdesign.numerics.arrays import Array, Index
 from seqdesign.numerics.entropy import conditional_entropy, regressed
 from seqdesign.numerics.streams import stream
-from seqdesign.problem.noise.counts import Count
-from seqdesign.problem.noise.model import INSTRUMENT
+from seqdesign.observation.covariance import resolution_at
+from seqdesign.observation.distribution import Instrument
+from seqdesign.observation.noise.counts import Count
+from seqdesign.observation.noise.model import INSTRUMENT
+from seqdesign.surrogate.surrogate import Emulated, Source
 
 DRAWS = 8000
 # So many candidates are simulated together: along a curve, and where each has a covariance with all the others.

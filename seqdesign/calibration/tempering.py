@@ -20,12 +20,12 @@ from functools import cached_property
 import numpy as np
 
 from seqdesign.calibration.likelihood import Fit, Reachable, UnitPosterior, fit_of
-from seqdesign.calibration.source import Emulated
-from seqdesign.emulator.field.emulator import FieldEmulator
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.mixture import whiten
-from seqdesign.problem.failures import Failures
 from seqdesign.sampling.smc import QUICK, Population, proposal, temper
+from seqdesign.surrogate.emulated import FieldEmulator
+from seqdesign.surrogate.failures import Failures
+from seqdesign.surrogate.surrogate import Emulated
 
 # Beyond this much widening of its variances, the emulator cannot vouch for the posterior's shape.
 VAGUE = 1.5

@@ -7,25 +7,25 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from seqdesign.analysis.surprise import error_ratios
 from seqdesign.calibration.best_run import hopeful, misfit_temperature, unexplained
 from seqdesign.calibration.likelihood import UnitPosterior
 from seqdesign.calibration.method import Method
 from seqdesign.calibration.modes import find_modes
 from seqdesign.calibration.posterior import from_the_prior
-from seqdesign.calibration.source import Emulated
 from seqdesign.calibration.tempering import VAGUE, Tempered, TrackRecord, tempered
 from seqdesign.design.exploration import least_implausible, may_explore, other_minima
 from seqdesign.design.policy import Aim, aim
-from seqdesign.emulator.field.emulator import FieldEmulator
-from seqdesign.emulator.field.noise import noise_ratio
-from seqdesign.emulator.field.runs import FieldRuns
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
-from seqdesign.problem.failures import Failures
+from seqdesign.observation.covariance import noise_ratio
 from seqdesign.problem.problem import Problem
-from seqdesign.problem.runs import Runs
 from seqdesign.sampling.smc import CAREFUL, QUICK, Population, carried, proposal, temper
+from seqdesign.simulator.runs import Runs
+from seqdesign.surrogate.emulated import FieldEmulator
+from seqdesign.surrogate.failures import Failures
+from seqdesign.surrogate.groups import FieldRuns
+from seqdesign.surrogate.surprise import error_ratios
+from seqdesign.surrogate.surrogate import Emulated
 
 RECENT = 8  # runs whose errors check the emulator's variance
 EXPLORING = 2.5  # the widening under which the best fit is known well enough to look for others like it

@@ -29,11 +29,11 @@ from seqdesign.errors import InputError, count, counted
 from seqdesign.execution.choice import Execution
 from seqdesign.execution.signals import terminable
 from seqdesign.numerics.threads import one_thread
-from seqdesign.problem.columns import TableLike
 from seqdesign.problem.problem import Problem, check_problem
-from seqdesign.problem.runs import read_runs
-from seqdesign.problem.simulator import Simulator
 from seqdesign.progress import progress_bar
+from seqdesign.simulator.runs import read_runs
+from seqdesign.simulator.signature import Simulator
+from seqdesign.tables.table import TableLike
 
 if TYPE_CHECKING:
     from seqdesign.campaign.trackers import Tracker

@@ -32,11 +32,11 @@ from seqdesign.execution.signals import terminable
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
 from seqdesign.numerics.threads import one_thread
-from seqdesign.problem.columns import TableLike
 from seqdesign.problem.problem import Problem, check_problem
-from seqdesign.problem.returned import read_value
-from seqdesign.problem.simulator import Simulator, arguments_at, check_signature
 from seqdesign.progress import progress_bar
+from seqdesign.simulator.returned import read_value
+from seqdesign.simulator.signature import Simulator, arguments_at, check_signature
+from seqdesign.tables.table import TableLike
 from seqdesign.wording import Summarised, Summary, summarise
 
 CLOSE = 0.1  # a divergence under this is hard to see

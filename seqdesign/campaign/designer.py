@@ -18,8 +18,8 @@ from seqdesign.design.state import DesignState
 from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
-from seqdesign.problem.failures import FEWEST
 from seqdesign.problem.problem import Problem
+from seqdesign.surrogate.failures import FEWEST
 
 Plan = list[tuple[Array, Origin]]
 

@@ -13,14 +13,14 @@ import torch
 from seqdesign.calibration.method import Method
 from seqdesign.design.policy import Aim
 from seqdesign.design.variance import reference_points
-from seqdesign.emulator.field.emulator import FieldEmulator
-from seqdesign.emulator.field.runs import FieldRuns
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
 from seqdesign.numerics.tensors import chunks, tensor
-from seqdesign.problem.failures import Failures
 from seqdesign.problem.problem import Problem
-from seqdesign.problem.runs import Runs
+from seqdesign.simulator.runs import Runs
+from seqdesign.surrogate.emulated import FieldEmulator
+from seqdesign.surrogate.failures import Failures
+from seqdesign.surrogate.groups import FieldRuns
 
 RECENT = 12  # runs whose errors check the emulator's own estimate
 

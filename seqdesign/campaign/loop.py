@@ -17,7 +17,7 @@ from seqdesign.campaign.updater import ModelUpdater
 from seqdesign.errors import InputError, SimulatorError
 from seqdesign.execution.outcome import Job, Outcome, Runner
 from seqdesign.execution.signals import shielded
-from seqdesign.problem.endings import EndedEarly
+from seqdesign.simulator.endings import EndedEarly
 
 # A run that has been started again this often may be what keeps killing the driver, so it gets a process of its own.
 SUSPECT = 2

@@ -15,11 +15,11 @@ from seqdesign.errors import InputError
 from seqdesign.execution.fingerprint import Fingerprint, changes
 from seqdesign.execution.outcome import Job
 from seqdesign.numerics.arrays import Array
-from seqdesign.problem.failures import Failures
 from seqdesign.problem.problem import Problem
-from seqdesign.problem.returned import by_name
-from seqdesign.problem.runs import Runs
-from seqdesign.problem.simulator import keywords
+from seqdesign.simulator.returned import by_name
+from seqdesign.simulator.runs import Runs
+from seqdesign.simulator.signature import keywords
+from seqdesign.surrogate.failures import Failures
 
 Origin = Literal["given", "first", "chosen"]
 UNTIMED = 1 / 8  # the cost of a level over the next one's, until runs at it have been timed

@@ -13,9 +13,9 @@ from seqdesign.campaign.calibration_state import CalibrationState
 from seqdesign.campaign.emulation_state import EmulationState, checked_error
 from seqdesign.campaign.stopping import Row, Verdict
 from seqdesign.errors import InputError
-from seqdesign.problem.failures import Failures
 from seqdesign.problem.problem import Problem
-from seqdesign.problem.runs import Runs
+from seqdesign.simulator.runs import Runs
+from seqdesign.surrogate.failures import Failures
 
 ACCURACY = 0.01
 CONFIRMING = 3  # batches for which the error must have been small enough

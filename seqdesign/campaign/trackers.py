@@ -11,7 +11,6 @@ import pandas as pd
 from scipy import stats
 
 from seqdesign.analysis.divergence import Density
-from seqdesign.analysis.surprise import surprise
 from seqdesign.calibration.calibration import Calibration
 from seqdesign.design.policy import FAR
 from seqdesign.emulator.emulator import Emulator
@@ -19,10 +18,11 @@ from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.edges import freed
 from seqdesign.numerics.streams import stream
-from seqdesign.problem.columns import Table, TableLike
 from seqdesign.problem.problem import Problem
-from seqdesign.problem.runs import Runs
 from seqdesign.sampling.smc import renew
+from seqdesign.simulator.runs import Runs
+from seqdesign.surrogate.surprise import surprise
+from seqdesign.tables.table import Table, TableLike
 
 # A batch that the emulator missed by less than this share of the noise did no harm, however sure it was.
 HARMLESS = 0.2

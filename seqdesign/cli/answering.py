@@ -15,7 +15,7 @@ from seqdesign.cli import output
 from seqdesign.cli.project import Project, is_campaign
 from seqdesign.cli.reply import Reply
 from seqdesign.errors import InputError, check_level, counted, listed
-from seqdesign.problem.field import distinct_rows
+from seqdesign.observation.field import distinct_rows
 from seqdesign.problem.problem import Problem
 from seqdesign.tables import read_table
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import pandas as pd
 
 from seqdesign.errors import InputError
-from seqdesign.problem.columns import Table
 from seqdesign.problem.problem import Problem
-from seqdesign.problem.runs import a_row_a_point
+from seqdesign.simulator.runs import a_row_a_point
+from seqdesign.tables.table import Table
 from seqdesign.tables.writing import table_text
 
 

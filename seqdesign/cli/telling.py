@@ -14,10 +14,10 @@ from seqdesign.cli.project import Project, is_campaign
 from seqdesign.cli.reply import Reply
 from seqdesign.errors import InputError, counted, listed
 from seqdesign.numerics.arrays import Index
-from seqdesign.problem.columns import Table
 from seqdesign.problem.problem import Problem
-from seqdesign.problem.returned import by_name
+from seqdesign.simulator.returned import by_name
 from seqdesign.tables import read_table
+from seqdesign.tables.table import Table
 
 # An argument may differ from what was asked by this share of its range, having been rounded in a spreadsheet.
 ROUNDING = 1e-3

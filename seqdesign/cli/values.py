@@ -16,16 +16,16 @@ from scipy import stats
 from seqdesign import limits
 from seqdesign.cli import loading
 from seqdesign.errors import InputError, count, listed, suggestion
-from seqdesign.problem.columns import Table
-from seqdesign.problem.error_model import Discrepancy
-from seqdesign.problem.fidelity import Fidelity
-from seqdesign.problem.margins import bounds
-from seqdesign.problem.noise.counts import Binomial, NegativeBinomial, Poisson
-from seqdesign.problem.noise.model import NoiseModel
-from seqdesign.problem.noise.normal import LogNormal, Normal
-from seqdesign.problem.noise.student import StudentT
+from seqdesign.observation.errors import Discrepancy
+from seqdesign.observation.noise.counts import Binomial, NegativeBinomial, Poisson
+from seqdesign.observation.noise.model import NoiseModel
+from seqdesign.observation.noise.normal import LogNormal, Normal
+from seqdesign.observation.noise.student import StudentT
+from seqdesign.parameters.margins import bounds
+from seqdesign.simulator.fidelity import Fidelity
 from seqdesign.tables import read_table
 from seqdesign.tables.dates import as_dates, as_days, is_date, read_dates
+from seqdesign.tables.table import Table
 
 FAMILIES = (stats.rv_continuous, stats.rv_discrete)
 READING = ("file", "sheet", "decimal", "encoding", "dayfirst")

@@ -10,11 +10,11 @@ from __future__ import annotations
 import numpy as np
 
 from seqdesign.calibration.modes import LeastSquares
-from seqdesign.calibration.source import Emulated
 from seqdesign.design.improvement import ExpectedImprovement
 from seqdesign.design.search import admissible, refined
 from seqdesign.design.state import DesignState
 from seqdesign.numerics.arrays import Array
+from seqdesign.surrogate.surrogate import Emulated
 
 STARTS = 4  # the best run, and others at random
 SCATTERED = 60  # candidates that change a coordinate or two of the best run, which is the way off a plateau

@@ -9,8 +9,8 @@ from scipy import stats
 from seqdesign.calibration.likelihood import UnitPosterior
 from seqdesign.calibration.modes import LeastSquares
 from seqdesign.calibration.tempering import Tempered
-from seqdesign.emulator.field.runs import FieldRuns
 from seqdesign.numerics.arrays import Array
+from seqdesign.surrogate.groups import FieldRuns
 
 # Runs that are sparse may have missed a fast variation, so errors between them may be this many times the sds.
 SCEPTICISM = 3.0

@@ -17,12 +17,12 @@ from seqdesign.design.first import first_size
 from seqdesign.design.hypercube import maximin_hypercube
 from seqdesign.design.search import best_theta
 from seqdesign.design.state import DesignState
-from seqdesign.emulator.field.emulator import FieldEmulator
-from seqdesign.emulator.field.instrument import Instrument
-from seqdesign.emulator.field.noise import resolution_at
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
+from seqdesign.observation.covariance import resolution_at
+from seqdesign.observation.distribution import Instrument
 from seqdesign.problem.problem import Problem
+from seqdesign.surrogate.emulated import FieldEmulator
 
 Weights = dict[str, Instrument]  # output → its errors under one particle, which weight its squares
 

@@ -13,9 +13,9 @@ from seqdesign.design import descent, restarts
 from seqdesign.design.levels import Levels
 from seqdesign.design.search import admissible, best_point
 from seqdesign.design.state import DesignState
-from seqdesign.emulator.field.emulator import FieldEmulator
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
+from seqdesign.surrogate.emulated import FieldEmulator
 
 FEW = 32  # particles in the average, where each is costly
 

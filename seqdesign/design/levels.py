@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from seqdesign.emulator.field.emulator import FieldEmulator
 from seqdesign.gp.levels import Levelled
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
-from seqdesign.problem.failures import Failures
+from seqdesign.surrogate.emulated import FieldEmulator
+from seqdesign.surrogate.failures import Failures
 
 # Choosing a run takes time too, and the emulator slows as runs pile up. So none counts as cheaper than this.
 CHEAPEST = 1 / 32

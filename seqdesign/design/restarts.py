@@ -16,10 +16,10 @@ from seqdesign.calibration.best_run import BestRun
 from seqdesign.design import descent
 from seqdesign.design.exploration import may_explore
 from seqdesign.design.state import DesignState
-from seqdesign.emulator.field.emulator import FieldEmulator
-from seqdesign.emulator.field.runs import FieldRuns
 from seqdesign.numerics.arrays import Array
-from seqdesign.problem.runs import Runs
+from seqdesign.simulator.runs import Runs
+from seqdesign.surrogate.emulated import FieldEmulator
+from seqdesign.surrogate.groups import FieldRuns
 
 PROGRESS = 0.85  # a descent has stalled when p runs leave this share of its least sum of squares
 

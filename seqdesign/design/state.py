@@ -9,10 +9,10 @@ from botorch.models.model import Model
 
 from seqdesign.design.levels import Levels
 from seqdesign.design.policy import Aim
-from seqdesign.emulator.field.emulator import FieldEmulator
 from seqdesign.numerics.arrays import Array
-from seqdesign.problem.failures import Failures
 from seqdesign.problem.problem import Problem
+from seqdesign.surrogate.emulated import FieldEmulator
+from seqdesign.surrogate.failures import Failures
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from seqdesign.emulator.emulator import Emulator
 from seqdesign.gp.sites import Sites
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import chunks, tensor
-from seqdesign.problem.failures import Failures
 from seqdesign.problem.problem import Problem
+from seqdesign.surrogate.failures import Failures
 
 
 class VarianceReduction(AcquisitionFunction):

@@ -1,1 +1,1 @@
-"""Gaussian-process emulators of a simulator. Point and curve simulators differ only in here."""
+"""Gaussian-process emulators of any runs. They know nothing of measurements."""

@@ -22,8 +22,8 @@ from seqdesign.gp.nugget import Nugget
 from seqdesign.gp.supplied import Supplied
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
-from seqdesign.problem.repeats import Repeats
-from seqdesign.problem.scale import Scale
+from seqdesign.parameters.scale import Scale
+from seqdesign.simulator.repeats import Repeats
 
 SAME = 1e-8  # runs nearer than this, in unit coordinates, are repeats
 

@@ -28,8 +28,8 @@ from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.tensors import chunks, tensor
 from seqdesign.numerics.threads import one_thread
-from seqdesign.problem.priors import Prior
-from seqdesign.problem.scale import Scale
+from seqdesign.parameters.scale import Scale
+from seqdesign.parameters.space import Prior
 from seqdesign.progress import working
 
 LARGEST_JOINT = 10_000  # rows of a covariance matrix

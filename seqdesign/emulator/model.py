@@ -24,7 +24,7 @@ from seqdesign.emulator.response import Response
 from seqdesign.errors import InputError
 from seqdesign.gp.paths import Paths
 from seqdesign.numerics.tensors import tensor
-from seqdesign.problem.scale import Scale
+from seqdesign.parameters.scale import Scale
 
 ANCHORS = 512  # simulated runs behind a drawn function
 

@@ -23,7 +23,7 @@ from seqdesign.gp.separable import Hyperprior, Separable
 from seqdesign.gp.sites import Sites
 from seqdesign.gp.supplied import Supplied
 from seqdesign.gp.warps import LARGEST_BEND
-from seqdesign.problem.scale import Scale
+from seqdesign.parameters.scale import Scale
 
 METHODS = ("map", "mle", "reference", "bayes")
 # Log scales to try, by what is first added to the values, in units of the resolution. Unshifted, a power law is a

@@ -23,7 +23,7 @@ from seqdesign.execution.runners import InProcess, Pool
 from seqdesign.execution.worker import make_once, see_through
 from seqdesign.numerics.arrays import Array
 from seqdesign.problem.problem import Problem
-from seqdesign.problem.simulator import Simulator, check_signature, named
+from seqdesign.simulator.signature import Simulator, check_signature, named
 
 
 @dataclass(frozen=True)

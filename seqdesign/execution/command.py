@@ -27,10 +27,10 @@ from seqdesign.execution.folders import ARGUMENTS, STDERR, STDOUT, Finished
 from seqdesign.execution.outcome import Job, Outcome, RunFailed, Unreadable, outcome_of
 from seqdesign.execution.reading.instructions import Instructions
 from seqdesign.execution.reading.reader import Reader
-from seqdesign.problem.alignment import Damaged, Wanted
-from seqdesign.problem.endings import EndedEarly
-from seqdesign.problem.returned import wanted_of
-from seqdesign.problem.simulator import arguments_at
+from seqdesign.simulator.alignment import Damaged, Wanted
+from seqdesign.simulator.endings import EndedEarly
+from seqdesign.simulator.returned import wanted_of
+from seqdesign.simulator.signature import arguments_at
 
 if TYPE_CHECKING:
     from seqdesign.problem.problem import Problem

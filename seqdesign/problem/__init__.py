@@ -1,1 +1,1 @@
-"""What the user states: priors, field data, noise, and how the simulator is called. Nothing here imports torch."""
+"""The front end: it checks what the user states, and compiles it to the parts that the rest of the package uses."""

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from seqdesign.errors import counted, listed
-from seqdesign.problem.noise.model import short
+from seqdesign.observation.noise.model import short
 from seqdesign.problem.problem import Problem
 
 

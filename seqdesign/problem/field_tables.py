@@ -10,12 +10,12 @@ import numpy as np
 
 from seqdesign.errors import InputError, counted, listed
 from seqdesign.numerics.arrays import Array, Index
+from seqdesign.observation.field import Field, distinct_rows
+from seqdesign.observation.measurements import Measurements, Rows, spread_of
+from seqdesign.observation.noise.model import INSTRUMENT, NoiseModel
+from seqdesign.observation.noise.normal import Normal
 from seqdesign.problem import suspects
-from seqdesign.problem.columns import Table
-from seqdesign.problem.field import Field, distinct_rows
-from seqdesign.problem.measurements import Measurements, Rows, spread_of
-from seqdesign.problem.noise.model import INSTRUMENT, NoiseModel
-from seqdesign.problem.noise.normal import Normal
+from seqdesign.tables.table import Table
 
 
 @dataclass(frozen=True)

@@ -15,16 +15,16 @@ import numpy as np
 from seqdesign import limits
 from seqdesign.errors import InputError, InputWarning, by_name, listed, suggestion
 from seqdesign.numerics.arrays import Array, Index
+from seqdesign.observation.errors import Discrepancy, ErrorModel, Input
+from seqdesign.observation.noise.custom import noise_model
+from seqdesign.parameters.scale import Scale
+from seqdesign.parameters.space import Prior, declared_names
 from seqdesign.problem import field_tables, ranges
-from seqdesign.problem.columns import Table, TableLike, derivative_name
-from seqdesign.problem.endings import after_end_of
-from seqdesign.problem.error_model import Discrepancy, ErrorModel, Input
-from seqdesign.problem.fidelity import Fidelity
 from seqdesign.problem.field_tables import FieldTable
-from seqdesign.problem.grid import Grid
-from seqdesign.problem.noise.own import noise_model
-from seqdesign.problem.priors import Prior, declared_names
-from seqdesign.problem.scale import Scale
+from seqdesign.simulator.endings import after_end_of
+from seqdesign.simulator.fidelity import Fidelity
+from seqdesign.simulator.grid import Grid
+from seqdesign.tables.table import Table, TableLike, derivative_name
 
 Rows = TypeVar("Rows", bound=Any)  # an array or a tensor
 

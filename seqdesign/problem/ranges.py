@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from seqdesign.errors import InputError
-from seqdesign.problem.columns import Table
+from seqdesign.parameters.margins import bounds
 from seqdesign.problem.field_tables import FieldTable
-from seqdesign.problem.margins import bounds
+from seqdesign.tables.table import Table
 
 
 def spanning(names: tuple[str, ...], inputs: Any, curve: Any, categories: tuple[str, ...]) -> Table:

@@ -16,10 +16,10 @@ from seqdesign.calibration.simulation import Drawn
 from seqdesign.errors import InputError, check_choice
 from seqdesign.numerics.arrays import Array, Index
 from seqdesign.numerics.threads import one_thread
-from seqdesign.problem.field import distinct_rows
-from seqdesign.problem.noise.counts import Binomial
-from seqdesign.problem.noise.model import INSTRUMENT
-from seqdesign.problem.noise.scales import LOG
+from seqdesign.observation.field import distinct_rows
+from seqdesign.observation.noise.counts import Binomial
+from seqdesign.observation.noise.model import INSTRUMENT
+from seqdesign.observation.noise.scales import LOG
 from seqdesign.problem.problem import Problem
 from seqdesign.report.posterior import SOURCE
 from seqdesign.report.style import (

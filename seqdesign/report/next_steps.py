@@ -10,11 +10,11 @@ from seqdesign.calibration.calibration import Calibration
 from seqdesign.calibration.questions import Question
 from seqdesign.calibration.suggestion import Suggestion, suggest
 from seqdesign.campaign.result import Result
-from seqdesign.emulator.field.noise import resolution_at
 from seqdesign.errors import InputError, check_choice
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
 from seqdesign.numerics.threads import one_thread
+from seqdesign.observation.covariance import resolution_at
 from seqdesign.report.fit import Layout, evenly
 from seqdesign.report.style import BLUE, GREY, RED, SERIES, Figure, by_runs, expect, legend, panels, plain
 

@@ -21,9 +21,9 @@ from seqdesign.campaign.result import Result
 from seqdesign.errors import InputError, counted
 from seqdesign.numerics.streams import stream
 from seqdesign.numerics.threads import one_thread
+from seqdesign.observation.noise.model import short
+from seqdesign.parameters.space import Prior
 from seqdesign.problem.description import described
-from seqdesign.problem.noise.model import short
-from seqdesign.problem.priors import Prior
 from seqdesign.report import analyses, fit, next_steps, posterior, progress
 from seqdesign.report.style import Figure
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import seqdesign as sd
-from seqdesign.analysis.surprise import surprise
+from seqdesign.surrogate.surprise import surprise
 
 
 def test_errors_and_distance_match_the_dense_formula():

@@ -9,14 +9,14 @@ from scipy import stats
 
 import seqdesign as sd
 from seqdesign.calibration.likelihood import fit_of
-from seqdesign.calibration.source import Direct, Emulated, Joint
 from seqdesign.design.information import Information
-from seqdesign.emulator.field.emulator import FieldEmulator
-from seqdesign.emulator.field.instrument import Instrument
-from seqdesign.emulator.field.runs import FieldRuns
 from seqdesign.emulator.selection import common_evidence
 from seqdesign.numerics.tensors import tensor
-from seqdesign.problem.runs import Runs
+from seqdesign.observation.distribution import Instrument
+from seqdesign.simulator.runs import Runs
+from seqdesign.surrogate.emulated import FieldEmulator
+from seqdesign.surrogate.groups import FieldRuns
+from seqdesign.surrogate.surrogate import Direct, Emulated, Joint
 from simulators import decay
 
 X = np.array([0.1, 0.1, 0.4, 0.7, 0.7, 0.7, 1.0])

@@ -9,14 +9,14 @@ import seqdesign as sd
 from seqdesign.calibration.likelihood import fit_of
 from seqdesign.calibration.prediction import joint_draws
 from seqdesign.calibration.questions import Question
-from seqdesign.calibration.source import Direct, Emulated
-from seqdesign.emulator.field.emulator import FieldEmulator
-from seqdesign.emulator.field.instrument import Instrument
-from seqdesign.emulator.field.projection import Projected
-from seqdesign.emulator.field.runs import FieldRuns
-from seqdesign.emulator.field.series import Autoregressive, StateSpace
 from seqdesign.numerics.tensors import tensor
-from seqdesign.problem.runs import Runs
+from seqdesign.observation.distribution import Instrument
+from seqdesign.observation.series import Autoregressive, StateSpace
+from seqdesign.simulator.runs import Runs
+from seqdesign.surrogate.emulated import FieldEmulator
+from seqdesign.surrogate.groups import FieldRuns
+from seqdesign.surrogate.projection import Projected
+from seqdesign.surrogate.surrogate import Direct, Emulated
 
 UNEVEN = np.sort(np.random.default_rng(0).uniform(0, 10, 130))
 GAPPY = np.delete(np.linspace(0, 10, 400), [7, 8, 90, 200])
@@ -90,7 +90,7 @@ def test_a_projection_has_the_likelihood_of_all_the_measurements(noise, monkeypa
     problem, rng = posed(GAPPY, noise)[0], np.random.default_rng(3)
     points = np.linspace(0.4, 0.6, 9)[:, None]
     runs = FieldRuns(problem, Runs(points, model(GAPPY, points)[:, None]))
-    monkeypatch.setattr("seqdesign.emulator.field.runs.LONGEST_LOG", 0)
+    monkeypatch.setattr("seqdesign.surrogate.groups.LONGEST_LOG", 0)
     field = FieldEmulator.fit(runs, rng)
     assert isinstance(field.compact["y"].measured, Projected)
     assert len(field.compact["y"].measured.mean) < 40

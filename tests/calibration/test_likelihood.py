@@ -4,11 +4,11 @@ from scipy import stats
 
 import seqdesign as sd
 from seqdesign.calibration.likelihood import fit_of
-from seqdesign.calibration.source import Direct, Emulated
-from seqdesign.emulator.field.emulator import FieldEmulator
-from seqdesign.emulator.field.runs import FieldRuns
 from seqdesign.numerics import tensors
-from seqdesign.problem.runs import Runs
+from seqdesign.simulator.runs import Runs
+from seqdesign.surrogate.emulated import FieldEmulator
+from seqdesign.surrogate.groups import FieldRuns
+from seqdesign.surrogate.surrogate import Direct, Emulated
 
 THETA = np.array([[1.2, 0.3], [0.6, -0.9], [1.9, 0.8]])
 

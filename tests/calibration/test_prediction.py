@@ -8,7 +8,7 @@ from scipy import stats
 import seqdesign as sd
 from seqdesign.calibration.prediction import predictive
 from seqdesign.calibration.questions import Question
-from seqdesign.calibration.source import Emulated
+from seqdesign.surrogate.surrogate import Emulated
 
 X = np.array([0.1, 0.1, 0.4, 0.7, 0.7, 1.0])
 Z = np.array([0.3, 0.1, 1.1, 1.2, 1.5, 2.4])

@@ -5,7 +5,7 @@ import pytest
 
 import seqdesign as sd
 from seqdesign.analysis.divergence import gaussian_kl
-from seqdesign.problem.failures import Failures
+from seqdesign.surrogate.failures import Failures
 from simulators import damblin, flu
 
 

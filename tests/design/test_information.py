@@ -4,9 +4,9 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 
 from seqdesign.calibration.likelihood import fit_of
-from seqdesign.calibration.source import Emulated
 from seqdesign.design.information import Information
-from seqdesign.emulator.field.view import RANKING
+from seqdesign.surrogate.surrogate import Emulated
+from seqdesign.surrogate.view import RANKING
 
 PARTICLES = np.array([[1.2, 0.3], [1.0, 0.1], [1.5, 0.6]])
 

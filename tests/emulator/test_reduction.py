@@ -7,16 +7,16 @@ import seqdesign as sd
 from seqdesign.calibration.likelihood import fit_of
 from seqdesign.calibration.prediction import predictive
 from seqdesign.calibration.questions import Question
-from seqdesign.calibration.source import Emulated
 from seqdesign.design.information import Information
-from seqdesign.emulator.field import reduction
-from seqdesign.emulator.field.covariance import Dense, Reduced
-from seqdesign.emulator.field.emulator import FieldEmulator
-from seqdesign.emulator.field.runs import FieldRuns
 from seqdesign.numerics.tensors import tensor
-from seqdesign.problem.returned import read_value
-from seqdesign.problem.runs import Runs
-from seqdesign.problem.simulator import arguments_at
+from seqdesign.simulator.returned import read_value
+from seqdesign.simulator.runs import Runs
+from seqdesign.simulator.signature import arguments_at
+from seqdesign.surrogate import reduction
+from seqdesign.surrogate.covariance import Dense, Reduced
+from seqdesign.surrogate.emulated import FieldEmulator
+from seqdesign.surrogate.groups import FieldRuns
+from seqdesign.surrogate.surrogate import Emulated
 
 
 def many_conditions(kind):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import seqdesign as sd
-from seqdesign.problem.returned import read_value
+from seqdesign.simulator.returned import read_value
 from simulators import circuit, damblin
 
 T = np.array([0.0, 0.5, 1.0])

@@ -9,7 +9,7 @@ import pytest
 import seqdesign as sd
 from seqdesign.execution.folders import Finished
 from seqdesign.execution.outcome import RunFailed
-from seqdesign.problem.returned import read_value
+from seqdesign.simulator.returned import read_value
 
 
 def posed(t, outputs=("y",), **more):

@@ -12,7 +12,7 @@ from scipy import stats
 
 import seqdesign as sd
 from seqdesign.cli.main import main
-from seqdesign.problem.returned import read_value
+from seqdesign.simulator.returned import read_value
 
 TIMES, FREQUENCIES = np.linspace(0, 3, 12), np.array([0.5, 1.5, 2.0, 4.0])
 BOX = {"k": (3, 5), "c": (0.2, 1)}

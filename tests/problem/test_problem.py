@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 import seqdesign as sd
-from seqdesign.problem.priors import Prior
+from seqdesign.parameters.space import Prior
 
 FIELD = {"x": [3.0, 1.0, 2.0, 1.0], "y": [6.0, 2.2, 4.0, 1.8], "sd": [0.1, 0.1, 0.2, 0.3]}
 

@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import seqdesign as sd
-from seqdesign.problem.returned import read_value
-from seqdesign.problem.runs import read_runs
-from seqdesign.problem.simulator import arguments_at, check_signature
+from seqdesign.simulator.returned import read_value
+from seqdesign.simulator.runs import read_runs
+from seqdesign.simulator.signature import arguments_at, check_signature
 
 STATED = {"parameters": {"gain": (0, 5)}, "field": {"x": [1, 2], "y": [2, 4], "w": [0, 1]}, "inputs": ["x"], "noise": 1}
 POINT = sd.Problem(**STATED, outputs=["y"])

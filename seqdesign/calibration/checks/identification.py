@@ -9,11 +9,11 @@ import numpy as np
 from scipy import stats
 
 from seqdesign.calibration.modes import LeastSquares
-from seqdesign.calibration.source import Source
 from seqdesign.errors import listed
 from seqdesign.numerics.arrays import Array
-from seqdesign.problem.priors import Prior
+from seqdesign.parameters.space import Prior
 from seqdesign.problem.problem import Problem
+from seqdesign.surrogate.surrogate import Source
 
 UNIFORM_SD = 12**-0.5
 

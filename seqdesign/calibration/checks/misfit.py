@@ -12,13 +12,13 @@ from seqdesign.calibration.best_run import BestRun, implausible
 from seqdesign.calibration.checks import remedies
 from seqdesign.calibration.likelihood import fit_of
 from seqdesign.calibration.residuals import quantile_residuals
-from seqdesign.calibration.source import Emulated, Source
-from seqdesign.emulator.field.noise import noise_ratio
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
-from seqdesign.problem.error_model import NOISE_FLOOR
-from seqdesign.problem.noise.scales import IDENTITY
+from seqdesign.observation.covariance import noise_ratio
+from seqdesign.observation.errors import NOISE_FLOOR
+from seqdesign.observation.noise.scales import IDENTITY
 from seqdesign.problem.problem import Problem
+from seqdesign.surrogate.surrogate import Emulated, Source
 
 
 def no_fit_yet(problem: Problem, best: BestRun) -> str | None:

@@ -8,13 +8,13 @@ import numpy as np
 
 from seqdesign.calibration.likelihood import fit_of
 from seqdesign.calibration.posterior import Posterior
-from seqdesign.calibration.source import Emulated, Source
-from seqdesign.emulator.field.noise import resolution_at
 from seqdesign.errors import listed
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
-from seqdesign.problem.priors import Prior
+from seqdesign.observation.covariance import resolution_at
+from seqdesign.parameters.space import Prior
 from seqdesign.problem.problem import Problem
+from seqdesign.surrogate.surrogate import Emulated, Source
 
 
 def against_the_prior(prior: Prior, draws: Array) -> Iterator[str]:

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import stats
 
 from seqdesign.numerics.arrays import Array
-from seqdesign.problem.error_model import SLOW, bias_minutes, can_filter
-from seqdesign.problem.noise.counts import Poisson
-from seqdesign.problem.noise.normal import Normal
-from seqdesign.problem.noise.scales import IDENTITY
-from seqdesign.problem.noise.student import StudentT
+from seqdesign.observation.errors import SLOW, bias_minutes, can_filter
+from seqdesign.observation.noise.counts import Poisson
+from seqdesign.observation.noise.normal import Normal
+from seqdesign.observation.noise.scales import IDENTITY
+from seqdesign.observation.noise.student import StudentT
 from seqdesign.problem.problem import Problem
 
 CHANCE = 1e-3  # a sign counts if the right model would show it less often than this

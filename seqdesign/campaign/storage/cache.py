@@ -23,8 +23,6 @@ from seqdesign.campaign.history import History
 from seqdesign.campaign.record import Origin, Record
 from seqdesign.campaign.stopping import Verdict
 from seqdesign.campaign.storage.headline import replace_whole
-from seqdesign.emulator.field.emulator import FieldEmulator
-from seqdesign.emulator.field.runs import FieldRuns
 from seqdesign.emulator.response import Response
 from seqdesign.emulator.selection import restored
 from seqdesign.emulator.training import Training
@@ -32,9 +30,11 @@ from seqdesign.gp.separable import Separable
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
 from seqdesign.numerics.tensors import tensor
-from seqdesign.problem.failures import Failures
 from seqdesign.problem.problem import Problem
 from seqdesign.sampling.smc import Population
+from seqdesign.surrogate.emulated import FieldEmulator
+from seqdesign.surrogate.failures import Failures
+from seqdesign.surrogate.groups import FieldRuns
 
 NAME = "warm.json"
 LAYOUT = 3  # part of the key, so that a cache of another layout is passed over

@@ -16,10 +16,10 @@ from seqdesign.errors import listed
 from seqdesign.execution.filling import plain
 from seqdesign.execution.fingerprint import Fingerprint
 from seqdesign.numerics.arrays import Array
-from seqdesign.problem.noise.model import short
+from seqdesign.observation.noise.model import short
 from seqdesign.problem.problem import Problem
-from seqdesign.problem.returned import by_name, not_finite
-from seqdesign.problem.simulator import named, point_of
+from seqdesign.simulator.returned import by_name, not_finite
+from seqdesign.simulator.signature import named, point_of
 
 NEWER = ("correct", "withdraw", "accept", "simulator", "level")  # the events that version 1 lacks
 

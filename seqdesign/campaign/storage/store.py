@@ -24,9 +24,9 @@ from seqdesign.execution.signals import shielded
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed
 from seqdesign.problem.problem import Problem
-from seqdesign.problem.returned import not_finite, read_value
-from seqdesign.problem.runs import Runs
-from seqdesign.problem.simulator import named, point_of
+from seqdesign.simulator.returned import not_finite, read_value
+from seqdesign.simulator.runs import Runs
+from seqdesign.simulator.signature import named, point_of
 
 CORRECTING = "To give it this value, use campaign.correct, or seqdesign tell --correct."
 

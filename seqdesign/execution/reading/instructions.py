@@ -12,7 +12,7 @@ from pathlib import Path
 
 from seqdesign.errors import InputError
 from seqdesign.execution.reading.numbers import number, was_a_number
-from seqdesign.problem.alignment import Damaged
+from seqdesign.simulator.alignment import Damaged
 from seqdesign.tables.text import read_lines
 
 BLANKS = " \t,"

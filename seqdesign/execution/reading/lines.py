@@ -14,7 +14,7 @@ import pandas as pd
 
 from seqdesign.errors import InputError
 from seqdesign.execution.reading.numbers import check_whole, number, was_a_number
-from seqdesign.problem.alignment import Damaged
+from seqdesign.simulator.alignment import Damaged
 
 
 @dataclass(frozen=True)

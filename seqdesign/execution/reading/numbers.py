@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from seqdesign.problem.alignment import Damaged
+from seqdesign.simulator.alignment import Damaged
 
 # Fortran leaves out the E of an exponent that has three digits.
 BARE_EXPONENT = re.compile(r"(?<![\w.])(\d?\.\d+)([-+][1-3]\d\d)(?![\w.]|[-+]\d)")

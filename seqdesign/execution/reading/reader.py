@@ -18,7 +18,7 @@ from seqdesign.execution.filling import Template
 from seqdesign.execution.folders import STDERR, STDOUT, Finished, last_words
 from seqdesign.execution.reading import results
 from seqdesign.execution.reading.instructions import Instructions, check_once
-from seqdesign.problem.alignment import Alignment, Wanted
+from seqdesign.simulator.alignment import Alignment, Wanted
 
 
 @dataclass(frozen=True)

@@ -16,10 +16,10 @@ import pandas as pd
 from seqdesign.errors import InputError, listed
 from seqdesign.execution.reading import lines
 from seqdesign.execution.reading.numbers import BARE_EXPONENT, check_whole, number, was_a_number
-from seqdesign.problem.alignment import Alignment, Damaged, Wanted
-from seqdesign.problem.columns import Table, label_key
+from seqdesign.simulator.alignment import Alignment, Damaged, Wanted
 from seqdesign.tables import read_table
 from seqdesign.tables.frame import table_of_lines
+from seqdesign.tables.table import Table, label_key
 from seqdesign.tables.text import read_lines
 
 

@@ -1,0 +1,194 @@
+"""Values that say where along the curve they are, brought to the points that a run was asked for.
+
+A value is used only if there is exactly one reading of it. No tolerance depends on the origin of an input.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from seqdesign.errors import InputError, InputWarning, listed
+from seqdesign.numerics.arrays import Array, Index
+from seqdesign.observation.field import distinct_rows
+from seqdesign.simulator.endings import REMEDY, EndedEarly
+from seqdesign.simulator.grid import interpolation, point_text
+from seqdesign.tables.dates import as_days, read_dates
+from seqdesign.tables.table import Table, label_key
+
+
+class Damaged(InputError):
+    """A value that is where it should be, but cannot be read. That is one run's fault, and not the set-up's."""
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """Where one output is asked for."""
+
+    name: str
+    axis: Mapping[str, Any]  # input → its N values: numbers, dates or words
+    needed: Any = True  # which of them must have a value
+    after_end: str | float | None = None
+
+    def at(self, i: int) -> str:
+        return point_text({x: values[i] for x, values in self.axis.items()})
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """What the user allows. `remedies` says whether it can be set, as a program's can."""
+
+    rows: str | None = None  # "first" or "last", of several at one point
+    interpolate: bool = False
+    remedies: bool = False
+    damaged: Mapping[Any, str] = field(default_factory=dict)  # a row's label → what is wrong with its NaN
+
+    def of(self, table: Table, wanted: Wanted) -> Array:
+        """The output's column at its N points; NaN where it is not needed and not there."""
+        asked, positions = (
+            np.column_stack(part) for part in zip(*(_coded(table, *x) for x in wanted.axis.items()), strict=True)
+        )
+        kept = np.flatnonzero(~np.isnan(positions).any(1))
+        line = positions.shape[1] == 1 and next(iter(wanted.axis.values())).dtype.kind != "U"
+        if line and self.rows:
+            kept = kept[_one_pass(positions[kept, 0], self.rows)]
+        if not len(kept):
+            raise InputError(f"{table.title} has no row at {wanted.at(0)}.")
+        table, positions = table.rows(kept), positions[kept]
+        values, needed = table.numbers(wanted.name, gaps=True), np.broadcast_to(wanted.needed, len(asked))
+        turns = _turns(positions[:, 0]) if line else 0
+        positions = np.column_stack(
+            [_snapped(*pair, self.interpolate) for pair in zip(positions.T, asked.T, strict=True)]
+        )
+        nodes, which = distinct_rows(positions)
+        chosen = np.empty(len(nodes), np.intp)
+        order = np.arange(len(which))[:: 1 if self.rows == "last" else -1]
+        chosen[which[order]] = order
+        differs = np.flatnonzero(
+            ~np.isclose(values, values[chosen[which]], 1e-9, 0, equal_nan=True) & (self.rows is None)
+        )
+
+        weights, lost = interpolation(nodes, asked)
+        weights, used = weights.tocsr(), np.zeros(len(nodes), bool)
+        between = np.diff(weights.indptr) > 1
+        if not self.interpolate:
+            lost = np.union1d(lost, np.flatnonzero(between))
+        used[weights[np.setdiff1d(np.flatnonzero(needed), lost)].indices] = True
+        beyond = asked[:, 0] > nodes[-1, 0] if line else np.zeros(len(asked), bool)
+        used[-1] |= wanted.after_end == "hold" and beyond.any()
+        # A table that goes over its range more than once holds several things, whether or not they meet at these
+        # points.
+        repeats = 0 < turns <= len(which) / 3
+        for row in differs[used[which[differs]] | repeats][:1]:
+            first, second = sorted((row, chosen[which[row]]))
+            raise InputError(
+                f'{table.title} has two values of "{wanted.name}" at one {listed(wanted.axis)}: {values[first]:.8g} in '
+                f"{table.place(first)}, and {values[second]:.8g} in {table.place(second)}.{self._which_rows}"
+            )
+        if repeats and self.interpolate and (between & needed).any() and np.bincount(which).min() == 1:
+            raise InputError(f"{table.title} goes over {listed(wanted.axis)} more than once.{self._which_rows}")
+        for label in table.frame.index[chosen[used & np.isnan(values[chosen])]] if self.damaged else ():
+            if label in self.damaged:
+                raise Damaged(self.damaged[label])
+
+        found = weights @ values[chosen]
+        found[lost] = np.nan
+        if wanted.after_end is not None:
+            found[beyond] = values[chosen[-1]] if wanted.after_end == "hold" else wanted.after_end
+            lost = lost[~beyond[lost]]
+        for i in lost[needed[lost]][:1]:
+            if beyond[lost[needed[lost]]].all():
+                raise EndedEarly(f"{table.title} ends at {table.place(chosen[-1])}, before {wanted.at(i)}. {REMEDY}")
+            finer = " If its own grid is fine, give interpolate=True." * bool(self.remedies and between[i])
+            raise InputError(f"{table.title} has no row at {wanted.at(i)}.{finer}")
+        return found
+
+    def check_unplaced(self, table: Table, wanted: Wanted, known: Collection[str]) -> None:
+        """Rows that do not say where they are go by their order. But they may say so under another name."""
+        first = table.frame.columns[0]
+        if len(wanted.axis) != 1 or first in known or table.frame[first].dtype.kind not in "fiu":
+            return
+        ((name, asked),), found = wanted.axis.items(), table.frame[first].to_numpy(float)
+        if asked.dtype.kind not in "fiu" or len(found) < 2 or not (np.diff(found) > 0).all():
+            return
+        if len(found) == len(asked) and np.array_equal(_snapped(found, asked.astype(float), False), asked):
+            return
+        text = (
+            f'The result has no column "{name}", and its first, "{first}", differs from the "{name}" that was asked '
+            f"for."
+        )
+        remedy = f'If that is the same input, call it "{name}" in both; otherwise leave it out.'
+        if self.interpolate:
+            raise InputError(f"{text} There is nothing to interpolate by. {remedy}")
+        warnings.warn(f"{text} The rows are taken in their order. {remedy}", InputWarning, stacklevel=2)
+
+    @property
+    def _which_rows(self) -> str:
+        if not self.remedies:
+            return " Return only the rows that are meant."
+        return ' Say which are meant: rows="last", rows="first", or by a column, as in rows={"well": "B"}.'
+
+
+def _coded(table: Table, name: str, asked: Any) -> tuple[Array, Array]:
+    """What was asked for and the table's column, as numbers. A word that was not asked for is NaN."""
+    cells = table.cells(name)
+    if asked.dtype.kind == "M":
+        return as_days(asked), as_days(read_dates(cells.tolist(), lambda row: f"{table.title}, {table.place(row)}"))
+    if asked.dtype.kind != "U":
+        return asked.astype(float), table.numbers(name, gaps=True)
+    words, codes = np.unique(asked, return_inverse=True)
+    known = {label_key(word): float(code) for code, word in enumerate(words.tolist())}
+    return codes.astype(float), np.array([known.get(label_key(str(cell).strip()), np.nan) for cell in cells])
+
+
+def _turns(x: Array) -> int:
+    steps = np.sign(np.diff(x))
+    return int(np.count_nonzero(np.diff(steps[steps != 0])))
+
+
+def _one_pass(x: Array, which: str) -> Index:
+    """The rows of the first or the last pass, if they start again; otherwise all."""
+    steps = np.sign(np.diff(x))
+    passes = np.split(np.arange(len(x)), np.flatnonzero(steps * np.sign(steps.sum() or 1) < 0) + 1)
+    whole = (min(map(len, passes[:-1]), default=0) > 1 and len(np.unique(x)) < len(x)) or 3 * len(passes) <= len(x)
+    return passes[-1 if which == "last" else 0] if whole else np.arange(len(x))
+
+
+def _snapped(x: Array, asked: Array, interpolating: bool) -> Array:
+    """The table's positions, with those that stand for an asked one moved on to it."""
+    points, own = np.unique(asked), np.unique(x)
+    above = np.clip(np.searchsorted(own, points), 0, len(own) - 1)
+    below = np.maximum(above - 1, 0)
+    nearest = np.where(np.abs(own[above] - points) < np.abs(own[below] - points), above, below)
+    span, off = max(np.ptp(points), np.ptp(own)), np.abs(own[nearest] - points)
+    rounding = 1e-12 * span + 4 * np.spacing(np.abs(points))
+    close = off <= np.minimum(1e-5 * span, 1e-3 * _spacing(points)) + rounding
+    if not close.all():
+        printed = _printed_as(own, nearest, points) & (
+            off < 0.05 * np.minimum(_spacing(points), _spacing(own)[nearest])
+        )
+        close |= printed & ((points < own[0]) | (points > own[-1]) | (not interpolating))
+    # Two passes may reach one point by different roundings, so all within that of the nearest row go with it.
+    first, last = own.searchsorted(own[nearest] - rounding), own.searchsorted(own[nearest] + rounding, "right")
+    moved = own.copy()
+    for i in np.flatnonzero(close):
+        moved[first[i] : last[i]] = points[i]
+    return moved[np.searchsorted(own, x)]
+
+
+def _spacing(points: Array) -> Array:
+    gaps = np.r_[np.inf, np.diff(points), np.inf]
+    return np.minimum(gaps[1:], gaps[:-1])
+
+
+def _printed_as(own: Array, nearest: Index, points: Array) -> Any:
+    """Whether each row is its point with decimals lost in printing, as 1990.0833 becomes 1990.08."""
+    for digits in range(6, 10):
+        if all(float(f"{x:.{digits}g}") == x for x in own.tolist()):
+            shown = np.array([float(f"{x:.{digits}g}") for x in points.tolist()])
+            return (shown == own[nearest]) & (own % 1 != 0).any()
+    return points.astype(np.float32) == own[nearest]
