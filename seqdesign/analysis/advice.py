@@ -61,7 +61,7 @@ def read(errors: Errors, reference: Any, significance: float, where: Callable[[i
 
 def _low_tail(errors: Errors) -> float:
     kept = errors.pivoted[errors.resolved]
-    return float(scaled_f(len(kept), errors.freedom).cdf(np.sum(kept**2))) if len(kept) else 1.0
+    return float(scaled_f(len(kept), errors.dof).cdf(np.sum(kept**2))) if len(kept) else 1.0
 
 
 def _lopsided(errors: Errors) -> bool:
@@ -81,7 +81,7 @@ def _lopsided(errors: Errors) -> bool:
 def _outlier(errors: Errors, significance: float) -> bool:
     """Whether one error is beyond chance, though the others are as they should be."""
     sizes = np.sort(np.abs(errors.standardised))
-    limit = stats.t(min(errors.freedom, 1e6)).isf(significance / (20 * len(sizes)))
+    limit = stats.t(min(errors.dof, 1e6)).isf(significance / (20 * len(sizes)))
     return bool(len(sizes) >= 4 and sizes[-1] > limit and np.mean(sizes[: -max(1, len(sizes) // 10)] ** 2) < 1.5)
 
 

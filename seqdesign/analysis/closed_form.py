@@ -104,7 +104,7 @@ def moments(process: Process, mean: Tensor, covariance: Tensor) -> tuple[Tensor,
     of_mean = found.U - explained.square().sum() + (found.R @ spread - explained @ span).square().sum()
     p, s = whitened(whitened(found.P).T), spread.T @ whitened(found.S.T).T
     left = 1 - p.trace() + (spread.T @ found.Q @ spread - 2 * s @ span + span.T @ p @ span).trace()
-    left = (left.clamp_min(0) + process.kernel.nugget.level[0]) * process.variance
+    left = (left.clamp_min(0) + process.kernel.nugget.variance[0]) * process.variance
     cross = beta.T @ found.S @ e
     scatter = e.T @ found.P @ e + cross + cross.T + beta.T @ found.Q @ beta - torch.outer(centre, centre)
     # The weights are large and of both signs where the correlation matrix is nearly singular.

@@ -31,7 +31,7 @@ class Errors:
     resolved: Any  # whether the variance left at its turn was more than rounding
     gap: Array  # its distance to the nearest training run, in correlation lengths
     simulated: Array  # (SIMULATIONS, runs): standardised errors as they would be from a right emulator
-    freedom: float
+    dof: float
 
     @classmethod
     def of(cls, process: Process, k: int, u: Any, seen: Array, rng: np.random.Generator) -> Errors:
@@ -45,14 +45,14 @@ class Errors:
         gap = cdist(process.kernel.features(u)[j], process.features[j]).min(1)
         pivoted = linalg.solve_triangular(factor, error[order], lower=True)[back]
         resolved = (factor.diagonal() ** 2 > ROUNDING * floor)[back]
-        return cls(error, error / sd, pivoted, (back + 0.5) / len(back), resolved, gap, simulated, process.freedom)
+        return cls(error, error / sd, pivoted, (back + 0.5) / len(back), resolved, gap, simulated, process.dof)
 
     @classmethod
     def joined(cls, folds: list[Errors], runs: Index) -> Errors:
         """`runs` says which run each error is, fold after fold."""
         fields = [name for name in vars(folds[0]) if name != "freedom"]
         arrays = {name: np.concatenate([getattr(fold, name) for fold in folds], -1) for name in fields}
-        return cls(**{name: array[..., np.argsort(runs)] for name, array in arrays.items()}, freedom=folds[0].freedom)
+        return cls(**{name: array[..., np.argsort(runs)] for name, array in arrays.items()}, dof=folds[0].dof)
 
     @property
     def mahalanobis(self) -> float:
@@ -75,9 +75,9 @@ def pivoted_cholesky(matrix: Array, floor: float) -> tuple[Index, Array]:
     return order, columns[order]
 
 
-def scaled_f(runs: int, freedom: float) -> Any:
+def scaled_f(runs: int, dof: float) -> Any:
     """The distribution of the Mahalanobis distance of that many runs. Its mean is their number."""
-    return stats.chi2(runs) if math.isinf(freedom) else stats.f(runs, freedom, scale=runs * (freedom - 2) / freedom)
+    return stats.chi2(runs) if math.isinf(dof) else stats.f(runs, dof, scale=runs * (dof - 2) / dof)
 
 
 def folded_reference(process: Process, k: int, run_of: Index, folds: list[Index], rng: np.random.Generator) -> Any:
@@ -88,14 +88,14 @@ def folded_reference(process: Process, k: int, run_of: Index, folds: list[Index]
     """
     precision = process.precision[int(process.group[k])]
     sizes, axes = (part.numpy() for part in torch.linalg.eigh(precision))
-    freedom = len(run_of) - process.span.shape[2]
-    normals = rng.standard_normal((freedom, SIMULATIONS))
-    pulls, whole, total = axes[:, -freedom:] * np.sqrt(np.abs(sizes[-freedom:])) @ normals, (normals**2).sum(0), 0.0
+    dof = len(run_of) - process.span.shape[2]
+    normals = rng.standard_normal((dof, SIMULATIONS))
+    pulls, whole, total = axes[:, -dof:] * np.sqrt(np.abs(sizes[-dof:])) @ normals, (normals**2).sum(0), 0.0
     for fold in folds:
         own = np.flatnonzero(np.isin(run_of, fold))
         covariance = np.linalg.pinv(precision.numpy()[np.ix_(own, own)], hermitian=True, rcond=1e-14)
         errors, n = covariance @ pulls[own], len(fold)  # values come before derivatives
-        variance = np.maximum(whole - (errors * pulls[own]).sum(0), 1e-3 * whole) / max(freedom - len(own) - 2, 1)
+        variance = np.maximum(whole - (errors * pulls[own]).sum(0), 1e-3 * whole) / max(dof - len(own) - 2, 1)
         total = total + (errors[:n] * (np.linalg.pinv(covariance[:n, :n], rcond=1e-14) @ errors[:n])).sum(0) / variance
     # Matched on the log scale: with few runs the sum has so long a tail that its own variance is hardly defined.
     shape = max(1 / float(np.var(np.log(total))) + 0.5, 1.0)

@@ -72,7 +72,7 @@ class Distribution:
 
     @classmethod
     def stated(
-        cls, stated: Any, names: tuple[str, ...], levels: Mapping[str, tuple[Any, ...]], rng: np.random.Generator
+        cls, stated: Any, names: tuple[str, ...], categories: Mapping[str, tuple[Any, ...]], rng: np.random.Generator
     ) -> Distribution:
         parts = [part for one in (stated if isinstance(stated, list) else [stated]) for part in _parts(one, names, rng)]
         covered = [name for key, _ in parts for name in key]
@@ -88,7 +88,7 @@ class Distribution:
             raise InputError(f"inputs says nothing of {listed(missing)}; give a distribution or a fixed value{hint}.")
         blocks, fixed = [], dict[str, float]()
         for key, part in sorted(parts, key=lambda pair: names.index(pair[0][0])):
-            found = _block(key, part, levels, rng)
+            found = _block(key, part, categories, rng)
             blocks += [found] if isinstance(found, Block) else []
             fixed |= {} if isinstance(found, Block) else found
         return cls(names, tuple(blocks), fixed)
@@ -173,17 +173,17 @@ def _parts(stated: Any, names: tuple[str, ...], rng: np.random.Generator) -> lis
 
 
 def _block(
-    names: tuple[str, ...], stated: Any, levels: Mapping[str, tuple[Any, ...]], rng: np.random.Generator
+    names: tuple[str, ...], stated: Any, categories: Mapping[str, tuple[Any, ...]], rng: np.random.Generator
 ) -> Block | dict[str, float]:
     """The block, or the value of an input that is held fixed."""
     name, standard = names[0], Mixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)))
     if isinstance(stated, Table):
-        return _of_draws(names, replace(stated, levels=levels).matrix(names), levels, rng)
+        return _of_draws(names, replace(stated, categories=categories).matrix(names), categories, rng)
     if hasattr(stated, "cov") or len(names) > 1:
-        return _of_normal(names, stated, levels)
-    if name in levels:
+        return _of_normal(names, stated, categories)
+    if name in categories:
         shares = stated if isinstance(stated, Mapping) else dict.fromkeys(np.atleast_1d(stated).tolist(), 1.0)
-        codes = Table(pd.DataFrame({name: list(shares)}), "inputs", levels).numbers(name)
+        codes = Table(pd.DataFrame({name: list(shares)}), "inputs", categories).numbers(name)
         weights = Table(pd.DataFrame({name: list(shares.values())}), "inputs").numbers(name)
         if not len(codes) or weights.min() < 0 or weights.sum() <= 0:
             raise InputError(f'The categories of "{name}" need shares that are not negative, and not all zero.')
@@ -193,12 +193,12 @@ def _block(
         return {name: float(stated)}
     frozen = margin(f'The input "{name}"', stated)
     if frozen.dist.name == "norm":
-        return _of_normal(names, stats.multivariate_normal([frozen.mean()], [[frozen.var()]]), levels)
+        return _of_normal(names, stats.multivariate_normal([frozen.mean()], [[frozen.var()]]), categories)
     return Block(names, (partial(_quantile, frozen),), standard)
 
 
-def _of_normal(names: tuple[str, ...], stated: Any, levels: Mapping[str, Any]) -> Block:
-    if not hasattr(stated, "cov") or np.shape(stated.mean) != (len(names),) or set(names) & set(levels):
+def _of_normal(names: tuple[str, ...], stated: Any, categories: Mapping[str, Any]) -> Block:
+    if not hasattr(stated, "cov") or np.shape(stated.mean) != (len(names),) or set(names) & set(categories):
         raise InputError(f"{listed(names)} need a stats.multivariate_normal of {len(names)} numbers, in that order.")
     mean, covariance = np.array(stated.mean, float), np.array(stated.cov, float)
     sd = np.sqrt(covariance.diagonal())
@@ -208,7 +208,7 @@ def _of_normal(names: tuple[str, ...], stated: Any, levels: Mapping[str, Any]) -
     return Block(names, tuple(partial(np.polyval, line) for line in np.c_[sd, mean]), mixture, (mean, covariance))
 
 
-def _of_draws(names: tuple[str, ...], rows: Array, levels: Mapping[str, Any], rng: np.random.Generator) -> Block:
+def _of_draws(names: tuple[str, ...], rows: Array, categories: Mapping[str, Any], rng: np.random.Generator) -> Block:
     """The margins are the draws' own, and the dependence is a mixture fitted to their normal scores."""
     if len(np.unique(rows, axis=0)) < (least := 10 * len(names)):
         raise InputError(f"inputs has too few distinct draws to stand for a distribution; give at least {least}.")
@@ -216,7 +216,7 @@ def _of_draws(names: tuple[str, ...], rows: Array, levels: Mapping[str, Any], rn
     scores = special.ndtri((np.arange(len(rows)) + 0.5) / len(rows))
     maps = tuple(
         partial(_category, column, special.ndtr((scores[1:] + scores[:-1]) / 2))
-        if name in levels
+        if name in categories
         else partial(np.interp, xp=scores, fp=column)
         for name, column in zip(names, np.sort(rows, axis=0).T, strict=True)
     )

@@ -23,7 +23,9 @@ TOLERANCE = 1e-7  # of the rounding in the closed form of the variance
 def moments(study: Study, response: Response) -> tuple[Array, str]:
     """The three (3, G), and how they were found."""
     normal, scale = study.distribution.normal, study.emulator.scale
-    closed = normal is not None and closed_form.applies(response) and not (scale.logged | (scale.levels > 0)).any()
+    closed = (
+        normal is not None and closed_form.applies(response) and not (scale.logged | (scale.category_counts > 0)).any()
+    )
     rng, found = stream(study.seed, "moments"), []
     for member in response.members:
         if closed and normal is not None and len(member.cholesky) == 1:

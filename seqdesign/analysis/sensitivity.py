@@ -102,7 +102,7 @@ class Sensitivity(Summarised):
         values = self._each(response, "main", rows, lambda sample, _: sample.main_effects(position))
         draws = study.pooled(values, response)
         points = study.distribution.points(np.repeat(special.ndtri(LEVELS)[:, None], len(self._names), 1))
-        at, (lower, upper), tables = labelled(points, emulator.inputs, emulator.levels), self._ends(draws), []
+        at, (lower, upper), tables = labelled(points, emulator.inputs, emulator.categories), self._ends(draws), []
         for name in self._names:
             j = self._varying.index(name)
             figures = {"mean": draws[:, j].mean(0), "lower": lower[j], "upper": upper[j]}

@@ -44,7 +44,7 @@ class Study:
     def of(cls, emulator: Emulator, inputs: Any, output: str | None, seed: int | None) -> Study:
         check_emulator(emulator)
         seed, responses = settle_seed(seed), emulator._chosen(output)
-        distribution = Distribution.stated(inputs, emulator.inputs, emulator.levels, stream(seed, "inputs"))
+        distribution = Distribution.stated(inputs, emulator.inputs, emulator.categories, stream(seed, "inputs"))
         notes = list(_far_outside(emulator, distribution.draw(1024, stream(seed, "reach"))))
         for note in notes:
             warnings.warn(note, ExtrapolationWarning, stacklevel=4)
@@ -118,7 +118,7 @@ def _far_outside(emulator: Emulator, points: Array) -> Iterator[str]:
     for name, drawn, run in zip(emulator.inputs, points.T, runs.T, strict=True):
         margin = 0.1 * np.ptp(run) + 1e-12 * np.abs(run).max()
         share = np.mean((drawn < run.min() - margin) | (drawn > run.max() + margin))
-        if share > FAR and name not in emulator.levels:
+        if share > FAR and name not in emulator.categories:
             yield (
                 f'{share:.0%} of the distribution of "{name}" lies well outside the runs ({run.min():.4g} to '
                 f"{run.max():.4g}). The emulator only guesses there, so add runs or narrow the distribution."

@@ -95,7 +95,7 @@ class Uncertainty(Summarised):
         n = study.rows(response, 1, 5e8, 2 ** max(7, math.floor(math.log2(2**15 / width))))
         for paths, rng in study.replicates(response, "quantiles"):
             scores, process = paths.at(study.unit(study.distribution.draw(n, rng))), paths.process
-            noise = (process.kernel.nugget.level[process.group] * process.variance).sqrt()
+            noise = (process.kernel.nugget.variance[process.group] * process.variance).sqrt()
             sets.append(scores + tensor(rng.standard_normal((n, 1, len(noise)))) * noise)
         return sets
 

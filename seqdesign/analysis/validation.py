@@ -66,7 +66,7 @@ class Validation(Summarised):
         size = sum(len(trial.errors) for trial in trials.values())
         tests, tables, readings = [], [], {}
         for name, trial in trials.items():
-            at = labelled(emulator.scale.unembed(trial.u.numpy()), emulator.inputs, emulator.levels)
+            at = labelled(emulator.scale.unembed(trial.u.numpy()), emulator.inputs, emulator.categories)
             for k, (errors, reference) in enumerate(zip(trial.errors, trial.references, strict=True)):
                 label = {"output": name} | ({"component": k + 1} if emulator.grid is not None else {})
                 reading = read(errors, reference, significance / size, partial(_described, at))
@@ -204,7 +204,7 @@ def _held_out(
     member, scores = response.process, response.basis.scores(tensor(values)).nan_to_num(-1e12, 1e12, -1e12).numpy()
     errors = [Errors.of(member, k, u, scores[:, k], rng) for k in components or _components(response)]
     mean, variance = (part.numpy() for part in response.marginal(u))
-    return Trial(u, rows, values, mean, variance, errors, [scaled_f(len(u), member.freedom)] * len(errors))
+    return Trial(u, rows, values, mean, variance, errors, [scaled_f(len(u), member.dof)] * len(errors))
 
 
 def _folded(name: str, response: Response, folds: int, rng: np.random.Generator) -> Trial:

@@ -26,7 +26,7 @@ def validation_design(emulator: Emulator, n: int | None = None, *, seed: int | N
     check_emulator(emulator)
     n, scale = max(12, 3 * len(emulator.inputs)) if n is None else count("n", n), emulator.scale
     rng, runs = stream(settle_seed(seed), "validation design"), scale.unembed(emulator._runs.numpy())
-    kernel, categories = next(iter(emulator.responses.values())).process.kernel, scale.levels > 0
+    kernel, categories = next(iter(emulator.responses.values())).process.kernel, scale.category_counts > 0
 
     def seen(points: Array) -> Array:
         return kernel.features(tensor(scale.embed(points)))[0].numpy()
@@ -34,7 +34,7 @@ def validation_design(emulator: Emulator, n: int | None = None, *, seed: int | N
     unit = scale.to_unit(runs)
     cube = qmc.LatinHypercube(len(emulator.inputs), rng=rng).random(200 + 20 * n)
     pool = np.where(
-        categories, np.floor(cube * scale.levels), scale.from_unit(unit.min(0) + cube * np.ptp(unit, axis=0))
+        categories, np.floor(cube * scale.category_counts), scale.from_unit(unit.min(0) + cube * np.ptp(unit, axis=0))
     )
     pool = _allowed(emulator, pool, rng)
     features, distances = seen(pool), cdist(seen(pool), seen(runs))
@@ -46,14 +46,16 @@ def validation_design(emulator: Emulator, n: int | None = None, *, seed: int | N
     toward = rng.permutation(np.setdiff1d(np.arange(len(pool)), chosen))[: n // 3]
     nearest = runs[distances[toward].argmin(1)]
     near = np.where(categories, nearest, nearest + rng.uniform(0.2, 0.5, (len(toward), 1)) * (pool[toward] - nearest))
-    frame = labelled(_allowed(emulator, np.vstack([pool[chosen], near]), rng), emulator.inputs, emulator.levels)
+    frame = labelled(_allowed(emulator, np.vstack([pool[chosen], near]), rng), emulator.inputs, emulator.categories)
     prior = emulator._prior
-    return frame if prior is None else frame.astype(dict.fromkeys(itertools.compress(prior.names, prior.whole), int))
+    return (
+        frame if prior is None else frame.astype(dict.fromkeys(itertools.compress(prior.names, prior.is_integer), int))
+    )
 
 
 def _allowed(emulator: Emulator, points: Array, rng: np.random.Generator) -> Array:
     """With whole numbers whole, and a draw from the prior in place of what a problem's constraints rule out."""
-    if (prior := emulator._prior) is None or not (prior.dependent or prior.whole.any()):
+    if (prior := emulator._prior) is None or not (prior.dependent or prior.is_integer.any()):
         return points
     x, theta = np.split(points, [-len(prior.names)], axis=1)
     theta = prior.rounded(theta)

@@ -9,7 +9,7 @@ from scipy import stats
 
 from seqdesign.numerics.arrays import Array
 from seqdesign.observation.covariance import noise_ratio
-from seqdesign.observation.distribution import Instrument
+from seqdesign.observation.distribution import ErrorDistribution
 from seqdesign.problem.problem import Problem
 from seqdesign.surrogate.groups import FieldRuns
 
@@ -66,7 +66,7 @@ class BestRun:
         problem, best, typical = runs.problem, int(np.where(runs.last, runs.squares, np.inf).argmin()), runs.typical
         readings, residuals, white = (dict[str, Array]() for _ in range(3))
         for name, misfit in runs.misfits.items():
-            instrument = Instrument(problem, name, typical[None])
+            instrument = ErrorDistribution(problem, name, typical[None])
             readings[name] = instrument.reading(runs.at_settings(name)[[best]])[0]
             on_scale = problem.errors.outputs[name].scale.forward(instrument.inside(readings[name]))
             residuals[name], white[name] = instrument.measured.mean - on_scale, misfit.white[best].numpy()

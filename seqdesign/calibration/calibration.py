@@ -65,7 +65,7 @@ class Calibration(Summarised):
     @property
     def estimate(self) -> dict[str, float]:
         """Each parameter's posterior median; under ``"map"``, the optimum."""
-        found = zip(self.problem.parameters, self._typical.tolist(), self.problem.prior.whole, strict=False)
+        found = zip(self.problem.parameters, self._typical.tolist(), self.problem.prior.is_integer, strict=False)
         return {name: round(value) if whole else value for name, value, whole in found}
 
     @property
@@ -193,14 +193,14 @@ class Calibration(Summarised):
         with one_thread(), working("checking the fit"):
             return [
                 *problem.doubts,
-                *(self._of_the_posterior() if self._vouched else filter(None, [self._no_fit_yet])),
+                *(self._of_the_posterior() if self._emulator_is_accurate else filter(None, [self._no_fit_yet])),
                 *identification.of_the_noise(problem),
                 *reliability.coarse_grid(
                     problem, self._source.run_near(problem.parameters_of(self._best)), self._typical
                 ),
                 *self._misfits,
-                *(misfit.strained_settings(problem, self._typical) if self._vouched else ()),
-                *(() if self._vouched else reliability.of_a_vague_emulator(self._source)),
+                *(misfit.strained_settings(problem, self._typical) if self._emulator_is_accurate else ()),
+                *(() if self._emulator_is_accurate else reliability.of_a_vague_emulator(self._source)),
                 *(reliability.own_scatter(self._modular, self._typical) if isinstance(self._modular, Emulated) else ()),
                 *self._cautions(),
                 *reliability.mixing(self.posterior),
@@ -246,7 +246,7 @@ class Calibration(Summarised):
         return self.posterior._particles[np.argmax(self.posterior._population.log_likelihood)]
 
     @cached_property
-    def _vouched(self) -> bool:
+    def _emulator_is_accurate(self) -> bool:
         """Whether the emulator, if there is one, knows enough for the posterior's shape to be the problem's own."""
         source = self._source
         if not source.conditional:
@@ -257,7 +257,7 @@ class Calibration(Summarised):
     @cached_property
     def _best_run(self) -> BestRun | None:
         """Where the emulator cannot be vouched for, what is known for certain."""
-        if self._vouched or not isinstance(self._modular, Emulated):
+        if self._emulator_is_accurate or not isinstance(self._modular, Emulated):
             return None
         with one_thread():
             return BestRun.of(self._modular.emulator.fitted_to)
@@ -271,7 +271,7 @@ class Calibration(Summarised):
         with one_thread():
             if self._best_run is not None:
                 return list(misfit.of_the_best_run(self.problem, self._best_run))
-            return list(misfit.misfit(self._source, self._best, self._vouched))
+            return list(misfit.misfit(self._source, self._best, self._emulator_is_accurate))
 
     def _of_the_posterior(self) -> Iterator[str]:
         """The warnings that are drawn from its shape."""
@@ -305,7 +305,7 @@ class Calibration(Summarised):
         """The warnings that depend on how the posterior was reached."""
         if isinstance(self._source, Emulated):
             yield from reliability.beyond_the_runs(self._source, self.posterior._draws)
-            if not self._vouched:
+            if not self._emulator_is_accurate:
                 yield (
                     "The emulator is unsure of the simulator where the posterior lies, which widens the intervals and "
                     "may shift them. A Campaign given these runs would add the ones that help most."

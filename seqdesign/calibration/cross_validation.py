@@ -25,7 +25,7 @@ from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array, Index
 from seqdesign.numerics.tensors import root
 from seqdesign.observation.covariance import Noise
-from seqdesign.observation.distribution import Instrument, Misfit
+from seqdesign.observation.distribution import ErrorDistribution, Misfit
 from seqdesign.observation.field import distinct_rows
 from seqdesign.observation.noise.scales import IDENTITY
 from seqdesign.problem.problem import Problem
@@ -180,7 +180,7 @@ def _given_the_rest(noise: Noise, residual: Tensor, folds: list[Index]) -> tuple
 
 
 def _predicted(
-    instrument: Instrument,
+    instrument: ErrorDistribution,
     mean: Tensor,
     misfit: Misfit,
     error: Tensor,
@@ -209,7 +209,7 @@ def _scored(problem: Problem, output: str, fold: int, held: _Held, weights: Arra
     rows = problem.field.outputs[output].rows
     z, mean = rows.z[held.rows], weights @ held.means
     sd = np.sqrt(weights @ ((held.means - mean) ** 2 + held.sds**2))
-    if problem.errors.outputs[output].model.whole:  # a count that was never drawn is rare, and not impossible
+    if problem.errors.outputs[output].model.is_count:  # a count that was never drawn is rare, and not impossible
         sd = np.maximum(sd, PARTICLES**-0.5)
     columns = {"measured": z, "mean": mean, "sd": sd, "covered": np.abs(weights @ held.below - 0.5) <= level / 2}
     return pd.DataFrame({"row": rows.number[held.rows], "output": output, "fold": fold, **columns})[

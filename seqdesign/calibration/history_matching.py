@@ -13,7 +13,7 @@ from torch import Tensor
 from seqdesign.calibration.likelihood import UnitPosterior
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
-from seqdesign.observation.distribution import Instrument
+from seqdesign.observation.distribution import ErrorDistribution
 from seqdesign.problem.problem import Problem
 from seqdesign.sampling.smc import THOROUGH, proposal, temper
 from seqdesign.surrogate.covariance import Covariance
@@ -41,7 +41,7 @@ def implausibility(source: Source, theta: Array) -> Array:
     The source's problem has its errors pinned.
     """
     problem, parts = source.problem, [torch.zeros(0, dtype=torch.float64)]
-    instruments = {y: Instrument(problem, y, theta[:1]) for y in problem.field.outputs}
+    instruments = {y: ErrorDistribution(problem, y, theta[:1]) for y in problem.field.outputs}
     for forecast in source.forecasts(theta) if len(theta) else ():
         scores = [
             _distances(instruments[y], mean, v, isinstance(source, Emulated))
@@ -51,7 +51,7 @@ def implausibility(source: Source, theta: Array) -> Array:
     return torch.cat(parts).nan_to_num(np.inf, posinf=np.inf).numpy()
 
 
-def _distances(instrument: Instrument, mean: Tensor, covariance: Covariance | None, emulated: bool) -> Tensor:
+def _distances(instrument: ErrorDistribution, mean: Tensor, covariance: Covariance | None, emulated: bool) -> Tensor:
     """Errors that are not Gaussian are measured by their normal scores, so that a cutoff means the same for all."""
     errors, misfit = instrument.problem.errors.outputs[instrument.output], instrument.compare(mean)
     size, variance = misfit.residual.abs(), misfit.noise.diagonal()

@@ -15,7 +15,7 @@ import torch
 from seqdesign.calibration.likelihood import UnitPosterior
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.mixture import Mixture, spread
-from seqdesign.observation.distribution import Instrument
+from seqdesign.observation.distribution import ErrorDistribution
 from seqdesign.surrogate.surrogate import Source
 
 MOST_MODES = 8
@@ -30,7 +30,7 @@ class LeastSquares:
     """rᵀΣ⁻¹r as a function of θ's unit coordinates, for one Σ and with the source taken at its word."""
 
     source: Source
-    instruments: dict[str, Instrument]
+    instruments: dict[str, ErrorDistribution]
 
     @classmethod
     def under(cls, source: Source, particle: Array) -> LeastSquares:
@@ -43,11 +43,11 @@ class LeastSquares:
         (size, p), problem = u.shape, self.source.problem
         prior = problem.prior
         step = np.where(u + 1e-4 < prior.scale.to_unit(prior.inner[1]), 1e-4, -1e-4)
-        if prior.whole.any():
+        if prior.is_integer.any():
             theta = UnitPosterior(self.source).natural(u)
             step = np.where(
-                prior.whole,
-                prior.scale.to_unit(theta + prior.whole * np.where(theta + 1 < prior.high, 1, -1)) - u,
+                prior.is_integer,
+                prior.scale.to_unit(theta + prior.is_integer * np.where(theta + 1 < prior.high, 1, -1)) - u,
                 step,
             )
         stencil = np.concatenate([u[:, None], u[:, None] + step[:, None] * np.eye(p)], 1).reshape(-1, p)
@@ -79,10 +79,10 @@ class LeastSquares:
         for _ in range(steps):
             free = ~((u <= low) & (slope > 0) | (u >= high) & (slope < 0))  # a bound holds what presses on it
             trial = np.clip(u - _newton(curvature, damping, slope, free), low, high)
-            if prior.whole.any():  # the others follow the whole numbers to where they have gone
-                jump = (self._snapped(trial) - u) * prior.whole
+            if prior.is_integer.any():  # the others follow the whole numbers to where they have gone
+                jump = (self._snapped(trial) - u) * prior.is_integer
                 there = slope + (curvature @ jump[..., None])[..., 0]
-                trial = np.clip(u + jump - _newton(curvature, damping, there, free & ~prior.whole), low, high)
+                trial = np.clip(u + jump - _newton(curvature, damping, there, free & ~prior.is_integer), low, high)
             found = self.expansion(trial)
             better = found[0] < squares
             u[better], squares[better], slope[better], curvature[better] = (new[better] for new in (trial, *found))
@@ -92,7 +92,7 @@ class LeastSquares:
 
     def _snapped(self, u: Array) -> Array:
         prior = self.source.problem.prior
-        return np.where(prior.whole, prior.scale.to_unit(prior.rounded(prior.scale.from_unit(u))), u)
+        return np.where(prior.is_integer, prior.scale.to_unit(prior.rounded(prior.scale.from_unit(u))), u)
 
 
 def _newton(curvature: Array, damping: Array, slope: Array, free: Any) -> Array:
@@ -111,9 +111,9 @@ def find_modes(target: UnitPosterior, starts: Array, population: Array, steps: i
     u, squares, curvature = LeastSquares.under(target.source, target.natural(typical)).descend(starts, steps)
     floor = PRIOR_PRECISION * np.eye(p)
     curvature = (curvature - floor) / target.source.temperature + floor
-    if (prior := target.source.problem.prior).whole.any():  # a whole number has the interval about it to itself
-        cells = np.eye(p) * (prior.whole * prior.scale.stretch(prior.scale.from_unit(u)) ** 2)[:, None]
-        apart = prior.whole[:, None] | prior.whole
+    if (prior := target.source.problem.prior).is_integer.any():  # a whole number has the interval about it to itself
+        cells = np.eye(p) * (prior.is_integer * prior.scale.stretch(prior.scale.from_unit(u)) ** 2)[:, None]
+        apart = prior.is_integer[:, None] | prior.is_integer
         curvature = np.where(apart, PRIOR_PRECISION * cells, curvature)
     centres = np.hstack([u, np.tile(typical[p:], (len(u), 1))])
     mass = target.log_prior(centres) + target.log_likelihood(centres) - np.linalg.slogdet(curvature)[1] / 2

@@ -57,7 +57,7 @@ class Posterior:
         problem = self._source.problem
         prior = problem.unknowns if settings else problem.prior
         frame = pd.DataFrame(self._target.natural(drawn.points)[:, : len(prior.names)], columns=list(prior.names))
-        return frame.astype(dict.fromkeys(itertools.compress(prior.names, prior.whole), np.int64))
+        return frame.astype(dict.fromkeys(itertools.compress(prior.names, prior.is_integer), np.int64))
 
     @property
     def diagnostics(self) -> pd.DataFrame:
@@ -67,7 +67,7 @@ class Posterior:
         """
         population, chains = self._sampled
         if chains is None:
-            memory = max(population.memory, 0.0)
+            memory = max(population.autocorrelation, 0.0)
             columns = {"ess": len(population.points) * (1 - memory) / (1 + memory), "r_hat": np.nan}
             return pd.DataFrame(columns, index=list(self._target.source.unknowns.names))
         return pd.DataFrame(
@@ -142,7 +142,7 @@ class Posterior:
                 return metropolis(target, size, rng)
             cheap = isinstance(target.source, Emulated) and not target.source.emulator.costly
             few = from_the_prior(target, max(size // (2 if cheap else 4), 200), rng, THOROUGH, guess)
-            return renew(target, few, size, rng, THOROUGH.final_memory), None
+            return renew(target, few, size, rng, THOROUGH.final_autocorrelation), None
 
 
 def from_the_prior(

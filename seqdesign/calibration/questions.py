@@ -42,7 +42,7 @@ class Question:
         measured, errors, given = problem.field.outputs[output], problem.errors.outputs[output], {}
         noise = np.full(len(x), measured.noise)
         if measured.rows.given and not errors.plain:
-            seen = np.nan_to_num(problem.field.settings(output))[measured.rows.setting]
+            seen = np.nan_to_num(problem.field.locations(output))[measured.rows.location]
             span = np.where(np.ptp(seen, axis=0) > 0, np.ptp(seen, axis=0), 1)
             nearest = (
                 spatial.KDTree(seen / span).query(np.nan_to_num(x) / span)[1]
@@ -70,7 +70,9 @@ def question(problem: Problem, x: Any, of: str, output: str | None, planned: boo
     check_choice("output", output, problem.outputs)
     table = table_of(problem, problem.inputs_of[output], x)
     own = np.isin(names := problem.conditions + problem.curve, problem.inputs_of[output])
-    points = problem.field.settings(output)[:1].repeat(len(table.frame), 0)  # for the inputs that it does not depend on
+    points = problem.field.locations(output)[:1].repeat(
+        len(table.frame), 0
+    )  # for the inputs that it does not depend on
     points[:, own] = table.matrix(tuple(name for name in names if name in problem.inputs_of[output]))
     problem.extended(output, points)  # refuses points beyond a curve's grid
     if not planned:
@@ -120,7 +122,7 @@ def table_of(problem: Problem, inputs: tuple[str, ...], x: Any) -> Table:
 
 
 def _warn_if_far(problem: Problem, output: str, points: Array) -> None:
-    seen = problem.field.settings(output)
+    seen = problem.field.locations(output)
     for name, column, known in zip(problem.conditions + problem.curve, points.T, seen.T, strict=True):
         beyond = np.maximum(known.min() - column, column - known.max())
         if name not in problem.levels and beyond.max() > FAR * np.ptp(known):

@@ -8,7 +8,7 @@ from scipy import special
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
 from seqdesign.numerics.tensors import tensor
-from seqdesign.observation.distribution import Instrument
+from seqdesign.observation.distribution import ErrorDistribution
 from seqdesign.surrogate.surrogate import Source
 
 DRAWS = 400
@@ -22,13 +22,16 @@ def quantile_residuals(source: Source, particle: Array, output: str) -> tuple[Ar
     """
     problem, particles = source.problem, particle[None]
     errors, rows = problem.errors.outputs[output], problem.field.outputs[output].rows
-    mean, instrument = next(source.forecasts(particles)).outputs[output][0], Instrument(problem, output, particles)
+    mean, instrument = (
+        next(source.forecasts(particles)).outputs[output][0],
+        ErrorDistribution(problem, output, particles),
+    )
     y = instrument.reading(mean.numpy())
     if errors.sd is not None:
         b = instrument.bias_given(instrument.compare(mean)).numpy()
         y = errors.model.link.inverse(errors.model.link.forward(instrument.inside(y)) + b)
-    y = y[:, rows.setting]
-    alone = Instrument(problem.unpooled(), output, particles, biased=False)
+    y = y[:, rows.location]
+    alone = ErrorDistribution(problem.unpooled(), output, particles, biased=False)
     if errors.gaussian:
         settings = alone.settings
         return y[0], alone.compare(tensor((y - settings.get("offset", 0.0)) / settings.get("gain", 1.0))).white[

@@ -15,10 +15,10 @@ from seqdesign.calibration.questions import Question, check_finite
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import root, tensor
 from seqdesign.observation.covariance import Noise, bias
-from seqdesign.observation.distribution import Instrument, Misfit
+from seqdesign.observation.distribution import ErrorDistribution, Misfit
 from seqdesign.observation.errors import Errors
 from seqdesign.observation.field import series_of
-from seqdesign.observation.noise.model import INSTRUMENT
+from seqdesign.observation.noise.model import GAIN_AND_OFFSET
 from seqdesign.observation.series import FARTHEST, Autoregressive, StateSpace
 from seqdesign.problem.problem import Problem
 from seqdesign.surrogate.surrogate import Source
@@ -55,7 +55,7 @@ def simulated(source: Source, particles: Array, question: Question, rng: np.rand
         mean, covariance = forecast.outputs[output]
         check_finite(mean)
         y = mean if covariance is None else mean + covariance.draw(rng)
-        instrument, model = Instrument(problem, output, forecast.particles), y[:, n:].numpy()
+        instrument, model = ErrorDistribution(problem, output, forecast.particles), y[:, n:].numpy()
         settings = instrument.settings | {key: column[None] for key, column in question.given.items()}
         gain, offset = settings.get("gain", 1.0), settings.get("offset", 0.0)
         reading = np.clip(gain * model + offset, *errors.model.bounds)
@@ -64,7 +64,7 @@ def simulated(source: Source, particles: Array, question: Question, rng: np.rand
             b = _discrepancy(instrument, instrument.compare(y[:, :n]), longer.problem, rng).numpy()
             reading = errors.model.link.inverse(errors.model.link.forward(reading) + b)
             reality = (reading - offset) / gain
-        own = {key: one for key, one in settings.items() if key not in INSTRUMENT}
+        own = {key: one for key, one in settings.items() if key not in GAIN_AND_OFFSET}
         if of == "continuation" and errors.sd is None:
             reading = _continuation(instrument, y[:, :n].numpy(), question, reading, own, rng)
         elif of in ("measurement", "continuation"):
@@ -73,7 +73,7 @@ def simulated(source: Source, particles: Array, question: Question, rng: np.rand
     return np.vstack(parts)
 
 
-def _discrepancy(instrument: Instrument, misfit: Misfit, longer: Problem, rng: np.random.Generator) -> Tensor:
+def _discrepancy(instrument: ErrorDistribution, misfit: Misfit, longer: Problem, rng: np.random.Generator) -> Tensor:
     """A draw (P, N) at the settings that `longer` adds, given the residuals."""
     noise, (size, n) = misfit.noise, misfit.residual.shape
     if not isinstance(noise, StateSpace):
@@ -84,7 +84,7 @@ def _discrepancy(instrument: Instrument, misfit: Misfit, longer: Problem, rng: n
         return (link.mT @ misfit.white[..., None] + root(prior[:, n:, n:] - link.mT @ link) @ normals)[..., 0]
     # Matheron's rule: a draw from the prior, and the smoother's correction. The new settings have all but endless
     # noise.
-    x = longer.field.settings(instrument.output)[:, longer.errors.outputs[instrument.output].along].reshape(-1, 1)
+    x = longer.field.locations(instrument.output)[:, longer.errors.outputs[instrument.output].along].reshape(-1, 1)
     order, unit = np.argsort(x[:, 0], kind="stable"), tensor(noise.sd)[:, None].square().expand(size, len(x))
     place, every = np.argsort(order), replace(noise, series=series_of(x[order], 0))
     drawn = replace(every, variance=1e-8 * unit).draw(size, rng)[:, place]
@@ -95,7 +95,7 @@ def _discrepancy(instrument: Instrument, misfit: Misfit, longer: Problem, rng: n
 
 
 def _continuation(
-    instrument: Instrument,
+    instrument: ErrorDistribution,
     at_field: Array,
     question: Question,
     y: Array,
@@ -106,7 +106,7 @@ def _continuation(
     problem, n, errors = instrument.problem, at_field.shape[1], instrument.problem.errors.outputs[question.output]
     assert errors.along is not None
     both, length = (
-        series_of(np.vstack([problem.field.settings(question.output), question.x]), errors.along),
+        series_of(np.vstack([problem.field.locations(question.output), question.x]), errors.along),
         instrument.settings["correlation"],
     )
     drawn = (

@@ -19,9 +19,9 @@ from seqdesign.numerics.arrays import Array, Index
 from seqdesign.numerics.entropy import conditional_entropy, regressed
 from seqdesign.numerics.streams import stream
 from seqdesign.observation.covariance import resolution_at
-from seqdesign.observation.distribution import Instrument
+from seqdesign.observation.distribution import ErrorDistribution
 from seqdesign.observation.noise.counts import Count
-from seqdesign.observation.noise.model import INSTRUMENT
+from seqdesign.observation.noise.model import GAIN_AND_OFFSET
 from seqdesign.surrogate.surrogate import Emulated, Source
 
 DRAWS = 8000
@@ -90,11 +90,11 @@ class _Trial:
 
     def __init__(self, source: Source, particles: Array, question: Question) -> None:
         problem, self._errors = source.problem, source.problem.errors.outputs[question.output]
-        instrument = Instrument(problem, question.output, particles)
+        instrument = ErrorDistribution(problem, question.output, particles)
         settings = instrument.settings | {key: column[None] for key, column in question.given.items()}
         if self._errors.model.covariance is not None or (self._errors.plain and "sd" not in self._errors.names):
             settings["sd"] = question.noise[None]
-        self._settings = {key: one for key, one in settings.items() if key not in (*INSTRUMENT, "covariance")}
+        self._settings = {key: one for key, one in settings.items() if key not in (*GAIN_AND_OFFSET, "covariance")}
         of = "continuation" if self._errors.correlated else "reading"
         self._values = instrument.inside(simulated(source, particles, replace(question, of=of), stream(0, "trial")))
 

@@ -19,7 +19,7 @@ from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
 from seqdesign.observation.covariance import noise_ratio
 from seqdesign.problem.problem import Problem
-from seqdesign.sampling.smc import CAREFUL, QUICK, Population, carried, proposal, temper
+from seqdesign.sampling.smc import CAREFUL, QUICK, Population, proposal, reweight_and_move, temper
 from seqdesign.simulator.runs import Runs
 from seqdesign.surrogate.emulated import FieldEmulator
 from seqdesign.surrogate.failures import Failures
@@ -186,7 +186,7 @@ def _sampled(
     tried = problem.prior.scale.to_unit(problem.theta(points))
     starts = np.vstack([tried[-2:], rng.permutation(tried)[:4], problem.parameters_of(start.points[:2])])
     modes = find_modes(target, starts, start.points, steps=6)
-    moved = carried(target, start, rng, QUICK, modes)
+    moved = reweight_and_move(target, start, rng, QUICK, modes)
     return moved or temper(target, size, rng, QUICK, proposal(start.points, rng, modes))
 
 

@@ -125,7 +125,7 @@ class Designer:
             points = self.strategy.first(
                 self.problem, size, record.points(record.having("ok", "failed", "pending")), rng
             )
-        central = np.argsort(np.abs(self.problem.prior.level(self.problem.theta(points)) - 0.5).max(1), kind="stable")
+        central = np.argsort(np.abs(self.problem.prior.cdf(self.problem.theta(points)) - 0.5).max(1), kind="stable")
         points = points[central[[int((wanted[:i] == level).sum()) for i, level in enumerate(wanted)]]]
         points[:, 0] = wanted
         return points
@@ -134,9 +134,9 @@ class Designer:
         """Runs toward the first design. Those from when a parameter was fixed say nothing of it, and make up half at
         most."""
         entries = record.having(*statuses)
-        if not self.first_size <= 2 * len(entries) or self.problem.prior.whole.all():
+        if not self.first_size <= 2 * len(entries) or self.problem.prior.is_integer.all():
             return len(entries)
-        theta = np.unique(self.problem.theta(record.points(entries)), axis=0)[:, ~self.problem.prior.whole]
+        theta = np.unique(self.problem.theta(record.points(entries)), axis=0)[:, ~self.problem.prior.is_integer]
         alike = max(np.unique(column, return_counts=True)[1].max() for column in theta.T)
         return len(entries) - int(max(0, alike - max(1, self.first_size // 2)))
 
@@ -158,7 +158,7 @@ class Designer:
 
         if len(fresh := kept(points)):
             return fresh
-        if not (prior.whole.any() or prior.dependent or (self.as_written(points) != points).any()):
+        if not (prior.is_integer.any() or prior.dependent or (self.as_written(points) != points).any()):
             raise InputError(
                 f"The criterion {self.strategy.name} chose {points.tolist()}, which has been run already; "
                 "a deterministic simulator would only repeat itself."
@@ -176,7 +176,7 @@ class Designer:
         failures, rng = record.failures, stream(self.seed, "choose", len(record.entries) + len(planned))
         # A run that failed where the simulator fails counts as pending for ever, so that it is not tried next door.
         pending = np.vstack([record.points(record.having("pending")), planned])
-        field = state.field.expecting(np.vstack([pending, failures.regional]))
+        field = state.field.condition_on_pending(np.vstack([pending, failures.regional]))
         chosen = np.vstack([record.points(entry for entry in record.entries if entry.origin == "chosen"), planned])
         checking = history.verdict.obstacle == UNCHECKED and not self.problem.at_last_level(pending).any()
         aim = state.aim(field, failures, len(pending) > 0, None if checking else self.problem.theta(made[-1]), rng)

@@ -181,5 +181,5 @@ class Divergence:
         prior = self._prior
         low, high = np.where(prior.scale.logged, 0.0, prior.low), np.where(prior.scale.logged, np.inf, prior.high)
         # Mixtures have no density on whole numbers alone, so each is spread over the interval about it.
-        spread = draws + prior.whole * stream(0, "whole").uniform(-0.5, 0.5, draws.shape)
+        spread = draws + prior.is_integer * stream(0, "whole").uniform(-0.5, 0.5, draws.shape)
         return freed(spread, np.where(self._within, low, -np.inf), np.where(self._within, high, np.inf))[0]

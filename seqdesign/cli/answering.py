@@ -43,7 +43,7 @@ def predict(path: Path, source: Path | None, reading: dict[str, Any], of: str, l
     if given is not None:
         x = problem.table(given, "inputs").frame
     elif problem.calibrates:
-        settings = distinct_rows(np.vstack([problem.field.settings(name) for name in problem.outputs]))[0]
+        settings = distinct_rows(np.vstack([problem.field.locations(name) for name in problem.outputs]))[0]
         names, settings = (
             (problem.conditions + problem.curve)[bool(problem.fidelity) :],
             settings[:, bool(problem.fidelity) :],

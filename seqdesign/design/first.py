@@ -42,7 +42,7 @@ def in_box(problem: Problem, n: int, taken: Array, rng: np.random.Generator) -> 
 def from_cube(problem: Problem, cube: Array) -> Array:
     """Points from uniform numbers (N, d + p): even over the inputs' ranges, and following the prior."""
     (low, high), d = problem.box.T, len(problem.conditions)
-    levels = problem.scale.levels[:d]
+    levels = problem.scale.category_counts[:d]
     x = np.where(levels > 0, np.floor(cube[:, :d] * levels), low + cube[:, :d] * (high - low))
     if problem.fidelity is not None:
         x[:, 0] = problem.fidelity.last
@@ -54,7 +54,7 @@ def _spread(problem: Problem, n: int, taken: Array, rng: np.random.Generator) ->
     d, dimension = len(problem.conditions), len(problem.arguments)
     if not len(taken):
         return maximin_hypercube(n, dimension, rng)
-    cube = np.hstack([problem.scale[:d].to_unit(taken[:, :d]), problem.prior.level(taken[:, d:])])
+    cube = np.hstack([problem.scale[:d].to_unit(taken[:, :d]), problem.prior.cdf(taken[:, d:])])
     candidates = qmc.LatinHypercube(dimension, rng=rng).random(1000 + 10 * n)
     candidates[:, :d] *= problem.box[:, 1] > problem.box[:, 0]
     return candidates[farthest(candidates, cube, n)]

@@ -20,11 +20,11 @@ from seqdesign.design.state import DesignState
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
 from seqdesign.observation.covariance import resolution_at
-from seqdesign.observation.distribution import Instrument
+from seqdesign.observation.distribution import ErrorDistribution
 from seqdesign.problem.problem import Problem
 from seqdesign.surrogate.emulated import FieldEmulator
 
-Weights = dict[str, Instrument]  # output → its errors under one particle, which weight its squares
+Weights = dict[str, ErrorDistribution]  # output → its errors under one particle, which weight its squares
 
 
 class ExpectedImprovement(AcquisitionFunction):

@@ -39,7 +39,9 @@ def step(state: DesignState) -> Array | None:
     if not spent[runs.squares.argmin()] or (~spent).sum() < p + 2:
         return None
     rest = FieldRuns(state.problem, Runs(runs.runs.points[~spent], runs.runs.values[~spent]), runs.kernel, runs.typical)
-    return descent.step(replace(state, field=FieldEmulator.fit(rest, state.rng).expecting(state.pending)), 1.0)
+    return descent.step(
+        replace(state, field=FieldEmulator.fit(rest, state.rng).condition_on_pending(state.pending)), 1.0
+    )
 
 
 def stalled(squares: Array, first: int, patience: int) -> Any:

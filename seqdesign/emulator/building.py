@@ -84,11 +84,11 @@ def trend_for(mean: Any, intake: Intake, scale: Scale, named: bool) -> Trend:
 class _Regressors:
     def __init__(self, function: Callable[[Any], Any], intake: Intake, scale: Scale, named: bool) -> None:
         self._function, self._scale, self._named = function, scale, named
-        self._inputs, self._levels = intake.inputs, intake.levels
+        self._inputs, self._categories = intake.inputs, intake.categories
 
     def __call__(self, u: Array) -> Array:
         x = self._scale.unembed(u)
-        given = self._function(labelled(x, self._inputs, self._levels) if self._named else x)
+        given = self._function(labelled(x, self._inputs, self._categories) if self._named else x)
         try:
             columns = isinstance(given, list | tuple) and any(np.ndim(one) and len(one) == len(x) for one in given)
             h: Any = np.column_stack(np.broadcast_arrays(*given)) if columns else np.asarray(given)
@@ -102,10 +102,10 @@ class _Regressors:
         return h
 
 
-def labelled(points: Array, inputs: tuple[str, ...], levels: Any) -> pd.DataFrame:
+def labelled(points: Array, inputs: tuple[str, ...], categories: Any) -> pd.DataFrame:
     """Points as a table, with categories by their names."""
     frame = pd.DataFrame(points, columns=list(inputs))
-    for name, labels in levels.items():
+    for name, labels in categories.items():
         frame[name] = [labels[round(code)] for code in frame[name]]
     return frame
 
@@ -114,9 +114,9 @@ def scale_for(intake: Intake) -> Scale:
     points = intake.points[np.isfinite(intake.points).all(1)]
     if not len(points):
         raise InputError("Every row of x has an empty cell, so there is no run to fit.")
-    counts = np.array([len(intake.levels.get(name, ())) for name in intake.inputs], np.intp)
+    counts = np.array([len(intake.categories.get(name, ())) for name in intake.inputs], np.intp)
     low, high = np.where(counts > 0, 0, points.min(0)), np.where(counts > 0, counts - 1, points.max(0))
-    return replace(Scale.between(low, high), levels=counts)
+    return replace(Scale.between(low, high), category_counts=counts)
 
 
 def training_for(

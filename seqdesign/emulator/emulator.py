@@ -29,7 +29,7 @@ from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.tensors import chunks, tensor
 from seqdesign.numerics.threads import one_thread
 from seqdesign.parameters.scale import Scale
-from seqdesign.parameters.space import Prior
+from seqdesign.parameters.space import ParameterSpace
 from seqdesign.progress import working
 
 LARGEST_JOINT = 10_000  # rows of a covariance matrix
@@ -63,15 +63,15 @@ class Emulator:
         scale: Scale,
         responses: Mapping[str, Response],
         grid: pd.DataFrame | None,
-        levels: Mapping[str, tuple[Any, ...]],
+        categories: Mapping[str, tuple[Any, ...]],
     ) -> None:
         self.inputs, self.outputs, self.grid = inputs, tuple(responses), grid
-        self.scale, self.responses, self.levels = scale, responses, levels
+        self.scale, self.responses, self.categories = scale, responses, categories
         self.warnings: list[str] = []
 
     # Of a problem's emulator: where on the grid each output has no value, and which runs may be made.
     _absent: Mapping[str, Any] = MappingProxyType({})
-    _prior: Prior | None = None
+    _prior: ParameterSpace | None = None
 
     @classmethod
     def fit(
@@ -175,7 +175,9 @@ class Emulator:
         response = self._one(output)
         process, columns = response.process, [self.scale.axis(j) for j in range(len(self.inputs))]
         kernel, runs, names = process.kernel, len(response.training.u), list(self.inputs)
-        noise = response.basis.moments(process.y[:runs] * 0, kernel.nugget.level[process.group] * process.variance)[1]
+        noise = response.basis.moments(process.y[:runs] * 0, kernel.nugget.variance[process.group] * process.variance)[
+            1
+        ]
         found: dict[str, Any] = {
             "kernel": kernel.name,
             "log": response.basis.shift is not None,
@@ -207,12 +209,12 @@ class Emulator:
         """The unit coordinates of the runs, for the output that has most."""
         return max((response.training.u for response in self.responses.values()), key=len)
 
-    def _expecting(self, points: Array) -> Emulator:
+    def _condition_on_pending(self, points: Array) -> Emulator:
         u = tensor(self.scale.embed(points))
-        return self._with({name: response.expecting(u) for name, response in self.responses.items()})
+        return self._with({name: response.condition_on_pending(u) for name, response in self.responses.items()})
 
     def _with(self, responses: Mapping[str, Response], grid: pd.DataFrame | None = None) -> Emulator:
-        return Emulator(self.inputs, self.scale, responses, self.grid if grid is None else grid, self.levels)
+        return Emulator(self.inputs, self.scale, responses, self.grid if grid is None else grid, self.categories)
 
     def _chosen(self, output: str | None) -> Mapping[str, Response]:
         if output is not None and output not in self.outputs:
@@ -238,7 +240,7 @@ class Emulator:
         return values[..., 0] if self.grid is None else values
 
     def _axis(self, name: str, responses: Mapping[str, Response]) -> int:
-        numeric = [one for one in self.inputs if one not in self.levels]
+        numeric = [one for one in self.inputs if one not in self.categories]
         if name not in numeric:
             raise InputError(f"derivative is {name!r}; give one of {listed(numeric)}.{suggestion(name, numeric)}")
         axis = self.scale.axis(self.inputs.index(name))
@@ -254,12 +256,14 @@ class Emulator:
 
     def _intake(self, x: Any, y: Any, derivatives: Any = None) -> Intake:
         values = {name: response.training.values.numpy() for name, response in self.responses.items()}
-        intake = Intake.of(x, y, derivatives, Intake(self.inputs, self.levels, np.empty(0), values, {}, self.grid, {}))
+        intake = Intake.of(
+            x, y, derivatives, Intake(self.inputs, self.categories, np.empty(0), values, {}, self.grid, {})
+        )
         self._check_domain(intake.points)
         return intake
 
     def _points(self, x: Any) -> Array:
-        points = replace(table_of(x, "x", self.inputs), levels=self.levels).matrix(self.inputs)
+        points = replace(table_of(x, "x", self.inputs), categories=self.categories).matrix(self.inputs)
         self._check_domain(points)
         return points
 
@@ -295,7 +299,7 @@ def _fitted(
                 failed[name] = str(error)
             else:
                 responses[name] = fit_response(training, rng)
-    emulator = Emulator(intake.inputs, scale, responses, intake.grid, intake.levels)
+    emulator = Emulator(intake.inputs, scale, responses, intake.grid, intake.categories)
     notes += [f'The output "{name}" is left out: {why}' for name, why in failed.items()]
     notes += [note for name, response in responses.items() for note in _missed(name, response)]
     for note in notes:

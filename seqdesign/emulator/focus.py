@@ -11,7 +11,7 @@ from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
 
 # A run that is this many times further off than is usual over the prior says only "far off", however far that is.
-WILD = 30.0
+OUTLIER_DISTANCE = 30.0
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Focus:
         excess = squares - squares.min()
         # It takes p + 1 runs to see a slope. Draws from the posterior have an excess of about p, so none is remote.
         unit = max(np.sort(excess)[: p + 2][-1], 2.0 * p)
-        most = WILD**2 * max(np.quantile(squares[: 2 * p + 2], 0.25), unit)
+        most = OUTLIER_DISTANCE**2 * max(np.quantile(squares[: 2 * p + 2], 0.25), unit)
         return cls(tensor(np.minimum(excess, most) / unit), tensor(np.sqrt(most / np.maximum(excess, most))))
 
     @property
@@ -33,7 +33,7 @@ class Focus:
         """The runs, from the best."""
         return self.remoteness.argsort(stable=True)
 
-    def drawn_in(self, values: Tensor) -> Tensor:
+    def winsorised(self, values: Tensor) -> Tensor:
         """The runs' values (M, G), with wild ones moved toward the best run's."""
         return values[self.order[0]].lerp(values, self.pull[:, None])
 

@@ -23,7 +23,7 @@ class Intake:
     """M runs. A missing value is NaN."""
 
     inputs: tuple[str, ...]
-    levels: Mapping[str, tuple[Any, ...]]
+    categories: Mapping[str, tuple[Any, ...]]
     points: Array  # (M, D)
     values: Mapping[str, Array]  # output → (M, G)
     slopes: Mapping[str, Mapping[str, Array]]  # output → input → (M, G)
@@ -68,21 +68,23 @@ class Intake:
                 raise InputError(f'The column "{name}" is a derivative in no input.{suggestion(name, known)}')
         if not inputs:
             raise InputError("x has no column of inputs; give a column for each argument of the simulator.")
-        levels = like.levels if like else {name: found for name in inputs if (found := table.labels(name, False))}
-        points = np.column_stack([replace(table, levels=levels).numbers(name, gaps=True) for name in inputs])
+        categories = (
+            like.categories if like else {name: found for name in inputs if (found := table.labels(name, False))}
+        )
+        points = np.column_stack([replace(table, categories=categories).numbers(name, gaps=True) for name in inputs])
 
         slopes: dict[str, dict[str, Array]] = {name: {} for name in values}
         given = {name: table.frame[name] for name in columns if name in sloped}
         for name, cells in (given | _derivatives(derivatives, inputs, list(outputs))).items():
             output, wrt = sloped[name]
-            if wrt in levels:
+            if wrt in categories:
                 raise InputError(f'There is a derivative in "{wrt}", which is a category.')
             if output in values:
                 slopes[output][wrt] = _curves(cells, name, "derivatives", len(points), values[output].shape[1])
         size, grid = sizes.pop(), None
         if size > 1:
             grid = pd.DataFrame({name: table.cells(name).iloc[0] for name in along} or {"position": np.arange(size)})
-        return cls(inputs, levels, points, values, slopes, grid, unreadable)
+        return cls(inputs, categories, points, values, slopes, grid, unreadable)
 
     def complete(self, output: str) -> Any:
         """Which runs have every input, and every value of this output."""

@@ -147,7 +147,11 @@ class DrawnFunctions(SamplePath):
             raise InputError("Functions can be drawn from the emulator itself, but not from one that holds fantasies.")
         rng, scale, size = np.random.default_rng(int(torch.randint(2**62, ()))), model._scale, sample_shape.numel()
         cube = qmc.Sobol(len(scale.width), rng=rng).random(ANCHORS)
-        anchors = tensor(scale.embed(np.where(scale.levels > 0, np.floor(cube * scale.levels), scale.from_unit(cube))))
+        anchors = tensor(
+            scale.embed(
+                np.where(scale.category_counts > 0, np.floor(cube * scale.category_counts), scale.from_unit(cube))
+            )
+        )
         self._scale, self._drawn = scale, []
         for response in model._responses:
             counts = np.bincount(rng.integers(len(response.members), size=size))

@@ -25,18 +25,18 @@ class Response:
     process: Process  # at the estimated hyperparameters
     chosen_at: int  # how many runs there were when the scale and the families were chosen
     tuned_at: int  # and when the hyperparameters were last tuned
-    sampled: Tensor | None = None  # (members, J, settings), under full Bayes
+    sampled: Tensor | None = None  # (members, J, hyperparameters), under full Bayes
 
     @cached_property
     def members(self) -> tuple[Process, ...]:
         if self.sampled is None:
             return (self.process,)
-        return tuple(self.under(self.training, settings).process for settings in self.sampled)
+        return tuple(self.under(self.training, hyperparameters).process for hyperparameters in self.sampled)
 
-    def under(self, training: Training, settings: Tensor | None = None) -> Response:
-        """The same runs and components, conditioned on by another recipe or with other settings of the kernel."""
+    def under(self, training: Training, hyperparameters: Tensor | None = None) -> Response:
+        """The same runs and components, under another recipe or with other hyperparameters."""
         process = self.process
-        kernel = process.kernel if settings is None else process.kernel.with_settings(settings)
+        kernel = process.kernel if hyperparameters is None else process.kernel.with_hyperparameters(hyperparameters)
         process = Process.through(kernel, training.trend, training.sites, process.y, training.recipe.integrated)
         return replace(self, training=training, process=process, sampled=None)
 
@@ -144,9 +144,9 @@ class Response:
         errors, variance = self.process.left_out(self.training.run_of)
         return self.basis.moments(self.process.y[: len(errors)] - errors, variance)
 
-    def expecting(self, u: Tensor) -> Response:
+    def condition_on_pending(self, u: Tensor) -> Response:
         """With the variance it will have once runs at u are in."""
-        return replace(self, process=self.process.expecting(u))
+        return replace(self, process=self.process.condition_on_pending(u))
 
 
 def _mixed(moments: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:

@@ -14,14 +14,14 @@ from seqdesign.emulator.training import Training
 from seqdesign.gp.evidence import Evidence
 from seqdesign.gp.families import ANOVA, ISOTROPIC, ROUGH_ANOVA, SHAPED
 from seqdesign.gp.fitting import THOROUGH, best_of_many, fit_kernel
-from seqdesign.gp.hamiltonian import sample_settings
+from seqdesign.gp.hamiltonian import sample_hyperparameters
 from seqdesign.gp.kernel import Kernel
 from seqdesign.gp.process import Process
 from seqdesign.gp.separable import Separable, near
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
 
-# So many of a curve's components get a kernel of their own, with this prior sd about the common kernel's settings.
+# So many of a curve's components get a kernel of their own. Its prior has this sd about the common kernel.
 OWN_KERNELS = 12
 OWN_SD = 0.6
 OWN_SIZE = 0.5  # a component smaller than this share of the resolution is not worth one
@@ -31,7 +31,7 @@ TUNE_AFTER = 1.03
 # Of more runs than this, so many choose the kernel, and all of them only adjust it.
 SCOUTS = 400
 BEHIND = 10.0  # in log evidence
-SHAPE_PRICE = 1.0  # the log evidence that each of a shaped kernel's extra settings must earn
+SHAPE_PRICE = 1.0  # the log evidence that each of a shaped kernel's extra hyperparameters must earn
 MEMBERS = 32  # draws of the hyperparameters, under full Bayes
 
 
@@ -57,12 +57,14 @@ def fit_on(training: Training, basis: Basis, rng: np.random.Generator, previous:
     common = _scouted(few, few.evidence(few.scores(basis)[None, :, : evidence.y.shape[-1]]), rng, previous)
     # The reference prior is costly, and flat enough that the weak one can find the neighbourhood for it.
     if reference and isinstance(common, Separable):
-        common = training.kernel(common.families).with_settings(common.settings)
+        common = training.kernel(common.families).with_hyperparameters(common.hyperparameters)
     if few is not training or reference:
         common = fit_kernel(common, evidence, THOROUGH if few is training else 12, reference)[0]
     if isinstance(common, Separable) and common.exponents is not None:
         common = _smoothed(common, training, evidence)
-    return conditioned(training, basis, _with_own_kernels(common, training, scores, common.settings[:0]), size, size)
+    return conditioned(
+        training, basis, _with_own_kernels(common, training, scores, common.hyperparameters[:0]), size, size
+    )
 
 
 def retuned(training: Training, previous: Response, basis: Basis, steps: int) -> Response:
@@ -70,7 +72,7 @@ def retuned(training: Training, previous: Response, basis: Basis, steps: int) ->
     scores, kernel, recipe = training.scores(basis), previous.process.kernel, training.recipe
     start = _with_metric(kernel.rows([0 if recipe.stochastic else -1]), previous)
     common, _ = fit_kernel(start, common_evidence(training, scores), steps, recipe.method == "reference")
-    kernel = _with_own_kernels(common, training, scores, kernel.settings[:-1])
+    kernel = _with_own_kernels(common, training, scores, kernel.hyperparameters[:-1])
     return conditioned(training, basis, kernel, previous.chosen_at, len(training.u))
 
 
@@ -136,16 +138,18 @@ def _scouted(training: Training, evidence: Evidence, rng: np.random.Generator, p
 
 def _starts(kernel: Kernel, evidence: Evidence, rng: np.random.Generator, previous: Response | None) -> Kernel:
     """The prior's centre; where the last fit ended, or else at random; and short lengths."""
-    settings, last = kernel.settings.repeat(3, 1), previous.process.kernel if previous else None
+    hyperparameters, last = kernel.hyperparameters.repeat(3, 1), previous.process.kernel if previous else None
     if isinstance(kernel, Separable):
-        settings[1, kernel.columns("log_length")] += tensor(rng.normal(0.5, 1.0, kernel.dimension))
-        settings[2, kernel.columns("log_length")] -= 2.5  # from long lengths alone, a narrow peak is taken for jitter
+        hyperparameters[1, kernel.columns("log_length")] += tensor(rng.normal(0.5, 1.0, kernel.dimension))
+        hyperparameters[2, kernel.columns("log_length")] -= (
+            2.5  # from long lengths alone, a narrow peak is taken for jitter
+        )
     else:  # nothing is known of what its parameters mean, and a period's evidence has many narrow peaks
-        settings[1:] = best_of_many(kernel, evidence, 300 if last is None else 20, rng)[:2]
+        hyperparameters[1:] = best_of_many(kernel, evidence, 300 if last is None else 20, rng)[:2]
     for name, value in last.named_parameters() if last is not None else ():
         if name in dict(kernel.named_parameters()) and "log_shape" not in name:
-            settings[1, kernel.columns(name)] = value[-1].ravel()
-    return _with_metric(kernel.with_settings(settings), previous)
+            hyperparameters[1, kernel.columns(name)] = value[-1].ravel()
+    return _with_metric(kernel.with_hyperparameters(hyperparameters), previous)
 
 
 def _pairs(training: Training) -> list[tuple[str, str]]:
@@ -184,7 +188,7 @@ def _smoothed(kernel: Separable, training: Training, evidence: Evidence) -> Kern
     """With exponents that are all but two made two, unless the runs object: the climb in log(2 − α) never arrives."""
     assert kernel.exponents is not None
     nearly = tuple((kernel.exponents[0] > 1.99).nonzero()[:, 0].tolist())
-    held = training.kernel(kernel.families, smooth=nearly).with_settings(kernel.settings)
+    held = training.kernel(kernel.families, smooth=nearly).with_hyperparameters(kernel.hyperparameters)
     reference = training.recipe.method == "reference"
     (before, (low,)), (after, (high,)) = (fit_kernel(one, evidence, THOROUGH, reference) for one in (kernel, held))
     return after if high > low - 1 else before
@@ -195,23 +199,28 @@ def _with_own_kernels(common: Kernel, training: Training, scores: Tensor, starts
     own = min(OWN_KERNELS, scores.shape[1] - 1, int((scores.square().mean(0) > OWN_SIZE**2).sum()))
     if own == 0 or training.recipe.local or not isinstance(common, Separable):
         return common
-    starts, stochastic = torch.cat([starts[:own], common.settings.expand(own, -1)])[:own], training.recipe.stochastic
+    starts, stochastic = (
+        torch.cat([starts[:own], common.hyperparameters.expand(own, -1)])[:own],
+        training.recipe.stochastic,
+    )
     exact = () if common.exponents is None else tuple((common.exponents[0] == 2).nonzero()[:, 0].tolist())
     drawn, steps = training.kernel(common.families, near(common, OWN_SD), exact), 40 if stochastic else 10
-    kernels, _ = fit_kernel(drawn.with_settings(starts), training.evidence(scores.T[:own, :, None]), steps)
+    kernels, _ = fit_kernel(drawn.with_hyperparameters(starts), training.evidence(scores.T[:own, :, None]), steps)
     last = common
     if stochastic:  # the lesser components are mostly noise, which the first's nugget knows nothing of
         last, _ = fit_kernel(kernels.rows([-1]), training.evidence(scores[None, :, own:]), steps)
-    return common.with_settings(torch.cat([kernels.settings, last.settings]))
+    return common.with_hyperparameters(torch.cat([kernels.hyperparameters, last.hyperparameters]))
 
 
 def _with_samples(response: Response, rng: np.random.Generator) -> Response:
     """Each component's own kernel is sampled. The one that a long curve's lesser components share stays as it is."""
     kernel, y = response.process.kernel, response.process.y
     assert isinstance(kernel, Separable)
-    sampled = kernel.settings.repeat(MEMBERS, 1, 1)
+    sampled = kernel.hyperparameters.repeat(MEMBERS, 1, 1)
     for j in range(len(kernel) - (len(kernel) < y.shape[1])):
-        sampled[:, j] = sample_settings(kernel.rows([j]), response.training.evidence(y[None, :, [j]]), MEMBERS, rng)
+        sampled[:, j] = sample_hyperparameters(
+            kernel.rows([j]), response.training.evidence(y[None, :, [j]]), MEMBERS, rng
+        )
     return replace(response, sampled=sampled)
 
 

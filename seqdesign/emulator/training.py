@@ -89,12 +89,12 @@ class Training:
 
     def basis(self, shift: float | None) -> Basis:
         return Basis.of(
-            self._tamed(shift), self.resolution, shift, self._slopes_at_values, self.focus, self.recipe.power
+            self._winsorised(shift), self.resolution, shift, self._slopes_at_values, self.focus, self.recipe.power
         )
 
     def scores(self, basis: Basis) -> Tensor:
         """(sites, K)."""
-        scores, sloped = basis.scores(self._tamed(basis.shift)), self._slopes_at_values
+        scores, sloped = basis.scores(self._winsorised(basis.shift)), self._slopes_at_values
         return scores if sloped is None else torch.cat([scores, basis.slope_scores(*sloped)])
 
     def evidence(self, columns: Tensor) -> Evidence:
@@ -127,9 +127,9 @@ class Training:
         slopes, focus = None if self.slopes is None else self.slopes[which], self.focus and self.focus.of_runs(which)
         return replace(self, u=self.u[which], values=self.values[which], slopes=slopes, focus=focus)
 
-    def _tamed(self, shift: float | None) -> Tensor:
+    def _winsorised(self, shift: float | None) -> Tensor:
         """A log scale tames wild runs by itself."""
-        return self.values if self.focus is None or shift is not None else self.focus.drawn_in(self.values)
+        return self.values if self.focus is None or shift is not None else self.focus.winsorised(self.values)
 
     @cached_property
     def _sloped(self) -> tuple[Tensor, ...]:

@@ -319,7 +319,7 @@ def _rounding(problem: Problem, places: Mapping[str, set[Place]]) -> dict[str, s
     """The places that each parameter must suit. Beside a finer one, a format that shows few values is only a label."""
     found, levels = {}, np.linspace(0.001, 0.999, 200)[:, None].repeat(len(problem.parameters), 1)
     for name, values in zip(problem.parameters, problem.prior.rounded(problem.prior.quantile(levels)).T, strict=True):
-        if name in places and not problem.prior.whole[problem.parameters.index(name)]:
+        if name in places and not problem.prior.is_integer[problem.parameters.index(name)]:
             counts = {place: len({place.seen(one) for one in values.tolist()}) for place in places[name]}
             found[name] = {place for place, n in counts.items() if place.width or n >= min(50, max(counts.values()))}
             if max(counts.values()) < 3:

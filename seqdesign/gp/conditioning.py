@@ -48,7 +48,7 @@ class Conditioned:
         return cls(cholesky, failed, span, triangle, projection, white - span @ projection)
 
     @property
-    def freedom(self) -> int:
+    def dof(self) -> int:
         return self.span.shape[1] - self.span.shape[2]
 
     @property
@@ -59,7 +59,7 @@ class Conditioned:
     @property
     def variance(self) -> Tensor:
         """s² (J, k), the restricted maximum-likelihood estimate."""
-        return self.residual.square().sum(1) / max(self.freedom, 1) + LEAST_VARIANCE
+        return self.residual.square().sum(1) / max(self.dof, 1) + LEAST_VARIANCE
 
     def log_evidence(self, variance: Tensor) -> Tensor:
         """The restricted log likelihood (J, k) of columns with these s², up to a constant.
@@ -67,5 +67,5 @@ class Conditioned:
         It is −½((n − q) log s² + log|R| + log|HᵀR⁻¹H|), with the mean's coefficients and the variance integrated out.
         """
         half_log_dets = half_log_det(self.cholesky) + half_log_det(self.triangle.abs())
-        value = -max(self.freedom, 1) / 2 * variance.log() - half_log_dets[:, None]
+        value = -max(self.dof, 1) / 2 * variance.log() - half_log_dets[:, None]
         return torch.where(self.failed[:, None], -torch.inf, value)

@@ -44,16 +44,16 @@ class Evidence:
 
 
 def log_reference_prior(kernel: Kernel, evidence: Evidence, free: list[int]) -> Tensor:
-    """The log density (J,) of the reference prior on the `free` settings.
+    """The log density (J,) of the reference prior on the `free` hyperparameters.
 
     It is ½ log det of the matrix of tr(WᵢWⱼ), with Wᵢ = (∂R/∂ξᵢ)P and W₀ = RP for the variance (Berger, De Oliveira and
     Sansó 2001; for several lengths, Paulo 2005).
     """
-    settings = kernel.settings.requires_grad_()
-    matrix = kernel.with_settings(settings).among(evidence.sites)
+    hyperparameters = kernel.hyperparameters.requires_grad_()
+    matrix = kernel.with_hyperparameters(hyperparameters).among(evidence.sites)
     # Differentiating a gradient in its seed gives ∂R/∂ξᵢ whole, and differentiable in turn.
     seed = torch.zeros_like(matrix, requires_grad=True)
-    (pulled,) = torch.autograd.grad(matrix, settings, seed, create_graph=True)
+    (pulled,) = torch.autograd.grad(matrix, hyperparameters, seed, create_graph=True)
     changes = [torch.autograd.grad(pulled[:, i].sum(), seed, create_graph=True)[0] for i in free]
     contrasts = torch.linalg.qr(evidence.h, mode="complete")[0][:, evidence.h.shape[1] :]
     cholesky, failed = torch.linalg.cholesky_ex(contrasts.T @ matrix @ contrasts)

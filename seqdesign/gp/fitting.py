@@ -22,14 +22,14 @@ from seqdesign.numerics.tensors import chunks, tensor
 AnyKernel = TypeVar("AnyKernel", bound=Kernel)
 
 # L-BFGS-B's first step is the raw gradient. These parameters have far to travel, and so take longer strides.
-STRIDES = {"log_level": 4.0, "log_shape": 4.0, "shaping": 4.0}
+STRIDES = {"log_variance": 4.0, "log_shape": 4.0, "shaping": 4.0}
 THOROUGH = 150  # steps; a shorter climb is one of many, and also stops on a looser tolerance
 
 
-def with_gradient(function: Callable[[Tensor], Tensor], settings: Array) -> tuple[Array, Array]:
-    """The values (J,) at rows of settings, and their gradients. Where either is not finite, −∞ and zero."""
+def with_gradient(function: Callable[[Tensor], Tensor], hyperparameters: Array) -> tuple[Array, Array]:
+    """The values (J,) at rows of hyperparameters, and their gradients. Where either is not finite, −∞ and zero."""
     with torch.enable_grad():
-        at = tensor(settings).requires_grad_()
+        at = tensor(hyperparameters).requires_grad_()
         value = function(at)
         (gradient,) = torch.autograd.grad(value.sum(), at)
     lost = ~(value.isfinite() & gradient.isfinite().all(1))
@@ -38,7 +38,7 @@ def with_gradient(function: Callable[[Tensor], Tensor], settings: Array) -> tupl
 
 def fit_kernel(start: AnyKernel, evidence: Evidence, steps: int, reference: bool = False) -> tuple[AnyKernel, Array]:
     """The J kernels of `start`, each climbed to a mode, and their log posteriors. `reference` adds that prior."""
-    (low, high), here = _box(start, evidence), start.settings.numpy()
+    (low, high), here = _box(start, evidence), start.hyperparameters.numpy()
     stride = np.ones(len(low))
     for name, _ in start.named_parameters():
         stride[start.columns(name)] = STRIDES.get(name.rpartition(".")[2], 1.0)
@@ -48,8 +48,8 @@ def fit_kernel(start: AnyKernel, evidence: Evidence, steps: int, reference: bool
     best, heights = np.clip(here, low, high), np.full(len(here), -np.inf)
 
     def loss(scaled: Array, batch_indices: list[int]) -> tuple[Array, Array]:
-        def log_posterior(settings: Tensor) -> Tensor:
-            kernel = start.with_settings(settings)
+        def log_posterior(hyperparameters: Tensor) -> Tensor:
+            kernel = start.with_hyperparameters(hyperparameters)
             value = evidence.rows(batch_indices)(kernel) + kernel.log_prior()
             return value + log_reference_prior(kernel, evidence, free) if free else value
 
@@ -72,28 +72,28 @@ def fit_kernel(start: AnyKernel, evidence: Evidence, steps: int, reference: bool
         maxls=6 if steps < THOROUGH else 20,
         pass_batch_indices=True,
     )
-    return start.with_settings(tensor(best)), heights
+    return start.with_hyperparameters(tensor(best)), heights
 
 
 def best_of_many(kernel: Kernel, evidence: Evidence, n: int, rng: np.random.Generator) -> Tensor:
-    """n random settings about one kernel's, from the best. They have a nugget that forgives a near miss."""
-    tried = rng.normal(kernel.settings.numpy(), 1.5, (n, kernel.settings.shape[1]))
-    tried[:, kernel.columns("nugget.log_level")] = math.log(1e-2)
-    settings = tensor(tried.clip(*_box(kernel, evidence)))
-    pieces = map(kernel.with_settings, chunks(settings, len(evidence.sites) ** 2))
+    """n random hyperparameters about one kernel's, from the best. They have a nugget that forgives a near miss."""
+    tried = rng.normal(kernel.hyperparameters.numpy(), 1.5, (n, kernel.hyperparameters.shape[1]))
+    tried[:, kernel.columns("nugget.log_variance")] = math.log(1e-2)
+    hyperparameters = tensor(tried.clip(*_box(kernel, evidence)))
+    pieces = map(kernel.with_hyperparameters, chunks(hyperparameters, len(evidence.sites) ** 2))
     heights = torch.cat([evidence(piece) + piece.log_prior() for piece in pieces])
-    return settings[heights.nan_to_num(-math.inf).argsort(descending=True)]
+    return hyperparameters[heights.nan_to_num(-math.inf).argsort(descending=True)]
 
 
 def _box(kernel: Kernel, evidence: Evidence) -> Array:
     box = box_of(kernel)
     for own in map(kernel.columns, kernel.frozen):
-        box[:, own] = kernel.settings[0, own].numpy()
-    box[0, kernel.columns("nugget.log_level")] = math.log(least_nugget(len(evidence.sites)))
+        box[:, own] = kernel.hyperparameters[0, own].numpy()
+    box[0, kernel.columns("nugget.log_variance")] = math.log(least_nugget(len(evidence.sites)))
     return box
 
 
 def lengths_and_noise(kernel: Separable, evidence: Evidence) -> list[int]:
-    """The settings that Paulo's priors are on: the lengths of the inputs that vary, and the nugget of noisy data."""
+    """The columns that Paulo's priors are on: the lengths of the inputs that vary, and the nugget of noisy data."""
     varying = kernel.columns("log_length").start + np.flatnonzero(np.ptp(evidence.sites.u.numpy(), axis=0) > 0)
-    return varying.tolist() + ([kernel.columns("nugget.log_level").start] if kernel.nugget.noisy else [])
+    return varying.tolist() + ([kernel.columns("nugget.log_variance").start] if kernel.nugget.noisy else [])

@@ -20,25 +20,27 @@ LEAPS = 4
 Density = Callable[[Array], tuple[Array, Array]]  # points (C, f) → the log density (C,) and its gradient
 
 
-def sample_settings(estimate: Separable, evidence: Evidence, n: int, rng: np.random.Generator) -> Tensor:
-    """n draws (n, settings) about one kernel, the maximum of the `evidence`.
+def sample_hyperparameters(estimate: Separable, evidence: Evidence, n: int, rng: np.random.Generator) -> Tensor:
+    """n draws (n, hyperparameters) about one kernel, the maximum of the `evidence`.
 
     Each β = length^(−α), and the nugget of noisy data, is exponential with a mean of `MULTIPLE` times its estimate.
     α is two unless the kernel has exponents; those and the warps stay as estimated.
     """
     free, exponents = lengths_and_noise(estimate, evidence), estimate.exponents
-    powers = np.ones(estimate.settings.shape[1])
+    powers = np.ones(estimate.hyperparameters.shape[1])
     powers[estimate.columns("log_length")] = -2.0 if exponents is None else -exponents[0].numpy()
-    centre, powers = estimate.settings[0, free].numpy(), powers[free]
+    centre, powers = estimate.hyperparameters[0, free].numpy(), powers[free]
 
     def whole(points: Array) -> Tensor:
-        settings = estimate.settings.repeat(len(points), 1)
-        settings[:, free] = tensor(points)
-        return settings
+        hyperparameters = estimate.hyperparameters.repeat(len(points), 1)
+        hyperparameters[:, free] = tensor(points)
+        return hyperparameters
 
     def density(points: Array) -> tuple[Array, Array]:
         parts = [
-            with_gradient(lambda settings: evidence(estimate.with_settings(settings)), piece.numpy())
+            with_gradient(
+                lambda hyperparameters: evidence(estimate.with_hyperparameters(hyperparameters)), piece.numpy()
+            )
             for piece in chunks(whole(points.clip(-30, 30)), len(evidence.sites) ** 2)
         ]
         value, gradient = (np.concatenate(part) for part in zip(*parts, strict=True))

@@ -58,29 +58,29 @@ class Kernel(gpytorch.kernels.Kernel):
     def log_prior(self) -> Tensor:
         """(J,), over the priors that are registered on it."""
         terms = (prior.log_prob(read(module)).sum(-1) for module, prior, read in self._hyperpriors())
-        return sum(terms, self.nugget.log_level.new_zeros(len(self)))
+        return sum(terms, self.nugget.log_variance.new_zeros(len(self)))
 
     def __len__(self) -> int:
-        return len(self.nugget.log_level)
+        return len(self.nugget.log_variance)
 
     @property
-    def settings(self) -> Tensor:
-        """Its parameters side by side: (J, settings)."""
+    def hyperparameters(self) -> Tensor:
+        """Its parameters side by side: (J, hyperparameters)."""
         return torch.cat([self._named(name).reshape(len(self), -1) for name in self._shapes], 1)
 
     def columns(self, name: str) -> slice:
-        """Where a parameter is among the settings."""
+        """Where a parameter is among the hyperparameters."""
         sizes, place = [shape.numel() for shape in self._shapes.values()], list(self._shapes).index(name)
         return slice(sum(sizes[:place]), sum(sizes[: place + 1]))
 
-    def with_settings(self, settings: Tensor) -> Self:
-        """The same form with any number of other rows of settings."""
-        parts = settings.split([shape.numel() for shape in self._shapes.values()], 1)
+    def with_hyperparameters(self, hyperparameters: Tensor) -> Self:
+        """The same form with any number of other rows of hyperparameters."""
+        parts = hyperparameters.split([shape.numel() for shape in self._shapes.values()], 1)
         named = zip(self._shapes.items(), parts, strict=True)
         return holding(self, {name: part.reshape(len(part), *shape) for (name, shape), part in named})
 
     def rows(self, which: Any) -> Self:
-        return self.with_settings(self.settings[which])
+        return self.with_hyperparameters(self.hyperparameters[which])
 
     def _register(self) -> None:
         """Called once a form has all its parameters. Walking the modules each time would cost more than the algebra."""

@@ -32,7 +32,7 @@ class Nugget(gpytorch.Module):
         super().__init__()
         start, highest = (1e-2, 100.0) if noisy else (1e-6, 0.1)
         price = None if noisy else ExponentialPrior(PRICE, LOWEST)
-        add_parameter(self, "log_level", [math.log(start)], (LOWEST, math.log(highest)), price)
+        add_parameter(self, "log_variance", [math.log(start)], (LOWEST, math.log(highest)), price)
         self.noisy, self.shaped = noisy, shaped
         if shaped:
             # The log of the variance at a remoteness of one, and the power. An error that is quadratic in the distance
@@ -42,13 +42,15 @@ class Nugget(gpytorch.Module):
             )
 
     @property
-    def level(self) -> Tensor:
+    def variance(self) -> Tensor:
         """(J,)."""
-        return self.log_level[:, 0].exp()
+        return self.log_variance[:, 0].exp()
 
     def forward(self, remoteness: Tensor | None) -> Tensor:
         """(J, n or 1)."""
         if remoteness is None or not self.shaped:
-            return self.log_level.exp()
+            return self.log_variance.exp()
         size, power = self.shaping.split(1, -1)
-        return self.log_level.exp() + torch.addcmul(size, power, remoteness.clamp_min(1e-30).log()).clamp_max(30).exp()
+        return (
+            self.log_variance.exp() + torch.addcmul(size, power, remoteness.clamp_min(1e-30).log()).clamp_max(30).exp()
+        )

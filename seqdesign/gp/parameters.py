@@ -55,7 +55,7 @@ def holding(module: Module, values: Mapping[str, Tensor]) -> Module:
 
 
 def box_of(module: gpytorch.Module) -> Array:
-    """The least and the greatest of each number in the row: (2, settings)."""
+    """The least and the greatest of each number in the row: (2, hyperparameters)."""
     edges = []
     for _, value, constraint in module.named_parameters_and_constraints():
         free = constraint is None or constraint.enforced

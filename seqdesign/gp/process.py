@@ -35,32 +35,32 @@ class Process:
     variance: Tensor  # (K,)
     span: Tensor  # (J, n, q): Q in L⁻¹H = QS. With β plugged in, q is zero.
     spread: Tensor  # (J, q, q): S⁻¹, a root of (HᵀR⁻¹H)⁻¹
-    freedom: float  # of the Student-t distribution; infinite if plugged in
+    dof: float  # of the Student-t distribution; infinite if plugged in
 
     @classmethod
     def through(cls, kernel: Kernel, mean: Trend, sites: Sites, y: Tensor, integrated: bool = False) -> Process:
         """The kernel's nugget is raised as far as it takes to factorise."""
-        h, level = mean.regressors(sites.u, sites.along), kernel.columns("nugget.log_level")
+        h, level = mean.regressors(sites.u, sites.along), kernel.columns("nugget.log_variance")
         for _ in range(20):
             if not (found := Conditioned.on(kernel, sites, h, y[None])).failed.any():
                 break
-            settings = kernel.settings
-            settings[found.failed, level] += 2.0
-            kernel = kernel.with_settings(settings)
+            hyperparameters = kernel.hyperparameters
+            hyperparameters[found.failed, level] += 2.0
+            kernel = kernel.with_hyperparameters(hyperparameters)
         else:
             raise FloatingPointError("The correlation between the runs holds numbers that are not finite.")
         own = _groups(y, kernel), slice(None), torch.arange(y.shape[1])
         residual, q = found.residual[own].T, h.shape[1] if integrated else 0
-        variance = residual.square().sum(0) / max(found.freedom - (2 if integrated else 0), 1) + LEAST_VARIANCE
+        variance = residual.square().sum(0) / max(found.dof - (2 if integrated else 0), 1) + LEAST_VARIANCE
         span, spread = found.span[..., :q], torch.linalg.inv(found.triangle)[:, :q, :q]
-        mean, freedom = mean.with_coefficients(found.coefficients[own].T), found.freedom if integrated else math.inf
-        return cls(kernel, mean, sites, y, found.cholesky, residual, variance, span, spread, freedom)
+        mean, dof = mean.with_coefficients(found.coefficients[own].T), found.dof if integrated else math.inf
+        return cls(kernel, mean, sites, y, found.cholesky, residual, variance, span, spread, dof)
 
-    def expecting(self, u: Tensor) -> Process:
+    def condition_on_pending(self, u: Tensor) -> Process:
         """These processes as they will be once values at u (N, D) are in: the same mean, and less variance."""
-        y, integrated = torch.cat([self.y, self.mean_at(u)]), math.isfinite(self.freedom)
+        y, integrated = torch.cat([self.y, self.mean_at(u)]), math.isfinite(self.dof)
         longer = Process.through(self.kernel, self.mean, self.sites.followed_by(u), y, integrated)
-        return replace(longer, variance=self.variance, freedom=self.freedom)
+        return replace(longer, variance=self.variance, dof=self.dof)
 
     @cached_property
     def group(self) -> Tensor:
@@ -164,12 +164,12 @@ class Process:
     def sd_factors(self, n: int, rng: np.random.Generator) -> Tensor:
         """n draws (n, K) of σ / σ̂: what turns Gaussian draws into Student-t ones."""
         shape = (n, len(self.variance))
-        if math.isinf(self.freedom):
+        if math.isinf(self.dof):
             return tensor(np.ones(shape))
-        return tensor(np.sqrt((self.freedom - 2) / rng.chisquare(self.freedom, shape)))
+        return tensor(np.sqrt((self.dof - 2) / rng.chisquare(self.dof, shape)))
 
     def _nugget(self, noise: bool) -> Tensor:
-        level = self.kernel.nugget.level
+        level = self.kernel.nugget.variance
         return level if noise else level.clamp_max(least_nugget(len(self.sites)))
 
 

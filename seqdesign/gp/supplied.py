@@ -29,7 +29,7 @@ class Supplied(Kernel):
         self._prior_names = prior_names
 
     def member(self, j: int) -> gpytorch.kernels.Kernel:
-        """The user's kernel with row j of the settings."""
+        """The user's kernel with row j of the hyperparameters."""
         own = (name for name in self._shapes if name.startswith("own."))
         return holding(self.own, {name.removeprefix("own."): self._named(name)[j] for name in own})
 

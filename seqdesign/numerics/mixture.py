@@ -38,12 +38,12 @@ def whiten(points: Array, by: Array) -> Array:
 
 @dataclass(frozen=True)
 class Mixture:
-    """C components in p dimensions: Gaussian, or Student-t if `freedom` is finite."""
+    """C components in p dimensions: Gaussian, or Student-t if `dof` is finite."""
 
     weights: Array  # (C,)
     means: Array  # (C, p)
     roots: Array  # (C, p, p), lower triangular
-    freedom: float = np.inf
+    dof: float = np.inf
 
     @cached_property
     def _whiteners(self) -> Array:
@@ -51,7 +51,7 @@ class Mixture:
 
     def log_terms(self, points: Array) -> Array:
         """log(weight × density) of each component at each point: (C, N)."""
-        p, nu = self.means.shape[1], self.freedom
+        p, nu = self.means.shape[1], self.dof
         # NumPy is several times faster along a long last axis.
         white = self._whiteners @ (np.ascontiguousarray(points.T) - self.means[..., None])
         squares = np.einsum("cpn,cpn->cn", white, white)
@@ -67,15 +67,13 @@ class Mixture:
     def blended(self, other: Mixture, share: float) -> Mixture:
         """This mixture with `share` of its weight given to the other's components."""
         weights = np.append((1 - share) * self.weights, share * other.weights)
-        return Mixture(
-            weights, np.vstack([self.means, other.means]), np.vstack([self.roots, other.roots]), self.freedom
-        )
+        return Mixture(weights, np.vstack([self.means, other.means]), np.vstack([self.roots, other.roots]), self.dof)
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         which = rng.choice(len(self.weights), n, p=self.weights)
         steps = rng.standard_normal((n, self.means.shape[1]))
-        if np.isfinite(self.freedom):
-            steps /= np.sqrt(rng.chisquare(self.freedom, (n, 1)) / self.freedom)
+        if np.isfinite(self.dof):
+            steps /= np.sqrt(rng.chisquare(self.dof, (n, 1)) / self.dof)
         return self.means[which] + np.einsum("nij,nj->ni", self.roots[which], steps)
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from seqdesign.gp.families import isotropic
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import add_diagonal, half_log_det, root, tensor
-from seqdesign.observation.noise.model import INSTRUMENT
+from seqdesign.observation.noise.model import GAIN_AND_OFFSET
 from seqdesign.problem.field_tables import positive
 from seqdesign.problem.problem import Problem
 
@@ -92,9 +92,9 @@ def settings_of(problem: Problem, output: str, particles: Array) -> dict[str, Ar
 def noise_sds(problem: Problem, output: str, particle: Array) -> Array:
     """The errors' standard deviation (n,) at each setting, on their own scale, if the measurements are about right."""
     model, measured = problem.errors.outputs[output].model, problem.field.outputs[output]
-    if model.level or measured.known:
+    if model.constant_sd or measured.known:
         return np.sqrt(measured.variance) * noise_ratio(problem, output, particle[None])[0]
-    own = {key: one for key, one in settings_of(problem, output, particle[None]).items() if key not in INSTRUMENT}
+    own = {key: one for key, one in settings_of(problem, output, particle[None]).items() if key not in GAIN_AND_OFFSET}
     return positive(np.sqrt(model.variance(measured.mean[None], **own))[0])
 
 
@@ -110,7 +110,7 @@ def noise_ratio(problem: Problem, output: str, particles: Array) -> Array:
     errors, measured = problem.errors.outputs[output], problem.field.outputs[output]
     if measured.known:
         return np.ones(1)
-    if errors.noise is not None and errors.model.level:
+    if errors.noise is not None and errors.model.constant_sd:
         return problem.setting(errors.noise, particles) / measured.noise
     return np.array([np.sqrt(np.mean(noise_sds(problem, output, one) ** 2)) for one in particles]) / measured.noise
 
@@ -125,7 +125,7 @@ def bias(problem: Problem, output: str, particles: Array) -> Tensor | None:
     errors, field = problem.errors.outputs[output], problem.field
     if errors.sd is None:
         return None
-    x = field.settings(output)
+    x = field.locations(output)
     features = [np.zeros((1, len(x), 1))]
     for one, length in zip(errors.inputs, errors.lengths, strict=True):
         name, column = one.name, x[:, one.column]

@@ -23,7 +23,7 @@ from seqdesign.observation.errors import Errors
 from seqdesign.observation.field import Series
 from seqdesign.observation.laplace import laplace
 from seqdesign.observation.measurements import Measurements
-from seqdesign.observation.noise.model import INSTRUMENT
+from seqdesign.observation.noise.model import GAIN_AND_OFFSET
 from seqdesign.observation.noise.scales import IDENTITY
 from seqdesign.observation.series import Autoregressive, StateSpace, correlation_half_log_det
 from seqdesign.problem.problem import Problem
@@ -70,7 +70,7 @@ class Misfit:
 
 
 @dataclass(frozen=True)
-class Instrument:
+class ErrorDistribution:
     """One output's errors under P particles, or under one that stands for all."""
 
     problem: Problem
@@ -78,7 +78,7 @@ class Instrument:
     particles: Array
     compact: Measurements | None = None  # what a view compares with, in place of the field's own
     biased: bool = True  # False leaves out any discrepancy
-    usual: Instrument | None = None  # under a typical particle
+    usual: ErrorDistribution | None = None  # under a typical particle
 
     @property
     def measured(self) -> Measurements:
@@ -91,7 +91,7 @@ class Instrument:
     @property
     def own(self) -> dict[str, Array]:
         """The settings that the model of the errors takes."""
-        return {key: one for key, one in self.settings.items() if key not in INSTRUMENT}
+        return {key: one for key, one in self.settings.items() if key not in GAIN_AND_OFFSET}
 
     @cached_property
     def noise(self) -> Noise:
@@ -159,7 +159,7 @@ class Instrument:
             if not model.tails:
                 return np.array([model.residual(rows.z, y, self.log_densities(y), **self.own)] * 2)
             high = score(rows.z)
-            low = score(rows.z - 1) if model.whole else high
+            low = score(rows.z - 1) if model.is_count else high
         return np.array(
             [np.select([rows.side < 0, rows.side > 0], [-38.0, high], low), np.where(rows.side > 0, 38.0, high)]
         )
@@ -185,7 +185,7 @@ class Instrument:
 
     @property
     def _scaled(self) -> bool:
-        return bool(self._errors.model.settings.keys() & INSTRUMENT)
+        return bool(self._errors.model.settings.keys() & GAIN_AND_OFFSET)
 
     @property
     def _series(self) -> Series:
@@ -241,7 +241,7 @@ class Instrument:
 
     def _by_row(self, y: Array) -> Misfit:
         model, rows, (low, high) = self._errors.model, self.measured.rows, self._errors.model.bounds
-        if model.whole:
+        if model.is_count:
             y = np.where((y < low) & (y > -ROUNDING * self._size), low, y)
         densities = self.log_densities(y)
         if (wrong := np.isfinite(y) & ~(np.isfinite(densities) & (y >= low) & (y <= high))).any():

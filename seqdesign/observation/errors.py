@@ -153,7 +153,7 @@ def bias_minutes(n: int, filtered: bool, gaussian: bool) -> float:
 
 def can_filter(data: Field, name: str, errors: Errors) -> int | None:
     """The column of the settings along which a discrepancy has a state-space form, if there is one."""
-    settings = data.settings(name)
+    settings = data.locations(name)
     varying = [one for one in errors.inputs if np.ptp(settings[:, one.column])]
     independent = errors.gaussian and not errors.correlated and errors.model.covariance is None
     alone = len(data.conditions) == 1 and len(varying) == 1 and varying[0].span is not None

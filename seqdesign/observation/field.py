@@ -14,7 +14,7 @@ from seqdesign.observation.measurements import Measurements
 
 @dataclass(frozen=True)
 class Series:
-    """How one output's settings follow each other along the curve's input."""
+    """How one output's locations follow each other along the curve's input."""
 
     which: Index  # (n,): the series that each is in
     x: Array
@@ -37,7 +37,7 @@ class Field:
     outputs: Mapping[str, Measurements]
     _series: dict[tuple[str, int], Series] = field(default_factory=dict, init=False, compare=False)
 
-    def settings(self, output: str) -> Array:
+    def locations(self, output: str) -> Array:
         """Where an output was measured: (n, conditions + curve)."""
         measured = self.outputs[output]
         return np.hstack([self.conditions[measured.condition], self.positions[measured.position]])
@@ -45,7 +45,7 @@ class Field:
     def series(self, output: str, along: int) -> Series:
         """Along one column of the settings. Those that differ in any other are in different series."""
         if (output, along) not in self._series:
-            self._series[output, along] = series_of(self.settings(output), along)
+            self._series[output, along] = series_of(self.locations(output), along)
         return self._series[output, along]
 
     def extended(self, output: str, conditions: Array, positions: Array) -> Field:
@@ -58,8 +58,8 @@ class Field:
         return Field(all_conditions, all_positions, {output: longer})
 
 
-def series_of(settings: Array, along: int) -> Series:
-    x, which = settings[:, along], distinct_rows(np.delete(settings, along, 1))[1]
+def series_of(locations: Array, along: int) -> Series:
+    x, which = locations[:, along], distinct_rows(np.delete(locations, along, 1))[1]
     order, previous, gap = np.lexsort((x, which)), np.arange(len(x)), np.full(len(x), np.inf)
     linked = np.diff(which[order]) == 0
     later, earlier = order[1:][linked], order[:-1][linked]

@@ -21,7 +21,7 @@ class Rows:
     sigma: Array  # on that scale
     side: Index  # −1 for "at most z", 1 for "above z", and otherwise 0
     given: Mapping[str, Array] = field(default_factory=dict)  # the settings of the errors that differ by row
-    setting: Index = field(default_factory=lambda: np.empty(0, np.intp))  # which of the n settings
+    location: Index = field(default_factory=lambda: np.empty(0, np.intp))  # which of the n settings
 
     def __getitem__(self, which: Index) -> Rows:
         parts = (part[which] for part in (self.number, self.z, self.value, self.sigma, self.side))
@@ -52,17 +52,17 @@ class Measurements:
     @classmethod
     def of(cls, rows: Rows, places: Index, known: bool, pooled: bool = True) -> Measurements:
         """`places` (rows, 2) holds each row's condition and position."""
-        settings, setting = np.unique(places, axis=0, return_inverse=True)
+        locations, location = np.unique(places, axis=0, return_inverse=True)
         # Summing in one order, whatever the table's, makes a shuffled table give the same campaign to the bit.
-        order = np.lexsort((rows.sigma, rows.value, setting.ravel()))
-        settings, setting = (settings, setting.ravel()[order]) if pooled else (places[order], np.arange(len(order)))
-        rows, unit = replace(rows[order], setting=setting), rows.sigma.max()
+        order = np.lexsort((rows.sigma, rows.value, location.ravel()))
+        locations, location = (locations, location.ravel()[order]) if pooled else (places[order], np.arange(len(order)))
+        rows, unit = replace(rows[order], location=location), rows.sigma.max()
         weight = (unit / rows.sigma) ** 2
-        total = np.bincount(setting, weight)
-        mean = np.bincount(setting, weight * rows.value) / total if pooled else rows.value
-        scatter = float((((rows.value - mean[setting]) / rows.sigma) ** 2).sum())
+        total = np.bincount(location, weight)
+        mean = np.bincount(location, weight * rows.value) / total if pooled else rows.value
+        scatter = float((((rows.value - mean[location]) / rows.sigma) ** 2).sum())
         noise = float(unit * np.sqrt(np.mean(1 / weight)))
-        return cls(settings[:, 0], settings[:, 1], mean, unit**2 / total, scatter, noise, rows, known, pooled)
+        return cls(locations[:, 0], locations[:, 1], mean, unit**2 / total, scatter, noise, rows, known, pooled)
 
     @property
     def count(self) -> int:
@@ -75,7 +75,7 @@ class Measurements:
 
     @property
     def places(self) -> Index:
-        return np.column_stack([self.condition, self.position])[self.rows.setting]
+        return np.column_stack([self.condition, self.position])[self.rows.location]
 
     @property
     def repeated(self) -> bool:

@@ -53,7 +53,7 @@ class Joint:
     draw: Callable[[int, np.random.Generator], Array]
     low: Array
     high: Array
-    whole: Any
+    is_integer: Any
 
     @classmethod
     def stated(cls, names: tuple[str, ...], stated: Any) -> Joint:
@@ -104,11 +104,11 @@ def _of_draws(names: tuple[str, ...], table: Table) -> Joint:
     rows, rng = table.matrix(names), stream(0, "prior")
     if len(rows) < (least := 20 * (len(names) + 1)):
         raise InputError(f"{table.title} has {len(rows)} draws; a prior takes {least}, and better some thousands.")
-    whole = (rows == rows.round()).all(0)
-    _check_rank(names, rows[:, ~whole | (np.ptp(rows, axis=0) == 0)])
+    is_integer = (rows == rows.round()).all(0)
+    _check_rank(names, rows[:, ~is_integer | (np.ptp(rows, axis=0) == 0)])
     low, high = np.array([_edges(column) for column in rows.T]).T
-    low, high = np.where(whole, rows.min(0) - 0.5, low), np.where(whole, rows.max(0) + 0.5, high)
-    rows = rng.permutation(rows + whole * rng.uniform(-0.5, 0.5, rows.shape))[:10_000]
+    low, high = np.where(is_integer, rows.min(0) - 0.5, low), np.where(is_integer, rows.max(0) + 0.5, high)
+    rows = rng.permutation(rows + is_integer * rng.uniform(-0.5, 0.5, rows.shape))[:10_000]
     free = freed(rows, low, high)[0]
     first, second = best_mixtures(free[::2], free[1::2], rng)
     mixture: Mixture = first.blended(second, 0.5)
@@ -120,7 +120,7 @@ def _of_draws(names: tuple[str, ...], table: Table) -> Joint:
     def draw(n: int, rng: np.random.Generator) -> Array:
         return bounded(mixture.draw(n, rng), low, high)
 
-    return Joint(f"{len(table.frame):,} draws", log_density, draw, low, high, whole)
+    return Joint(f"{len(table.frame):,} draws", log_density, draw, low, high, is_integer)
 
 
 def _check_rank(names: tuple[str, ...], rows: Array) -> None:

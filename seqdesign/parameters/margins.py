@@ -12,7 +12,7 @@ from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array
 
 
-class Whole:
+class IntegerPrior:
     """A discrete distribution, with each whole number's probability spread over the unit interval about it.
 
     A sampler then needs no moves of its own for it. Its draws are rounded before anything is worked out from them.

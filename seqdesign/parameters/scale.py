@@ -18,7 +18,7 @@ class Scale:
     origin: Array  # (D,), after any log
     width: Array
     logged: NDArray[np.bool_]
-    levels: Index  # how many categories a column codes for; 0 for a number
+    category_counts: Index  # how many categories a column codes for; 0 for a number
 
     @classmethod
     def between(cls, low: Array, high: Array, logged: NDArray[np.bool_] | None = None) -> Scale:
@@ -34,10 +34,12 @@ class Scale:
     def __add__(self, other: Scale) -> Scale:
         """The scale of this one's columns followed by the other's."""
         origin, width = np.append(self.origin, other.origin), np.append(self.width, other.width)
-        return Scale(origin, width, np.append(self.logged, other.logged), np.append(self.levels, other.levels))
+        return Scale(
+            origin, width, np.append(self.logged, other.logged), np.append(self.category_counts, other.category_counts)
+        )
 
     def __getitem__(self, columns: slice | Index) -> Scale:
-        return Scale(self.origin[columns], self.width[columns], self.logged[columns], self.levels[columns])
+        return Scale(self.origin[columns], self.width[columns], self.logged[columns], self.category_counts[columns])
 
     def to_unit(self, x: Any, xp: Any = np) -> Any:
         """Unit coordinates of `x` (..., D). Pass ``xp=torch`` for a tensor, which keeps its gradient."""
@@ -49,16 +51,18 @@ class Scale:
     @property
     def embedded(self) -> Scale:
         """The scale of each column that `embed` gives."""
-        return self[np.repeat(np.arange(len(self.levels)), np.where(self.levels > 2, self.levels, 1))]
+        return self[
+            np.repeat(np.arange(len(self.category_counts)), np.where(self.category_counts > 2, self.category_counts, 1))
+        ]
 
     def embed(self, x: Any, xp: Any = np) -> Any:
         """Unit coordinates for a kernel: three or more categories get a column each, so that they have no order."""
         u = self.to_unit(x, xp)
-        if not (self.levels > 2).any():
+        if not (self.category_counts > 2).any():
             return u
         columns = [
             xp.asarray(x[..., j, None].round() == xp.arange(count), dtype=u.dtype) if count > 2 else u[..., j, None]
-            for j, count in enumerate(self.levels.tolist())
+            for j, count in enumerate(self.category_counts.tolist())
         ]
         return xp.concatenate(columns, -1)
 
@@ -72,10 +76,10 @@ class Scale:
 
     def unembed(self, u: Array) -> Array:
         """The way back from `embed`."""
-        parts = np.split(u, [self.axis(j) for j in range(1, len(self.levels))], axis=-1)
+        parts = np.split(u, [self.axis(j) for j in range(1, len(self.category_counts))], axis=-1)
         columns = [part[..., 0] if part.shape[-1] == 1 else part.argmax(-1) / (part.shape[-1] - 1) for part in parts]
         x = self.from_unit(np.stack(columns, -1))
-        return np.where(self.levels > 0, x.round(), x)
+        return np.where(self.category_counts > 0, x.round(), x)
 
     def from_unit(self, u: Array) -> Array:
         x = self.origin + u * self.width

@@ -18,7 +18,7 @@ from seqdesign.numerics.mixture import spread
 from seqdesign.numerics.streams import stream
 from seqdesign.parameters.constraints import Constraint
 from seqdesign.parameters.joint import Joint
-from seqdesign.parameters.margins import Whole, is_discrete, is_distribution, margin
+from seqdesign.parameters.margins import IntegerPrior, is_discrete, is_distribution, margin
 from seqdesign.parameters.scale import Scale
 
 # An unbounded prior is sent to the unit interval from this quantile to its mirror image.
@@ -27,7 +27,7 @@ POOL = 4000  # draws that stand for a prior whose parameters depend on each othe
 MOST_TRIED = 2_000_000  # draws, in looking for some that meet the constraints
 
 
-class Prior:
+class ParameterSpace:
     """The joint prior of θ. Columns follow `names`; densities and draws are in the user's units.
 
     A whole number is spread over the unit interval about it, until it is `rounded`.
@@ -53,7 +53,7 @@ class Prior:
         self._pool: Array
         self._pool, self._share = self._explored() if self.dependent else (np.empty((0, 0)), 1.0)
 
-    def joined(self, settings: Mapping[str, Any]) -> Prior:
+    def joined(self, settings: Mapping[str, Any]) -> ParameterSpace:
         """This prior followed by those of some settings. The ones that are positive go on a log scale."""
         if not settings:
             return self
@@ -68,25 +68,25 @@ class Prior:
     @cached_property
     def inner(self) -> Array:
         """Finite bounds (2, p) just inside the support."""
-        levels = np.where(np.isfinite([self.low, self.high]), 1e-4, 1e-12)
-        return self.quantile(np.array([levels[0], 1 - levels[1]]))
+        probabilities = np.where(np.isfinite([self.low, self.high]), 1e-4, 1e-12)
+        return self.quantile(np.array([probabilities[0], 1 - probabilities[1]]))
 
     @cached_property
     def every(self) -> Array | None:
         """All the values that θ can take, if there are few enough to run them all."""
-        if not self.whole.all() or math.prod((self.high - self.low).tolist()) > 10_000:
+        if not self.is_integer.all() or math.prod((self.high - self.low).tolist()) > 10_000:
             return None
         axes = np.meshgrid(*map(np.arange, self.low + 0.5, self.high), indexing="ij")
         theta = np.column_stack([axis.ravel() for axis in axes]).astype(float)
         return theta[self.allows(theta)]
 
-    def quantile(self, levels: Array) -> Array:
+    def quantile(self, probabilities: Array) -> Array:
         """The θ (N, p) at the given marginal probabilities (N, p), before any constraint."""
-        levels = np.clip(levels, 1e-15, 1 - 1e-15)
-        columns = [one.ppf(column) for one, column in zip(self.margins, levels.T, strict=True)]
+        probabilities = np.clip(probabilities, 1e-15, 1 - 1e-15)
+        columns = [one.ppf(column) for one, column in zip(self.margins, probabilities.T, strict=True)]
         return np.clip(np.column_stack(columns), self.low, self.high)
 
-    def level(self, theta: Array) -> Array:
+    def cdf(self, theta: Array) -> Array:
         """The marginal probabilities (N, p) below θ (N, p), before any constraint."""
         return np.column_stack([one.cdf(column) for one, column in zip(self.margins, theta.T, strict=True)])
 
@@ -97,7 +97,7 @@ class Prior:
             return self.rounded(self.quantile(cube))
         scores = special.ndtri(np.clip(cube, 1e-15, 1 - 1e-15))
         for columns, _ in self.joints:
-            root = spread(special.ndtri(self.level(self._pool)[:, columns]))
+            root = spread(special.ndtri(self.cdf(self._pool)[:, columns]))
             scores[:, columns] = scores[:, columns] @ (root / np.linalg.norm(root, axis=1, keepdims=True)).T
         theta = self.rounded(self.quantile(special.ndtr(scores)))
         # The nearest value that is allowed would put runs on the boundary, so the number's far digits pick another.
@@ -112,20 +112,20 @@ class Prior:
         return theta
 
     def rounded(self, theta: Array) -> Array:
-        if not self.whole.any():
+        if not self.is_integer.any():
             return theta
-        return np.where(self.whole, np.clip(np.floor(theta + 0.5), self.low + 0.5, self.high - 0.5), theta)
+        return np.where(self.is_integer, np.clip(np.floor(theta + 0.5), self.low + 0.5, self.high - 0.5), theta)
 
     def contains(self, theta: Array) -> Any:
         return ((theta >= self.low) & (theta <= self.high)).all(-1)
 
     def allows(self, theta: Array) -> Any:
         """Whether a run may be made at each θ (N, p), as far as anything but its bounds goes."""
-        if not (self.dependent or self.whole.any()):
+        if not (self.dependent or self.is_integer.any()):
             return np.ones(len(theta), bool)
         allowed = self._meets(theta)
-        for j in np.flatnonzero(self.whole):
-            if isinstance(one := self.margins[j], Whole):  # its values may have gaps between them
+        for j in np.flatnonzero(self.is_integer):
+            if isinstance(one := self.margins[j], IntegerPrior):  # its values may have gaps between them
                 allowed &= (
                     (one.logpdf(theta[:, j]) > -np.inf) | (theta[:, j] < self.low[j]) | (theta[:, j] > self.high[j])
                 )
@@ -152,23 +152,23 @@ class Prior:
             joint, start = Joint.stated(key, stated), len(self._margins)
             self.joints.append((list(range(start, start + len(key))), joint))
             self._margins |= zip(
-                key, zip(joint.margins(), joint.low, joint.high, joint.whole, strict=True), strict=True
+                key, zip(joint.margins(), joint.low, joint.high, joint.is_integer, strict=True), strict=True
             )
         elif isinstance(stated, numbers.Real) and not isinstance(stated, bool):
             if not math.isfinite(stated):
                 raise InputError(f"{what} is fixed at {stated}; give a finite number.")
             self.fixed[key] = int(stated) if isinstance(stated, numbers.Integral) else float(stated)
         else:
-            one = Whole(what, stated) if is_discrete(stated) else margin(what, stated)
+            one = IntegerPrior(what, stated) if is_discrete(stated) else margin(what, stated)
             # Stated bounds are kept to the bit: low + (high − low) may round past high.
             low, high = one.support() if is_distribution(stated) else stated
-            self._margins[key] = one, float(low), float(high), isinstance(one, Whole)
+            self._margins[key] = one, float(low), float(high), isinstance(one, IntegerPrior)
 
     def _settle(self) -> None:
         for cached in "inner", "every":
             vars(self).pop(cached, None)
         self.names, (self.margins, *columns) = tuple(self._margins), zip(*self._margins.values(), strict=True)
-        self.low, self.high, self.whole = map(np.array, columns)
+        self.low, self.high, self.is_integer = map(np.array, columns)
         self.flat = np.array([hasattr(one, "dist") and one.dist.name == "uniform" for one in self.margins])
         self._alone = ~np.isin(np.arange(len(self.names)), [j for columns, _ in self.joints for j in columns])
         start, median, end = self.quantile(np.array([[TAIL], [0.5], [1 - TAIL]]).repeat(len(self.names), 1))
@@ -187,8 +187,10 @@ class Prior:
         met, rows = np.ones(len(theta), bool), self.rounded(theta)
         for constraint in self.constraints if constraints is None else constraints:
             if met.any():  # so one constraint may guard the next
-                columns = zip(self.names, rows[met].T, self.whole, strict=True)
-                values = {name: column.astype(np.int64) if whole else column for name, column, whole in columns}
+                columns = zip(self.names, rows[met].T, self.is_integer, strict=True)
+                values = {
+                    name: column.astype(np.int64) if is_integer else column for name, column, is_integer in columns
+                }
                 values |= {name: np.full(met.sum(), value) for name, value in self.fixed.items()}
                 met[met] = constraint.holds(values, int(met.sum()))
         return met

@@ -41,7 +41,7 @@ def _prior(problem: Problem, name: str) -> str:
     for columns, joint in prior.joints:
         if j in columns:
             return f"{joint.title}, of {listed(prior.names[k] for k in columns)}"
-    if prior.whole[j]:
+    if prior.is_integer[j]:
         return f"a whole number, {prior.low[j] + 0.5:g} to {prior.high[j] - 0.5:g}"
     return f"uniform, {prior.low[j]:g} to {prior.high[j]:g}" if prior.flat[j] else short(prior.margins[j])
 

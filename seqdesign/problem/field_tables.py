@@ -12,7 +12,7 @@ from seqdesign.errors import InputError, counted, listed
 from seqdesign.numerics.arrays import Array, Index
 from seqdesign.observation.field import Field, distinct_rows
 from seqdesign.observation.measurements import Measurements, Rows, spread_of
-from seqdesign.observation.noise.model import INSTRUMENT, NoiseModel
+from seqdesign.observation.noise.model import GAIN_AND_OFFSET, NoiseModel
 from seqdesign.observation.noise.normal import Normal
 from seqdesign.problem import suspects
 from seqdesign.tables.table import Table
@@ -103,11 +103,14 @@ def doubts(tables: Sequence[FieldTable]) -> list[str]:
     for one in tables:
         table = one.table.rows(one.measured)
         for name in one.inputs:
-            if name not in table.levels and name not in table.dated:
+            if name not in table.categories and name not in table.dated:
                 found += suspects.codes(table, name, table.numbers(name))
         for name in one.outputs:
             found += suspects.codes(table, name, table.measurements(name)[0])
-    return [*found, *(text for name, labels in tables[0].table.levels.items() for text in suspects.twins(name, labels))]
+    return [
+        *found,
+        *(text for name, labels in tables[0].table.categories.items() for text in suspects.twins(name, labels)),
+    ]
 
 
 def skipped(tables: Sequence[FieldTable]) -> dict[str, int]:
@@ -148,7 +151,7 @@ def _measurements(name: str, model: NoiseModel, parts: list[tuple[FieldTable, In
     given = {key: np.concatenate([part[2][key] for part in read]) for key in read[0][2]}
     number, settings = np.concatenate([one.start + rows for one, rows in parts]), model.settings
     stated = {key: np.array(one) for key, one in settings.items() if _is_number(one)} | given
-    own = {key: one for key, one in stated.items() if key not in INSTRUMENT}
+    own = {key: one for key, one in stated.items() if key not in GAIN_AND_OFFSET}
     normal, covariance = isinstance(model, Normal), model.covariance
     if side.any() and (covariance is not None or "correlation" in settings):
         raise InputError(
@@ -160,13 +163,13 @@ def _measurements(name: str, model: NoiseModel, parts: list[tuple[FieldTable, In
         raise InputError(f'"{name}" has censored measurements, for which {model!r} needs the method cdf(z, y).')
     value = model.link.forward(z) if normal else model.centre(z, **own)
     rows, places = Rows(number, z, value, np.ones(len(z)), side, given), places[number]
-    known = settings.keys() - stated.keys() <= {*INSTRUMENT, "correlation", "dof"}
+    known = settings.keys() - stated.keys() <= {*GAIN_AND_OFFSET, "correlation", "dof"}
     if covariance is not None:
         index = _covariance_rows(name, covariance, parts)
         rows = replace(rows, sigma=np.sqrt(covariance.diagonal()[index]), given=given | {"covariance": index})
     elif not known:
         rows = replace(rows, sigma=_nominal_noise(rows, places))
-    elif model.level:
+    elif model.constant_sd:
         rows = replace(rows, sigma=stated["sd"] + 0.0 * z)
     else:
         rows = replace(rows, sigma=positive(np.sqrt(model.variance(value, **own))))
@@ -184,7 +187,7 @@ def _checked_rows(table: Table, name: str, model: NoiseModel) -> tuple[Array, In
     """The measurements, their sides, and the settings that are columns."""
     z, signs = table.measurements(name)
     side = np.char.startswith(signs, ">").astype(np.intp) - np.char.startswith(signs, "<")
-    if model.whole:  # "<5" is at most 4, and ">=5" is above 4
+    if model.is_count:  # "<5" is at most 4, and ">=5" is above 4
         z = np.where(np.isin(signs, ["<", ">="]), np.ceil(z) - 1, np.where(side == 0, z, np.floor(z)))
     given = {key: setting_column(table, model, key) for key, one in model.settings.items() if isinstance(one, str)}
     numbers = {key: np.array(one) for key, one in model.settings.items() if _is_number(one)}

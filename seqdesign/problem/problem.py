@@ -18,7 +18,7 @@ from seqdesign.numerics.arrays import Array, Index
 from seqdesign.observation.errors import Discrepancy, ErrorModel, Input
 from seqdesign.observation.noise.custom import noise_model
 from seqdesign.parameters.scale import Scale
-from seqdesign.parameters.space import Prior, declared_names
+from seqdesign.parameters.space import ParameterSpace, declared_names
 from seqdesign.problem import field_tables, ranges
 from seqdesign.problem.field_tables import FieldTable
 from seqdesign.simulator.endings import after_end_of
@@ -81,7 +81,7 @@ class Problem:
     ) -> None:
         fixed = sum(np.isscalar(one) for one in parameters.values()) if declared_names(parameters) else 0
         limits.PARAMETERS.check("The problem has", len(declared_names(parameters)) - fixed)
-        self.prior = Prior(parameters, constraints)
+        self.prior = ParameterSpace(parameters, constraints)
         self.parameters, self.fixed, self.outputs = self.prior.names, self.prior.fixed, _names("outputs", outputs)
         self.inputs, self.curve = _names("inputs", inputs), _names("curve", curve)
         self.fidelity = _checked_fidelity(fidelity, field is not None, derivatives)
@@ -122,7 +122,7 @@ class Problem:
             spans[fidelity.name] = 0, fidelity.last
         self.box: Array = np.array([spans[name] for name in self.conditions]).reshape(-1, 2)
         counts = np.array([len(self.levels.get(name, ())) for name in self.conditions], np.intp)
-        self.scale = replace(Scale.between(self.box[:, 0], self.box[:, 1]), levels=counts) + self.prior.scale
+        self.scale = replace(Scale.between(self.box[:, 0], self.box[:, 1]), category_counts=counts) + self.prior.scale
         if fidelity is not None:  # only now, since its levels have an order, which a category's have not
             self.levels[fidelity.name] = fidelity.levels
 
@@ -203,7 +203,7 @@ class Problem:
     def table(self, source: TableLike, argument: str, broadcast: bool = False) -> Table:
         """A table whose headers and categories are read as this problem's."""
         table = Table.of(source, argument, broadcast).matching([*self._named, *self.returned], self._headers)
-        return replace(table, levels=self.levels, dated=self.grid.dated)
+        return replace(table, categories=self.levels, dated=self.grid.dated)
 
     def setting(self, name: str, particles: Array) -> Array:
         """A setting of the error model under each particle: (P,), or (1,) if it is fixed."""
@@ -280,7 +280,7 @@ class Problem:
             tables, self.inputs, curve if isinstance(curve, Mapping) else dict.fromkeys(self.curve), categories
         )
         self.grid = Grid(self.curve, np.empty((1, 0)), words=self.levels, dated=dated)
-        return [replace(one, table=replace(one.table, levels=self.levels, dated=dated)) for one in tables]
+        return [replace(one, table=replace(one.table, categories=self.levels, dated=dated)) for one in tables]
 
     def _set_grid(self, curve: Any) -> None:
         self.grid = replace(self.grid, rows=self.field.positions)

@@ -35,7 +35,7 @@ def kinds(
 ) -> tuple[dict[str, tuple[Any, ...]], frozenset[str]]:
     """The labels of each input that has them, and the inputs that are dates. `grids` has an entry for each of a
     curve's."""
-    levels, dated = {}, set()
+    labels, dated = {}, set()
     for name in names:
         cells = [
             one.table.rows(one.placed if name in grids else one.measured).cells(name)
@@ -50,8 +50,8 @@ def kinds(
                 continue
             if grids.get(name) is not None:  # a run may return more than was measured
                 found = Table.of({name: [*found, *grids[name]]}, "curve").labels(name, True)
-            levels[name] = found
-    return levels, frozenset(dated)
+            labels[name] = found
+    return labels, frozenset(dated)
 
 
 def of_inputs(
@@ -62,7 +62,7 @@ def of_inputs(
     for name in names:
         values = np.vstack([one.matrix((name,), one.measured) for one in tables if name in one.inputs])
         found[name] = low, high = values.min(), values.max()
-        if stated.get(name) is not None and name not in (*tables[0].table.levels, *tables[0].table.dated):
+        if stated.get(name) is not None and name not in (*tables[0].table.categories, *tables[0].table.dated):
             found[name] = bounds(f'The input "{name}"', stated[name])
             if low < found[name][0] or high > found[name][1]:
                 raise InputError(

@@ -48,10 +48,10 @@ def emulator(
     runs, curve = emulator.scale.unembed(emulator.responses[name].training.u.numpy()), emulator.grid is not None
     for key in at or {}:
         check_choice("A key of at", key, emulator.inputs)
-    centre = labelled(np.median(runs, 0)[None], emulator.inputs, emulator.levels).iloc[0].to_dict() | dict(at or {})
+    centre = labelled(np.median(runs, 0)[None], emulator.inputs, emulator.categories).iloc[0].to_dict() | dict(at or {})
     figure, axes = panels(len(emulator.inputs), sharey=True)
     for one, x, column in zip(axes, emulator.inputs, runs.T, strict=True):
-        values = list(emulator.levels.get(x) or np.linspace(column.min(), column.max(), 5 if curve else 100))
+        values = list(emulator.categories.get(x) or np.linspace(column.min(), column.max(), 5 if curve else 100))
         found = emulator.predict(centre | {x: values}, output=name, derivative=derivative)
         mean, reach = found.mean, Z90 * np.sqrt(found.variance)
         if curve:
@@ -60,17 +60,17 @@ def emulator(
                 band(one, along, m, m - r, m + r, SERIES[i % 8])
                 for i, (m, r) in enumerate(zip(mean, reach, strict=True))
             ]
-            texts = [plain(v) if x in emulator.levels else f"{v:.3g}" for v in values]
+            texts = [plain(v) if x in emulator.categories else f"{v:.3g}" for v in values]
             one.legend(
                 lines, [f" {text}" for text in texts], title=plain(x), fontsize=8, title_fontsize=8, frameon=False
             )
             one.set_xlabel(title)
             continue
-        if x in emulator.levels:
+        if x in emulator.categories:
             one.errorbar([plain(value) for value in values], mean, reach, fmt="o", color=BLUE)
         else:
             band(one, values, mean, mean - reach, mean + reach)
-        if len(axes) == 1 and derivative is None and x not in emulator.levels:
+        if len(axes) == 1 and derivative is None and x not in emulator.categories:
             one.plot(column, emulator.responses[name].training.values[:, 0], ".", color=INK)
         one.set_xlabel(plain(x))
     figure.supylabel(plain(name if derivative is None else f"d {name} / d {derivative}"), fontsize=10)
@@ -174,7 +174,7 @@ def main_effects(sensitivity: Sensitivity, *, output: str | None = None, positio
     groups = sensitivity.main_effects(output=name, position=position).groupby("input", sort=False)
     figure, axes = panels(groups.ngroups, 4, (2.3, 2.0), sharey=True)
     for one, (x, rows) in zip(axes, groups, strict=True):
-        if x in sensitivity._study.emulator.levels:
+        if x in sensitivity._study.emulator.categories:
             rows = rows.drop_duplicates("value")
             labels = [plain(value) for value in rows["value"]]
             one.vlines(labels, rows["lower"], rows["upper"], color=BLUE)

@@ -18,7 +18,7 @@ from seqdesign.numerics.arrays import Array, Index
 from seqdesign.numerics.threads import one_thread
 from seqdesign.observation.field import distinct_rows
 from seqdesign.observation.noise.counts import Binomial
-from seqdesign.observation.noise.model import INSTRUMENT
+from seqdesign.observation.noise.model import GAIN_AND_OFFSET
 from seqdesign.observation.noise.scales import LOG
 from seqdesign.problem.problem import Problem
 from seqdesign.report.posterior import SOURCE
@@ -58,7 +58,7 @@ class Layout:
 
     @classmethod
     def of(cls, problem: Problem, output: str) -> Layout:
-        names, settings = problem.conditions + problem.curve, problem.field.settings(output)
+        names, settings = problem.conditions + problem.curve, problem.field.locations(output)
         counts = [
             len(np.unique(column)) * (name not in problem.levels)
             for name, column in zip(names, settings.T, strict=True)
@@ -117,8 +117,8 @@ def fit(result: Calibration, *, output: str | None = None) -> Figure:
             found, x = _predicted(result, name, "reading", points), points[:, layout.along]
             label = "predicted, with 90% bands" if alone else layout.label(problem, series)
             band(axes, x, found.mean, found.quantile(0.05), found.quantile(0.95), colour, f" {label}")
-            own = layout.series[rows.setting] == series
-            at = layout.settings[rows.setting[own], layout.along]
+            own = layout.series[rows.location] == series
+            at = layout.settings[rows.location[own], layout.along]
             if alone and (best := result._best_run) is not None:
                 order, curve = np.argsort(layout.settings[:, layout.along]), best.readings[name]
                 axes.plot(
@@ -134,7 +134,7 @@ def fit(result: Calibration, *, output: str | None = None) -> Figure:
                 axes.fill_between(x, new.quantile(0.05), new.quantile(0.95), color=colour, alpha=0.1, linewidth=0)
                 if (
                     problem.errors.outputs[name].sd
-                    and not problem.errors.outputs[name].model.settings.keys() & INSTRUMENT
+                    and not problem.errors.outputs[name].model.settings.keys() & GAIN_AND_OFFSET
                 ):
                     model = _predicted(result, name, "model", points).mean
                     axes.plot(x, model, "--", color=ORANGE, label="the simulator alone")
@@ -162,8 +162,8 @@ def residuals(result: Calibration, *, output: str | None = None) -> Figure:
         axes.axhline(0, color=GREY, linewidth=0.8)
         if layout.lined:
             for series in range(layout.series.max() + 1):
-                own = layout.series[rows.setting] == series
-                _dots(axes, layout.settings[rows.setting[own], layout.along], errors[own], SERIES[series])
+                own = layout.series[rows.location] == series
+                _dots(axes, layout.settings[rows.location[own], layout.along], errors[own], SERIES[series])
             layout.title(axes)
         else:
             _dots(axes, mean, errors, BLUE)
@@ -229,8 +229,8 @@ def _panels(
 
 def _against(axes: Axes, result: Calibration, layout: Layout) -> None:
     rows, some = result.problem.field.outputs[layout.output].rows, evenly(len(layout.settings), MOST_POINTS)
-    found, own = _predicted(result, layout.output, "reading", layout.settings[some]), np.isin(rows.setting, some)
-    at = np.searchsorted(some, rows.setting[own])
+    found, own = _predicted(result, layout.output, "reading", layout.settings[some]), np.isin(rows.location, some)
+    at = np.searchsorted(some, rows.location[own])
     label = "predicted, with 90% interval"
     z = _as_drawn(result.problem, layout.output)
     axes.errorbar(z[own], found.mean[at], 1.645 * found.sd[at], fmt=".", color=BLUE, elinewidth=0.6, label=label)
@@ -246,7 +246,7 @@ def _predicted(result: Calibration, output: str, of: str, points: Array) -> Pred
         and "sd" in measured.rows.given
         and (along := Layout.of(problem, output).along) is not None
     ):
-        at = problem.field.settings(output)[measured.rows.setting, along]
+        at = problem.field.locations(output)[measured.rows.location, along]
         question = replace(
             question, noise=np.interp(points[:, along], np.sort(at), measured.rows.sigma[np.argsort(at)])
         )

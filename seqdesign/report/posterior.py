@@ -32,7 +32,7 @@ def posterior(result: Calibration) -> Figure:
         logged = _logged(result, j)
         ends = _ends(draws[:, j], logged).clip(prior.low[j], prior.high[j])
         edges = (np.geomspace if logged else np.linspace)(ends[0], ends[1], 41)
-        if prior.whole[j]:
+        if prior.is_integer[j]:
             low, high = max(draws[:, j].min() - 1.5, prior.low[j]), min(draws[:, j].max() + 1.5, prior.high[j])
             logged, width = False, np.ceil((high - low) / 40)
             edges = np.arange(low, high + width, width)
@@ -44,7 +44,7 @@ def posterior(result: Calibration) -> Figure:
         axes.set(yticks=[], xlim=edges[[0, -1]])
         axes.spines["left"].set_visible(False)
         _labelled(axes, "x", name, logged)
-        if prior.whole[j]:
+        if prior.is_integer[j]:
             axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         _strip(axes, result, j)
     legend(figure)
@@ -132,7 +132,7 @@ def _strip(axes: Axes, result: Calibration, j: int) -> None:
     prior, strip = result.problem.prior, axes.inset_axes((0.0, 1.04, 1.0, 0.05))
     scale, bounds = prior.scale[j : j + 1], np.array([prior.low[j], prior.high[j]])
     low, high = scale.to_unit(np.quantile(result.posterior._draws[:, j : j + 1], [0.05, 0.95], axis=0)).ravel()
-    bounds += prior.whole[j] * np.array([0.5, -0.5])
+    bounds += prior.is_integer[j] * np.array([0.5, -0.5])
     ends = bounds if np.isfinite(bounds).all() else scale.from_unit(np.array([[0.0], [1.0]])).ravel()
     strip.hlines(0, 0, 1, color=GREY, alpha=0.4, linewidth=4)
     strip.hlines(0, low - 0.004, high + 0.004, color=BLUE, linewidth=4)

@@ -22,7 +22,7 @@ from seqdesign.errors import InputError, counted
 from seqdesign.numerics.streams import stream
 from seqdesign.numerics.threads import one_thread
 from seqdesign.observation.noise.model import short
-from seqdesign.parameters.space import Prior
+from seqdesign.parameters.space import ParameterSpace
 from seqdesign.problem.description import described
 from seqdesign.report import analyses, fit, next_steps, posterior, progress
 from seqdesign.report.style import Figure
@@ -59,7 +59,7 @@ def sections(result: Calibration, validation: Validation | str) -> Iterator[Sect
         yield from _of_the_campaign(result)
         if problem.fidelity is not None:
             yield _fidelities(result)
-    if problem.calibrates and result._vouched:
+    if problem.calibrates and result._emulator_is_accurate:
         yield _next(result)
     if result.emulator is not None:
         yield _validation(result, validation)
@@ -73,7 +73,7 @@ def _of_the_calibration(result: Calibration) -> Iterator[Section]:
     problem, p = result.problem, len(result.problem.parameters)
     what = "the optimum" if result._optimum else "the posterior's median"
     about = f"Each estimate is {what}. The true value lies in its interval with probability 90%, if the model is right."
-    if not result._vouched:
+    if not result._emulator_is_accurate:
         about += " These intervals are widened, to allow for what the emulator does not yet know."
     yield Section("Estimates", [about], result.summary().rows)
 
@@ -220,9 +220,9 @@ def _sensitivity(result: Calibration) -> Section:
     )
 
 
-def _priors(prior: Prior) -> Any:
+def _priors(prior: ParameterSpace) -> Any:
     """As an analysis takes them."""
-    if prior.dependent or prior.whole.any():
+    if prior.dependent or prior.is_integer.any():
         return pd.DataFrame(prior.rounded(prior.draw(4096, stream(0, "priors"))), columns=list(prior.names))
     return dict(zip(prior.names, prior.margins, strict=True))
 

@@ -29,7 +29,7 @@ def findings(result: Calibration, validation: Validation | None) -> list[Finding
     with one_thread():
         if not result.problem.calibrates:
             return [_convergence(result), _by_folds(validation)]
-        vague = not result._vouched
+        vague = not result._emulator_is_accurate
         return [_convergence(result), _emulator(result, validation, vague), _fit(result, vague)]
 
 

@@ -30,17 +30,17 @@ class Target(Protocol):
 
 @dataclass(frozen=True)
 class Effort:
-    """How hard to move the particles: until at most `memory` of their correlation with where they were is left."""
+    """How long to move the particles: until their correlation with where they were is at most `autocorrelation`."""
 
-    memory: float
-    final_memory: float
+    autocorrelation: float
+    final_autocorrelation: float
     most_moves: int
     kept: float = 0.4  # the effective share of the particles that survives a stage
 
 
-QUICK = Effort(memory=0.6, final_memory=0.5, most_moves=6, kept=0.3)
-CAREFUL = Effort(memory=0.45, final_memory=0.3, most_moves=15, kept=0.3)
-THOROUGH = Effort(memory=0.25, final_memory=0.1, most_moves=60)
+QUICK = Effort(autocorrelation=0.6, final_autocorrelation=0.5, most_moves=6, kept=0.3)
+CAREFUL = Effort(autocorrelation=0.45, final_autocorrelation=0.3, most_moves=15, kept=0.3)
+THOROUGH = Effort(autocorrelation=0.25, final_autocorrelation=0.1, most_moves=60)
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Population:
     log_likelihood: Array
     log_evidence: float = 0.0
     mixed: bool = True
-    memory: float = 0.0  # the particles' correlation with their ancestors, after the last moves
+    autocorrelation: float = 0.0  # the particles' correlation with their ancestors, after the last moves
 
     def __getitem__(self, rows: Index | slice) -> Population:
         return replace(
@@ -79,7 +79,7 @@ class _Path:
         guessed = np.log1p(-self.fresh_share) + self.guess.log_density(population.points)
         return np.logaddexp(np.log(self.fresh_share) + population.log_prior, guessed)
 
-    def climb(self, population: Population) -> Array:
+    def log_incremental_weight(self, population: Population) -> Array:
         """log(posterior / start), which is −∞ wherever the posterior is zero."""
         height = population.log_prior + population.log_likelihood
         return height - np.where(np.isfinite(height), self.log_start(population), 0.0)
@@ -116,7 +116,7 @@ def proposal(points: Array, rng: np.random.Generator, modes: Mixture | None = No
     size, p = points.shape
     # A mixture with too many numbers in it learns the points by heart, and moves built on it draw them inward.
     fitted = fit_mixture(points[:: max(1, size // 2000)], int(np.clip(size // (5 * p * p + 20), 1, 8)), rng)
-    mixture = replace(fitted, weights=fitted.weights**0.7 / (fitted.weights**0.7).sum(), freedom=6.0 + p)
+    mixture = replace(fitted, weights=fitted.weights**0.7 / (fitted.weights**0.7).sum(), dof=6.0 + p)
     # The fitted components are each narrower than the whole, and could not reach a tail that the points have missed.
     wide = Mixture(np.ones(1), points.mean(0)[None], spread(points)[None] * (1 + 1.5 / p**0.5))
     mixture = mixture.blended(wide, 0.15)
@@ -140,37 +140,37 @@ def temper(
     path = _Path(target, guess, fresh_share)
     population, power, log_evidence = _possible(path.start(size, rng)), 0.0, 0.0
     for stage in range(MOST_STAGES):
-        climb = path.climb(population)
-        step = _longest_step(climb, 1 - power, effort.kept) if stage < MOST_STAGES - 1 else 1 - power
+        log_incremental_weight = path.log_incremental_weight(population)
+        step = _longest_step(log_incremental_weight, 1 - power, effort.kept) if stage < MOST_STAGES - 1 else 1 - power
         power = 1.0 if step == 1 - power else power + step
-        log_evidence += special.logsumexp(step * climb) - np.log(size)
-        population = population[resample(special.softmax(step * climb), size, rng)]
-        memory = effort.final_memory if power == 1 else effort.memory
-        population = _move(path, population, power, memory, effort, rng, modes=modes)
+        log_evidence += special.logsumexp(step * log_incremental_weight) - np.log(size)
+        population = population[resample(special.softmax(step * log_incremental_weight), size, rng)]
+        autocorrelation = effort.final_autocorrelation if power == 1 else effort.autocorrelation
+        population = _move(path, population, power, autocorrelation, effort, rng, modes=modes)
         if power == 1:
             break
     return replace(population, log_evidence=log_evidence, mixed=population.mixed and stage < MOST_STAGES - 1)
 
 
-def carried(
+def reweight_and_move(
     target: Target, population: Population, rng: np.random.Generator, effort: Effort, modes: Mixture | None = None
 ) -> Population | None:
     """A sample of a posterior like this one, reweighted and moved. None if they are too unlike for one step."""
     there, size = evaluated(target, population.points), len(population.points)
-    climb = there.log_likelihood - population.log_likelihood
-    if not np.isfinite(climb).any() or _longest_step(climb, 1.0, effort.kept) < 1:
+    log_incremental_weight = there.log_likelihood - population.log_likelihood
+    if not np.isfinite(log_incremental_weight).any() or _longest_step(log_incremental_weight, 1.0, effort.kept) < 1:
         return None
-    kept = there[resample(special.softmax(climb), size, rng)]
-    return _move(_Path(target), kept, 1.0, effort.final_memory, effort, rng, modes=modes)
+    kept = there[resample(special.softmax(log_incremental_weight), size, rng)]
+    return _move(_Path(target), kept, 1.0, effort.final_autocorrelation, effort, rng, modes=modes)
 
 
 def renew(
-    target: Target, population: Population, size: int, rng: np.random.Generator, memory: float = 0.2
+    target: Target, population: Population, size: int, rng: np.random.Generator, autocorrelation: float = 0.2
 ) -> Population:
     """`size` new draws, from a population that is already at the posterior."""
     have = len(population.points)
     start = population[np.concatenate([rng.permutation(have) for _ in range(-(-size // have))])[:size]]
-    return _move(_Path(target), start, 1.0, memory, THOROUGH, rng, guide=population.points)
+    return _move(_Path(target), start, 1.0, autocorrelation, THOROUGH, rng, guide=population.points)
 
 
 def resample(weights: Array, n: int, rng: np.random.Generator) -> Index:
@@ -179,8 +179,8 @@ def resample(weights: Array, n: int, rng: np.random.Generator) -> Index:
     return rng.permutation(np.searchsorted(edges, (np.arange(n) + 1 - rng.random()) / n * edges[-1]))
 
 
-def _longest_step(climb: Array, most: float, kept: float) -> float:
-    finite = climb[np.isfinite(climb)]
+def _longest_step(log_incremental_weight: Array, most: float, kept: float) -> float:
+    finite = log_incremental_weight[np.isfinite(log_incremental_weight)]
     finite = finite - finite.max()
 
     def spare(log_step: float) -> float:
@@ -196,7 +196,7 @@ def _move(
     path: _Path,
     population: Population,
     power: float,
-    memory: float,
+    autocorrelation: float,
     effort: Effort,
     rng: np.random.Generator,
     guide: Array | None = None,
@@ -215,7 +215,7 @@ def _move(
         population.log_likelihood.copy(),
     )
     height, share = path.log_density(population, power), 0.9
-    left, memory_of, proposed = np.inf, _memory(guide), mixture.log_density(points)
+    left, autocorrelation_of, proposed = np.inf, _autocorrelation(guide), mixture.log_density(points)
     for move in range(effort.most_moves):
         jump = rng.random(size) < share
         gap = guide[rng.integers(len(guide), size=size)] - guide[rng.integers(len(guide), size=size)]
@@ -229,19 +229,24 @@ def _move(
         points[take], height[take], proposed[take] = trial.points[take], trial_height[take], trial_proposed[take]
         log_prior[take], log_likelihood[take] = trial.log_prior[take], trial.log_likelihood[take]
         share = float(np.clip(4 * (take & jump).sum() / max(jump.sum(), 1), 0.3, 0.9))
-        left = memory_of(points - population.points)
+        left = autocorrelation_of(points - population.points)
         # Particles that still climb or sink on average have not arrived, however well they have forgotten their start.
         if abs(rise.sum()) > 2.5 * np.linalg.norm(rise) and not given and move + 1 < effort.most_moves:
-            guide, mixture, memory_of = points.copy(), proposal(points, rng, modes), _memory(points)
+            guide, mixture, autocorrelation_of = points.copy(), proposal(points, rng, modes), _autocorrelation(points)
             proposed = mixture.log_density(points)
-        elif left <= memory:
+        elif left <= autocorrelation:
             break
     return replace(
-        population, points=points, log_prior=log_prior, log_likelihood=log_likelihood, mixed=left <= 0.5, memory=left
+        population,
+        points=points,
+        log_prior=log_prior,
+        log_likelihood=log_likelihood,
+        mixed=left <= 0.5,
+        autocorrelation=left,
     )
 
 
-def _memory(guide: Array) -> Callable[[Array], float]:
+def _autocorrelation(guide: Array) -> Callable[[Array], float]:
     """From how far particles have moved, about their correlation with where they were, in the worst coordinate.
 
     Jumps are capped, so that a few far-flung particles cannot pass for the mixing of all, or hold it up.

@@ -37,7 +37,7 @@ class Grid:
         for axis in self.axes:
             block, own = self.rows[self.along(axis)], np.isin(self.names, axis)
             if given := {name: stated[name] for name in axis if stated[name] is not None}:
-                values = replace(Table.of(given, "curve"), levels=self.words, dated=self.dated).matrix(axis)
+                values = replace(Table.of(given, "curve"), categories=self.words, dated=self.dated).matrix(axis)
                 limits.CURVE.check("The grid has", len(values))
                 if len(np.unique(values, axis=0)) < len(values):
                     raise InputError(f"The grid of {listed(axis)} repeats a point; give each once.")

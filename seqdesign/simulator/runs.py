@@ -55,7 +55,7 @@ def read_runs(problem: Problem, source: TableLike) -> Runs:
         for name in problem.returned[len(problem.outputs) :]
     ]
     values = np.column_stack([table.matrix(problem.outputs, gaps), *slopes])
-    for row, j in np.argwhere(problem.prior.whole & (problem.theta(points) % 1 != 0))[:1]:
+    for row, j in np.argwhere(problem.prior.is_integer & (problem.theta(points) % 1 != 0))[:1]:
         raise InputError(
             f'{table.title} has a fraction for "{problem.parameters[j]}", {table.place(row)}, which is whole.'
         )

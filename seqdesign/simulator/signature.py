@@ -59,7 +59,7 @@ def named(problem: Problem, point: Array) -> dict[str, Any]:
     """A point's values by name, with a category as its label, and then the fixed parameters."""
     values: dict[str, Any] = dict(zip(problem.arguments, point.tolist(), strict=True))
     values |= {name: problem.levels[name][int(values[name])] for name in problem.conditions if name in problem.levels}
-    whole = itertools.compress(problem.parameters, problem.prior.whole)
+    whole = itertools.compress(problem.parameters, problem.prior.is_integer)
     return values | {name: round(values[name]) for name in whole} | problem.fixed
 
 
@@ -80,7 +80,7 @@ def point_of(problem: Problem, values: Mapping[str, Any]) -> Array | None:
     if not np.isfinite(point).all():
         raise ValueError("an argument is not a finite number")
     found = np.array(point)
-    fractions = problem.prior.whole & (problem.theta(found) % 1 != 0)
+    fractions = problem.prior.is_integer & (problem.theta(found) % 1 != 0)
     return None if (problem.scale.logged & (found <= 0)).any() or fractions.any() else found
 
 

@@ -19,7 +19,7 @@ from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
 from seqdesign.numerics.tensors import chunks, tensor
-from seqdesign.observation.distribution import Instrument
+from seqdesign.observation.distribution import ErrorDistribution
 from seqdesign.problem.problem import Problem
 from seqdesign.surrogate.groups import FieldRuns
 from seqdesign.surrogate.view import FieldView
@@ -61,15 +61,15 @@ class FieldEmulator:
             )
         return found
 
-    def instruments(self, particles: Array) -> dict[str, Instrument]:
+    def instruments(self, particles: Array) -> dict[str, ErrorDistribution]:
         """What the compact views are compared with."""
-        return {y: Instrument(self.problem, y, particles, view.measured) for y, view in self.compact.items()}
+        return {y: ErrorDistribution(self.problem, y, particles, view.measured) for y, view in self.compact.items()}
 
     @cached_property
-    def usual(self) -> dict[str, Instrument]:
+    def usual(self) -> dict[str, ErrorDistribution]:
         """The instruments under the typical particle, where Σ is too costly to work with under each."""
         errors, typical = self.problem.errors.outputs, self.fitted_to.typical[None]
-        return {y: Instrument(self.problem, y, typical) for y in self.views if errors[y].filtered}
+        return {y: ErrorDistribution(self.problem, y, typical) for y in self.views if errors[y].filtered}
 
     @property
     def contrast(self) -> float:
@@ -118,7 +118,7 @@ class FieldEmulator:
             return runs
         here, there, squares = runs.runs.points, problem.at_every_condition(problem.theta(runs.runs.points)), []
         for name, measured in problem.field.outputs.items():
-            response, instrument = self.emulator.responses[name], Instrument(problem, name, runs.typical[None])
+            response, instrument = self.emulator.responses[name], ErrorDistribution(problem, name, runs.typical[None])
             low, high = (
                 response.marginal(tensor(problem.scale.embed(one)))[0][:, measured.position] for one in (here, there)
             )
@@ -126,12 +126,12 @@ class FieldEmulator:
         found = np.where(runs.last, runs.by_output, np.nan_to_num(squares, nan=1e200, posinf=1e200))
         return FieldRuns(problem, runs.runs, runs.kernel, runs.typical, found)
 
-    def expecting(self, points: Array) -> FieldEmulator:
+    def condition_on_pending(self, points: Array) -> FieldEmulator:
         """This emulator with the variance it will have once runs at `points` (N, d + p) are in."""
         if not len(points):
             return self
         other = copy.copy(self)
-        other.emulator = self.emulator._expecting(points)
+        other.emulator = self.emulator._condition_on_pending(points)
         other.views, other.compact = (
             {name: view.through(other.emulator.responses[name].process) for name, view in views.items()}
             for views in (self.views, self.compact)

@@ -16,7 +16,7 @@ from seqdesign.gp.levels import Offsets
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
 from seqdesign.observation.covariance import noise_ratio, resolution_at, settings_of
-from seqdesign.observation.distribution import Instrument, Misfit
+from seqdesign.observation.distribution import ErrorDistribution, Misfit
 from seqdesign.observation.measurements import Measurements
 from seqdesign.problem.problem import Problem
 from seqdesign.simulator.runs import Runs
@@ -88,7 +88,7 @@ class FieldRuns:
     @cached_property
     def misfits(self) -> dict[str, Misfit]:
         """Each whole run's, under the typical particle."""
-        instruments = (Instrument(self.problem, name, self.typical[None]) for name in self.problem.field.outputs)
+        instruments = (ErrorDistribution(self.problem, name, self.typical[None]) for name in self.problem.field.outputs)
         return {one.output: one.compare(tensor(self.at_settings(one.output))) for one in instruments}
 
     @cached_property

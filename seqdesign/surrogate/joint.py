@@ -34,9 +34,9 @@ def varied_moments(view: FieldView, response: Response, theta: Tensor, factors: 
     """
     process, size, d, factor = view.process, len(theta), view.conditions.shape[1], factors[:, -1:]
     groups, group, evidence = len(process.kernel), process.group, common_evidence(response.training, process.y)
-    settings = process.kernel.settings.repeat(size, 1, 1)
-    settings[..., process.kernel.columns("log_length")] += factors[:, None, :-1].log()
-    kernel = process.kernel.with_settings(settings.flatten(0, 1))
+    hyperparameters = process.kernel.hyperparameters.repeat(size, 1, 1)
+    hyperparameters[..., process.kernel.columns("log_length")] += factors[:, None, :-1].log()
+    kernel = process.kernel.with_hyperparameters(hyperparameters.flatten(0, 1))
     found = Conditioned.on(kernel, process.sites, evidence.h, process.y[None])
 
     def own(values: Tensor) -> Tensor:
@@ -49,7 +49,7 @@ def varied_moments(view: FieldView, response: Response, theta: Tensor, factors: 
     at = kernel.features(points.repeat_interleave(groups, 0))
     link = kernel.between(kernel.features(process.sites.u), at, kernel.directions(process.sites))
     explained = torch.linalg.solve_triangular(found.cholesky, link, upper=False)
-    nugget = kernel.nugget.level[:, None] if view.noise else 0.0
+    nugget = kernel.nugget.variance[:, None] if view.noise else 0.0
     left = add_diagonal(kernel.between(at, at) - explained.mT @ explained, nugget).unflatten(0, (size, groups))
     left.diagonal(dim1=-2, dim2=-1).clamp_(min=1e-16)
     latent = left[:, group] * (own(found.variance) * factor)[..., None, None]
@@ -57,5 +57,5 @@ def varied_moments(view: FieldView, response: Response, theta: Tensor, factors: 
 
     columns = evidence.size // len(process.sites)
     variance = found.variance.sum(1, keepdim=True).expand_as(found.variance) if evidence.pooled else found.variance
-    terms = own(found.log_evidence(variance))[:, :columns] - found.freedom / 2 * (factor.log() + 1 / factor)
+    terms = own(found.log_evidence(variance))[:, :columns] - found.dof / 2 * (factor.log() + 1 / factor)
     return moments, terms.sum(1)

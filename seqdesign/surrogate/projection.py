@@ -22,7 +22,7 @@ from seqdesign.numerics.tensors import half_log_det, tensor
 from seqdesign.observation.errors import Errors
 from seqdesign.observation.field import Series
 from seqdesign.observation.measurements import Measurements
-from seqdesign.observation.noise.model import INSTRUMENT
+from seqdesign.observation.noise.model import GAIN_AND_OFFSET
 from seqdesign.observation.noise.scales import IDENTITY
 from seqdesign.observation.series import apart
 
@@ -48,8 +48,8 @@ def projected(
     settings, (n, k) = errors.model.settings, basis.loadings.shape
     linear = errors.scale is IDENTITY if basis.shift is None else (basis.shift, basis.power) == (0, errors.power)
     by_row, scaled = (
-        "relative" in settings or measured.rows.given.keys() & INSTRUMENT,
-        bool(settings.keys() & INSTRUMENT),
+        "relative" in settings or measured.rows.given.keys() & GAIN_AND_OFFSET,
+        bool(settings.keys() & GAIN_AND_OFFSET),
     )
     if not (linear and errors.gaussian) or errors.sd or by_row or (scaled and basis.power):
         return None

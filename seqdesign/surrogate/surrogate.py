@@ -13,9 +13,9 @@ from torch import Tensor
 
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import chunks, tensor
-from seqdesign.observation.distribution import Instrument
+from seqdesign.observation.distribution import ErrorDistribution
 from seqdesign.observation.measurements import Measurements
-from seqdesign.parameters.space import Prior
+from seqdesign.parameters.space import ParameterSpace
 from seqdesign.problem.problem import Problem
 from seqdesign.simulator.returned import read_value
 from seqdesign.simulator.signature import Simulator, arguments_at
@@ -34,10 +34,12 @@ class Forecast:
     measured: Mapping[str, Measurements]  # what the vector is to be compared with
     outputs: dict[str, tuple[Tensor, Covariance | None]]  # the mean (P, n) and, if it is uncertain, its covariance
     log_support: Tensor | float = 0.0  # what the runs add to the log likelihood
-    usual: Mapping[str, Instrument] = field(default_factory=dict)
+    usual: Mapping[str, ErrorDistribution] = field(default_factory=dict)
 
-    def instrument(self, output: str) -> Instrument:
-        return Instrument(self.problem, output, self.particles, self.measured[output], usual=self.usual.get(output))
+    def instrument(self, output: str) -> ErrorDistribution:
+        return ErrorDistribution(
+            self.problem, output, self.particles, self.measured[output], usual=self.usual.get(output)
+        )
 
 
 class Source(Protocol):
@@ -52,7 +54,7 @@ class Source(Protocol):
         """Whether the likelihood is the conditional one."""
 
     @property
-    def unknowns(self) -> Prior:
+    def unknowns(self) -> ParameterSpace:
         """The prior of a particle: θ, then what is unknown of the errors, then of the source."""
 
     def forecasts(self, particles: Array, extra: int = 0, compact: bool = False) -> Iterator[Forecast]:
@@ -94,7 +96,7 @@ class Emulated:
         return self.emulator.problem
 
     @property
-    def unknowns(self) -> Prior:
+    def unknowns(self) -> ParameterSpace:
         return self.problem.unknowns
 
     def forecasts(self, particles: Array, extra: int = 0, compact: bool = False) -> Iterator[Forecast]:
@@ -127,7 +129,7 @@ class Joint(Emulated):
     """Each particle carries hyperparameters for the emulator too, as in Kennedy and O'Hagan (2001)."""
 
     @cached_property
-    def unknowns(self) -> Prior:
+    def unknowns(self) -> ParameterSpace:
         priors: dict[str, Any] = {}
         for name in self.problem.outputs:
             *lengths, variance = factor_priors(self.emulator.emulator.responses[name])
@@ -158,7 +160,7 @@ class Direct:
     temperature = 1.0
 
     @property
-    def unknowns(self) -> Prior:
+    def unknowns(self) -> ParameterSpace:
         return self.problem.unknowns
 
     def forecasts(self, particles: Array, extra: int = 0, compact: bool = False) -> Iterator[Forecast]:

@@ -18,7 +18,7 @@ from seqdesign.gp.process import Process
 from seqdesign.gp.sites import Sites
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import chunks, tensor
-from seqdesign.observation.distribution import Instrument
+from seqdesign.observation.distribution import ErrorDistribution
 from seqdesign.observation.errors import Errors
 from seqdesign.observation.field import Series
 from seqdesign.observation.measurements import Measurements
@@ -40,7 +40,7 @@ class Moments:
 
 
 class FieldView:
-    """One output's emulator at the settings where it was measured. Points and θ are in the user's units."""
+    """One output's emulator at the locations where it was measured. Points and θ are in the user's units."""
 
     def __init__(
         self,
@@ -104,7 +104,9 @@ class FieldView:
             (self.process.group, self._condition[:, None]),
         )
         loadings = self._basis.loadings[None] if slope is None else self._basis.loadings * slope[..., None]
-        remainder = (reduction.remainder + process.kernel.nugget.level[:, None] * self.noise)[rows] * process.variance
+        remainder = (reduction.remainder + process.kernel.nugget.variance[:, None] * self.noise)[
+            rows
+        ] * process.variance
         return Moments(
             mean, Reduced(loadings, reduction.conditions[rows], latent, (loadings.square() * remainder).sum(-1))
         )
@@ -118,7 +120,9 @@ class FieldView:
         loadings = loadings[None] if slope is None else loadings * slope[..., None]
         return Moments(mean, Dense(loadings, self._condition, latent))
 
-    def shrinkage(self, theta: Tensor, instrument: Instrument, temperature: float = 1.0) -> Callable[[Tensor], Tensor]:
+    def shrinkage(
+        self, theta: Tensor, instrument: ErrorDistribution, temperature: float = 1.0
+    ) -> Callable[[Tensor], Tensor]:
         """A function from candidates (C, d + p) to kᵀ(V + Σ)⁻¹k / v for each component, θ and candidate: (K, P, C).
 
         k is the covariance between the component at the candidate and the field vector at θ (P, p), and v its variance

@@ -27,7 +27,9 @@ class Table:
 
     frame: pd.DataFrame
     title: str
-    levels: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)  # the categories of each column that has them
+    categories: Mapping[str, tuple[Any, ...]] = field(
+        default_factory=dict
+    )  # the categories of each column that has them
     dated: frozenset[str] = frozenset()  # the columns of dates, which are read as days since 1970
 
     @classmethod
@@ -94,8 +96,8 @@ class Table:
     def numbers(self, name: str, *, gaps: bool = False) -> Array:
         """The column as finite floats. With `gaps`, empty cells are allowed, and come back as NaN."""
         cells = self.cells(name)
-        if name in self.levels:
-            codes = {label_key(level): float(code) for code, level in enumerate(self.levels[name])}
+        if name in self.categories:
+            codes = {label_key(category): float(code) for code, category in enumerate(self.categories[name])}
             values = np.array([self._code(name, row, cell, codes) for row, cell in enumerate(cells)])
         elif name in self.dated:
             values = as_days(
@@ -107,7 +109,7 @@ class Table:
             values = np.array([self._number(name, row, cell) for row, cell in enumerate(cells)])
         wrong = np.flatnonzero(np.isinf(values) if gaps else ~np.isfinite(values))
         if len(wrong):
-            empty = 'empty, or has a word for missing such as "NA" or "none",' if name in self.levels else "empty"
+            empty = 'empty, or has a word for missing such as "NA" or "none",' if name in self.categories else "empty"
             state = empty if np.isnan(values[wrong[0]]) else "infinite"
             raise InputError(
                 f'{self.title} is {state} in column "{name}", {self.place(wrong[0])}; give a value or remove the row.'
@@ -129,18 +131,22 @@ class Table:
         return np.array([self.numbers(name, gaps=gaps) for name in names]).reshape(len(names), len(self.frame)).T
 
     def _code(self, name: str, row: int, cell: Any, codes: Mapping[Any, float]) -> float:
-        levels, label = self.levels[name], cell.strip() if isinstance(cell, str) else cell
+        categories, label = self.categories[name], cell.strip() if isinstance(cell, str) else cell
         if pd.isna(cell):
             return np.nan
         if (key := label_key(label)) in codes:
             return codes[key]
-        for code, level in enumerate(levels):
+        for code, category in enumerate(categories):
             # A file holds only text, so a label that has been through one may have changed its type.
-            if label == level or str(label) == str(level) or (_is_number(str(level)) and float(level) == label):
+            if (
+                label == category
+                or str(label) == str(category)
+                or (_is_number(str(category)) and float(category) == label)
+            ):
                 return float(code)
         raise InputError(
             f'{self.title} has {cell!r} in column "{name}", {self.place(row)}, but the measured categories are '
-            f"{listed(levels)}.{suggestion(cell, levels)}"
+            f"{listed(categories)}.{suggestion(cell, categories)}"
         )
 
     def _number(self, name: str, row: int, cell: Any) -> float:
@@ -162,10 +168,10 @@ def label_key(label: Any) -> Any:
     return "".join(c for c in unicodedata.normalize("NFKC", label) if unicodedata.category(c) != "Cf").strip()
 
 
-def as_given(values: Array, levels: tuple[Any, ...] | None, dated: bool) -> Any:
+def as_given(values: Array, categories: tuple[Any, ...] | None, dated: bool) -> Any:
     """The way back from `Table.numbers`: to labels, dates or numbers. NaN stays a gap."""
-    if levels is not None:
-        return np.array([None if np.isnan(code) else levels[int(code)] for code in values])
+    if categories is not None:
+        return np.array([None if np.isnan(code) else categories[int(code)] for code in values])
     return as_dates(values) if dated else values.copy()
 
 

@@ -12,7 +12,7 @@ from seqdesign.calibration.likelihood import fit_of
 from seqdesign.design.information import Information
 from seqdesign.emulator.selection import common_evidence
 from seqdesign.numerics.tensors import tensor
-from seqdesign.observation.distribution import Instrument
+from seqdesign.observation.distribution import ErrorDistribution
 from seqdesign.simulator.runs import Runs
 from seqdesign.surrogate.emulated import FieldEmulator
 from seqdesign.surrogate.groups import FieldRuns
@@ -68,7 +68,7 @@ def test_an_emulators_covariance_adds_to_the_discrepancys(curve, dense):
 def test_the_gain_allows_for_each_particles_own_errors():
     field, point = biased_emulator(0), np.array([[0.4, 1.5]])
     particles = np.array([[1.1, 0.1, 0.3, 0.5], [1.9, 0.4, 0.05, 0.1]])
-    before, after = (fit_of(Emulated(f), particles).hidden.mean() for f in (field, field.expecting(point)))
+    before, after = (fit_of(Emulated(f), particles).hidden.mean() for f in (field, field.condition_on_pending(point)))
     assert Information(field, particles)(tensor(point)).item() == pytest.approx(before - after, rel=1e-4)
 
 
@@ -78,13 +78,13 @@ def test_a_joint_particle_is_the_modular_one_under_its_own_hyperparameters(curve
     response, modular = field.emulator.responses["y"], np.array([[1.1, 0.1, 0.3, 0.5]])
     kernel, found, expected = response.process.kernel, [], []
     for lengths, variance in (np.ones(2 - curve), 1.0), (np.array([0.5, 0.8][curve:]), 1.7):
-        settings = kernel.settings.clone()
+        settings = kernel.hyperparameters.clone()
         settings[:, kernel.columns("log_length")] += tensor(np.log(lengths))
         other = response.under(response.training, settings)
         other = replace(other, process=replace(other.process, variance=other.process.variance * variance))
         evidence = common_evidence(response.training, other.process.y)
-        columns, freedom = evidence.size / len(evidence.sites), len(evidence.sites) - 1
-        runs = evidence(other.process.kernel).item() - columns * freedom / 2 * (np.log(variance) + 1 / variance)
+        columns, dof = evidence.size / len(evidence.sites), len(evidence.sites) - 1
+        runs = evidence(other.process.kernel).item() - columns * dof / 2 * (np.log(variance) + 1 / variance)
         varied = FieldEmulator(field.problem, field.emulator._with({"y": other}), field.fitted_to)
         expected.append(runs + fit_of(Emulated(varied, conditional=True), modular).log_likelihood[0])
         particle = np.append(modular, [*lengths, variance])[None]
@@ -133,7 +133,7 @@ def test_a_discrepancys_settings_can_be_fixed_or_given_priors():
     problem = sd.Problem({"a": (0, 4)}, field={"x": X, "y": Z}, inputs=["x"], outputs=["y"], noise=1, discrepancy=bias)
     assert problem.unknowns.names == ("a", "discrepancy_length_y_x")
     np.testing.assert_allclose(
-        Instrument(problem, "y", np.array([[1, 0.3]])).noise.bias[0, 0, :2], [0.25, 0.25 * matern(1)]
+        ErrorDistribution(problem, "y", np.array([[1, 0.3]])).noise.bias[0, 0, :2], [0.25, 0.25 * matern(1)]
     )
 
 

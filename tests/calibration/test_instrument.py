@@ -10,7 +10,7 @@ from seqdesign.calibration.likelihood import fit_of
 from seqdesign.calibration.prediction import joint_draws
 from seqdesign.calibration.questions import Question
 from seqdesign.numerics.tensors import tensor
-from seqdesign.observation.distribution import Instrument
+from seqdesign.observation.distribution import ErrorDistribution
 from seqdesign.observation.series import Autoregressive, StateSpace
 from seqdesign.simulator.runs import Runs
 from seqdesign.surrogate.emulated import FieldEmulator
@@ -48,14 +48,14 @@ def test_the_linear_forms_equal_the_dense_one(kind):
     else:
         problem = posed(UNEVEN, None, discrepancy=True)[0]
         dense = np.array([s**2 * np.eye(130) + b**2 * matern(UNEVEN, UNEVEN, length) for _, s, b, length in particles])
-    noise, columns = Instrument(problem, "y", particles).noise, rng.normal(size=(2, 130, 3))
+    noise, columns = ErrorDistribution(problem, "y", particles).noise, rng.normal(size=(2, 130, 3))
     solved, white = np.linalg.solve(dense, columns), noise.whiten(tensor(columns))
     assert type(noise) is kind
     np.testing.assert_allclose(noise.half_log_det, np.linalg.slogdet(dense)[1] / 2, rtol=1e-8)
     np.testing.assert_allclose(white.mT @ white, columns.mT @ solved, rtol=1e-7)
     np.testing.assert_allclose(noise.solve(tensor(columns[..., 0])), solved[..., 0], atol=1e-7 * np.abs(solved).max())
     np.testing.assert_allclose(noise.added_to(torch.zeros(1, 1, 1)), dense, atol=1e-12)
-    one = Instrument(problem, "y", particles[:1]).noise
+    one = ErrorDistribution(problem, "y", particles[:1]).noise
     np.testing.assert_allclose(
         one.gram(tensor(columns[0]), torch.ones(1, 130).double())[0], np.diag(columns[0].T @ solved[0])
     )

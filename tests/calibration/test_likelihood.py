@@ -92,7 +92,9 @@ def test_it_is_the_joint_density_of_runs_and_measurements_less_that_of_the_runs(
 
     everything = np.vstack([points, np.column_stack([field["x"], np.full(10, 3.3)])])
     features = process.kernel.features(tensors.tensor(problem.scale.to_unit(everything)))
-    covariance = process.kernel.between(features, features)[0].numpy() + process.kernel.nugget.level.item() * np.eye(19)
+    covariance = process.kernel.between(features, features)[0].numpy() + process.kernel.nugget.variance.item() * np.eye(
+        19
+    )
     covariance = covariance * process.variance.item() * loading**2 + np.diag(np.append(np.zeros(9), field["sd"] ** 2))
     centred = np.append(y, field["y"]) - response.basis.centre.item() - loading * process.mean.coefficients.item()
 

@@ -94,7 +94,7 @@ def test_only_the_conditional_likelihood_lets_the_measurements_correct_the_emula
     n = len(measured.mean)
     mean, v = (moment[(slice(n),) * moment.ndim] for moment in dense(field_emulator, theta))
     gain = np.linalg.solve(v + np.diag(measured.variance), v).T
-    question = Question("y", "reality", problem.field.settings("y"), np.zeros(n))
+    question = Question("y", "reality", problem.field.locations("y"), np.zeros(n))
     found = predictive(Emulated(field_emulator), theta[None], question)
     np.testing.assert_allclose([found.mean, found.sd**2], [mean, v.diagonal()], rtol=1e-3)
     found = predictive(Emulated(field_emulator, conditional=True), theta[None], question)

@@ -53,7 +53,7 @@ def test_the_criterion_is_the_fall_in_average_variance(field_emulator):
     for name, response in emulator.responses.items():
         u = torch.tensor(problem.scale.embed(reference))
         (centre, before), (_, after) = (
-            one.responses[name].marginal(u) for one in (emulator, emulator._expecting(candidate))
+            one.responses[name].marginal(u) for one in (emulator, emulator._condition_on_pending(candidate))
         )
         expected += float(
             (before - after).mean(0).sum() / (centre.var(0).sum() + response.basis.resolution.square().sum())

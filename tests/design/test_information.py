@@ -22,7 +22,9 @@ def test_the_gain_is_how_much_less_the_emulator_would_hide(field_emulator):
     assert isinstance(criterion, AcquisitionFunction)
     gain = criterion(torch.tensor(points)[:, None]).numpy()
     before = fit_of(Emulated(field_emulator), PARTICLES).hidden.mean()
-    drop = [before - fit_of(Emulated(field_emulator.expecting(p[None])), PARTICLES).hidden.mean() for p in points]
+    drop = [
+        before - fit_of(Emulated(field_emulator.condition_on_pending(p[None])), PARTICLES).hidden.mean() for p in points
+    ]
     np.testing.assert_allclose(gain, drop, rtol=1e-3)
 
 
@@ -59,7 +61,8 @@ def test_for_one_value_a_run_it_is_the_rank_one_formula(field_emulator, dense):
 def test_a_pending_run_takes_the_gain_away(field_emulator):
     point = candidates(field_emulator)[:1]
     before, after = (
-        Information(f, PARTICLES)(torch.tensor(point)) for f in (field_emulator, field_emulator.expecting(point))
+        Information(f, PARTICLES)(torch.tensor(point))
+        for f in (field_emulator, field_emulator.condition_on_pending(point))
     )
     assert after < 1e-2 * before
 

@@ -39,7 +39,7 @@ def test_one_whose_variance_is_not_constant_gives_the_dense_formulas():
     emulator = sd.Emulator.fit(X, y, kernel=ScaleKernel(MaternKernel(0.5)) + LinearKernel(), seed=0)
     u = torch.tensor((np.vstack([X, new]) - X.min()) / np.ptp(X))
     k = emulator.hyperparameters()["kernel"](u).to_dense().detach().numpy()
-    k += np.diag(k.diagonal()) * emulator.responses["y"].process.kernel.nugget.level.item()
+    k += np.diag(k.diagonal()) * emulator.responses["y"].process.kernel.nugget.variance.item()
     inverse, t = np.linalg.inv(k[:25, :25]), k[25:, :25]
     level = inverse.sum(0) @ y / inverse.sum()
     left = k[25:, 25:] - t @ inverse @ t.T + np.outer(*[1 - (t @ inverse).sum(1)] * 2) / inverse.sum()

@@ -15,14 +15,14 @@ def kernel_of():
         ones = np.ones((2, log_length.shape[1]))
         prior = Hyperprior(ones, None if bend is None else ones)
         kernel = Separable(families, split, prior, Nugget(noisy=False), metric=metric is not None)
-        named = {"log_length": log_length, "nugget.log_level": log_nugget, "warp.bend": bend}
+        named = {"log_length": log_length, "nugget.log_variance": log_nugget, "warp.bend": bend}
         if shape is not None:
             named |= {"x_kernel.log_shape": shape[:split] or None, "theta_kernel.log_shape": shape[split:]}
-        settings = kernel.settings.repeat(len(log_length), 1)
+        hyperparameters = kernel.hyperparameters.repeat(len(log_length), 1)
         for name, value in named.items():
             if value is not None:
-                settings[:, kernel.columns(name)] = tensor(value)
-        kernel = kernel.with_settings(settings)
+                hyperparameters[:, kernel.columns(name)] = tensor(value)
+        kernel = kernel.with_hyperparameters(hyperparameters)
         return kernel if metric is None else kernel.with_metric(tensor(metric))
 
     return build

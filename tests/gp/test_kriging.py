@@ -12,7 +12,7 @@ from scipy.stats import qmc
 import seqdesign as sd
 from seqdesign.gp.evidence import Evidence, log_reference_prior
 from seqdesign.gp.fitting import with_gradient
-from seqdesign.gp.hamiltonian import sample_settings
+from seqdesign.gp.hamiltonian import sample_hyperparameters
 from seqdesign.gp.paths import Paths
 from seqdesign.gp.process import Process
 from seqdesign.gp.sites import Sites
@@ -77,7 +77,7 @@ def dense(emulator, x, y, h):
     """MUCM's formulas for a linear mean and a weak prior, in the user's units."""
     found = emulator.hyperparameters()
     lengths, powers = found["lengths"].to_numpy(), 2 if found["exponents"] is None else found["exponents"].to_numpy()
-    nugget = emulator.responses["y"].process.kernel.nugget.level.item()
+    nugget = emulator.responses["y"].process.kernel.nugget.variance.item()
 
     def c(a, b):
         return np.exp(-((np.abs(a[:, None] - b) / lengths) ** powers).sum(-1) / 2)
@@ -185,7 +185,8 @@ class TestOneLength:
         kernel, u = kernel_of(("matern32",) * 2, 0, [-1.0], -40), tensor(self.x)
         evidence = Evidence(Sites(u), torch.ones_like(u), u[None])
         value, gradient = with_gradient(
-            lambda at: log_reference_prior(kernel.with_settings(at), evidence, [0]), kernel.settings.numpy()
+            lambda at: log_reference_prior(kernel.with_hyperparameters(at), evidence, [0]),
+            kernel.hyperparameters.numpy(),
         )
         assert value.item() == pytest.approx(self.terms(-1)[1])
         assert gradient[0, 0].item() == pytest.approx(
@@ -195,9 +196,9 @@ class TestOneLength:
     def test_full_bayes_draws_from_the_posterior_under_paulos_prior(self):
         response = self.fit("mle").responses["y"]
         kernel, evidence = response.process.kernel, response.training.evidence(response.process.y[None])
-        drawn = sample_settings(kernel, evidence, 1000, np.random.default_rng(0))
+        drawn = sample_hyperparameters(kernel, evidence, 1000, np.random.default_rng(0))
         grid = np.linspace(-5, 2.5, 1501)
-        beta = np.exp(-2 * grid) / (10 * math.exp(-2 * kernel.settings[0, 0].item()))
+        beta = np.exp(-2 * grid) / (10 * math.exp(-2 * kernel.hyperparameters[0, 0].item()))
         density = np.exp([self.terms(at)[0] for at in grid]) * beta * np.exp(-beta)
         assert (
             stats.kstest(drawn[:, 0], lambda at: np.interp(at, grid, density.cumsum() / density.sum())).pvalue > 0.001

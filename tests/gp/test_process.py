@@ -58,9 +58,9 @@ def test_predictions_are_those_of_an_exact_gp_in_gpytorch(kernel_of, size, famil
     process = through(kernel_of(families, 1, np.log(LENGTHS), math.log(nugget)), u, y)
     at = tensor(np.random.default_rng(1).random((6, 3)))
     mean, covariance = process.joint(at[None])
-    with ExitStack() as settings, torch.no_grad():
-        settings.enter_context(gpytorch.settings.fast_computations(False, False, False))
-        settings.enter_context(gpytorch.settings.max_cholesky_size(10**6))
+    with ExitStack() as hyperparameters, torch.no_grad():
+        hyperparameters.enter_context(gpytorch.hyperparameters.fast_computations(False, False, False))
+        hyperparameters.enter_context(gpytorch.hyperparameters.max_cholesky_size(10**6))
         theirs = Stock(u, y[:, 0] - process.mean.coefficients.item(), families, nugget).eval()(at)
         expected = (theirs.covariance_matrix + nugget * torch.eye(6)) * process.variance
     np.testing.assert_allclose(mean[0, :, 0], theirs.mean + process.mean.coefficients.item(), atol=1e-5)
@@ -98,7 +98,7 @@ def test_own_and_shared_kernels_act_as_separate_processes(bent):
 def test_a_pending_run_keeps_the_mean_and_conditions_the_variance(bent):
     process, at = through(bent.rows([0]), *runs(14)), tensor([[0.2, 0.9, 0.4], [0.25, 0.85, 0.5]])
     mean, covariance = process.joint(at[None])
-    c, after = covariance[0, 0], process.expecting(at[:1]).marginal(at[1:])
+    c, after = covariance[0, 0], process.condition_on_pending(at[:1]).marginal(at[1:])
     np.testing.assert_allclose([after[0].item(), after[1].item()], [mean[0, 1, 0], c[1, 1] - c[0, 1] ** 2 / c[0, 0]])
 
 

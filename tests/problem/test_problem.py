@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 import seqdesign as sd
-from seqdesign.parameters.space import Prior
+from seqdesign.parameters.space import ParameterSpace
 
 FIELD = {"x": [3.0, 1.0, 2.0, 1.0], "y": [6.0, 2.2, 4.0, 1.8], "sd": [0.1, 0.1, 0.2, 0.3]}
 
@@ -115,7 +115,7 @@ def test_an_own_grid_in_two_inputs_reproduces_a_plane():
     "margin", [(2, 7), stats.norm(3, 2), stats.lognorm(2), stats.loguniform(1e-6, 1), stats.gamma(2)]
 )
 def test_a_prior_integrates_to_one_in_unit_coordinates(margin):
-    prior = Prior({"a": margin})
+    prior = ParameterSpace({"a": margin})
     u = np.linspace(-1.5, 3.5, 200_001)[:, None]
     density = np.exp(prior.log_density(prior.scale.from_unit(u)) + prior.scale.log_jacobian(u))
     assert integrate.trapezoid(density, u[:, 0]) == pytest.approx(1, abs=1e-3)
@@ -123,7 +123,9 @@ def test_a_prior_integrates_to_one_in_unit_coordinates(margin):
 
 
 def test_priors_over_decades_are_put_on_a_log_scale():
-    prior = Prior({"a": stats.loguniform(1e-6, 1), "b": stats.lognorm(1), "c": (1e-6, 1), "d": stats.norm(9, 1)})
+    prior = ParameterSpace(
+        {"a": stats.loguniform(1e-6, 1), "b": stats.lognorm(1), "c": (1e-6, 1), "d": stats.norm(9, 1)}
+    )
     assert prior.scale.logged.tolist() == [True, True, False, False]
 
 
@@ -145,10 +147,10 @@ HISTOGRAM = stats.rv_histogram(([1.0, 3.0, 0.5], [0.0, 1.0, 2.0, 4.0]), density=
     ],
 )
 def test_scipys_newer_distributions_and_histograms_are_priors(stated, classic):
-    prior, levels = Prior({"a": stated}), np.array([[0.05], [0.4], [0.9]])
+    prior, levels = ParameterSpace({"a": stated}), np.array([[0.05], [0.4], [0.9]])
     theta = prior.quantile(levels)
     np.testing.assert_allclose(theta, classic.ppf(levels))
-    np.testing.assert_allclose(prior.level(theta), levels)
+    np.testing.assert_allclose(prior.cdf(theta), levels)
     np.testing.assert_allclose(prior.log_density(theta), classic.logpdf(theta[:, 0]))
     assert (prior.low[0], prior.high[0]) == classic.support()
     np.testing.assert_array_equal(pickle.loads(cloudpickle.dumps(prior)).quantile(levels), theta)
@@ -157,4 +159,4 @@ def test_scipys_newer_distributions_and_histograms_are_priors(stated, classic):
 @pytest.mark.parametrize("stated", [stats.Normal, stats.Normal(mu=[0, 1]), stats.Binomial(n=[4, 5], p=0.5)])
 def test_newer_distributions_that_are_no_prior_are_refused(stated):
     with pytest.raises(sd.InputError, match='"a" has'):
-        Prior({"a": stated})
+        ParameterSpace({"a": stated})

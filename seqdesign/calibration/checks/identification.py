@@ -11,16 +11,16 @@ from scipy import stats
 from seqdesign.calibration.modes import LeastSquares
 from seqdesign.errors import listed
 from seqdesign.numerics.arrays import Array
-from seqdesign.parameters.space import Prior
+from seqdesign.parameters.space import ParameterSpace
 from seqdesign.problem.problem import Problem
 from seqdesign.surrogate.surrogate import Source
 
 UNIFORM_SD = 12**-0.5
 
 
-def among_parameters(prior: Prior, draws: Array) -> Iterator[str]:
+def among_parameters(prior: ParameterSpace, draws: Array) -> Iterator[str]:
     """Parameters that stay vague: because others can make up for them, or because they make no difference."""
-    levels, named = prior.level(draws), set()
+    levels, named = prior.cdf(draws), set()
     ranks = stats.rankdata(draws, axis=0) / len(draws) - 0.5
     for j in np.flatnonzero(levels.std(0) > 0.3 * UNIFORM_SD).tolist():
         name, others = prior.names[j], [k for k in range(len(prior.names)) if k != j]

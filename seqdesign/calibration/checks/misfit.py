@@ -48,13 +48,13 @@ def of_the_best_run(problem: Problem, best: BestRun) -> Iterator[str]:
             )
 
 
-def misfit(source: Source, best: Array, vouched: bool) -> Iterator[str]:
+def misfit(source: Source, best: Array, emulator_is_accurate: bool) -> Iterator[str]:
     """What is wrong with the residuals of the `best` particle.
 
-    If the emulator cannot be `vouched` for, only what its own error could not explain counts.
+    If the emulator cannot be `emulator_is_accurate` for, only what its own error could not explain counts.
     """
     if isinstance(source, Emulated):
-        source = replace(source, conditional=source.conditional or not vouched, temperature=1.0)
+        source = replace(source, conditional=source.conditional or not emulator_is_accurate, temperature=1.0)
     problem, fit = source.problem, fit_of(source, best[None])
     for (name, measured), squares in zip(problem.field.outputs.items(), fit.by_output[:, 0], strict=True):
         errors, (expected, residuals) = problem.errors.outputs[name], quantile_residuals(source, best, name)
@@ -65,12 +65,14 @@ def misfit(source: Source, best: Array, vouched: bool) -> Iterator[str]:
         remedy, missed = remedies.for_bias(problem, name), f'The best fit misses the measurements of "{name}" by'
         overall = (squares + scatter) / measured.count
         between = squares / n / (scatter / measured.replicates) if measured.replicates and scatter > 1e-12 else 0.0
-        pooled = np.bincount(measured.rows.setting, residuals) / np.sqrt(np.bincount(measured.rows.setting))
-        patterned = errors.sd is None and vouched and squares > n / 4 and _patterned(problem, name, pooled)
+        pooled = np.bincount(measured.rows.location, residuals) / np.sqrt(np.bincount(measured.rows.location))
+        patterned = errors.sd is None and emulator_is_accurate and squares > n / 4 and _patterned(problem, name, pooled)
         if patterned:
             remedy = remedies.for_a_pattern(problem, name, expected, residuals)
-        shape = list(remedies.of_the_shape(problem, name, expected, residuals, patterned)) if vouched else []
-        if measured.known and implausible(squares + scatter, measured.count) and not (errors.model.whole and shape):
+        shape = (
+            list(remedies.of_the_shape(problem, name, expected, residuals, patterned)) if emulator_is_accurate else []
+        )
+        if measured.known and implausible(squares + scatter, measured.count) and not (errors.model.is_count and shape):
             yield (
                 f"{missed} {overall**0.5:.3g} times the stated noise, so the intervals are too narrow. If the noise "
                 f"may be understated, leave it to be inferred; if the simulator cannot match them, "
@@ -94,7 +96,7 @@ def _patterned(problem: Problem, output: str, residual: Array) -> bool:
     named = any(one.curve and one.span is None for one in problem.errors.outputs[output].inputs)
     if len(residual) < 8 or (named and len(problem.errors.outputs[output].inputs) == 1):  # names have no neighbours
         return False
-    x = np.nan_to_num(problem.field.settings(output))
+    x = np.nan_to_num(problem.field.locations(output))
     x = x / np.where(np.ptp(x, axis=0) > 0, np.ptp(x, axis=0), 1)
     near = spatial.KDTree(x).query(x, k=3)[1][:, 1:]
     rng = stream(0, "shuffles")
@@ -120,7 +122,7 @@ def strained_settings(problem: Problem, typical: Array) -> Iterator[str]:
                 )
             elif (
                 name == errors.noise
-                and errors.model.level
+                and errors.model.constant_sd
                 and value < 3 * NOISE_FLOOR * problem.field.outputs[output].spread
             ):
                 yield (

@@ -12,15 +12,15 @@ from seqdesign.errors import listed
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
 from seqdesign.observation.covariance import resolution_at
-from seqdesign.parameters.space import Prior
+from seqdesign.parameters.space import ParameterSpace
 from seqdesign.problem.problem import Problem
 from seqdesign.surrogate.surrogate import Emulated, Source
 
 
-def against_the_prior(prior: Prior, draws: Array) -> Iterator[str]:
+def against_the_prior(prior: ParameterSpace, draws: Array) -> Iterator[str]:
     """Parameters that the measurements push against a bound, or far into a tail."""
-    margins = zip(prior.names, prior.level(draws).T, prior.low, prior.high, prior.flat, strict=True)
-    for (name, levels, low, high, flat), whole in zip(margins, prior.whole, strict=True):
+    margins = zip(prior.names, prior.cdf(draws).T, prior.low, prior.high, prior.flat, strict=True)
+    for (name, levels, low, high, flat), whole in zip(margins, prior.is_integer, strict=True):
         if whole:
             column = prior.rounded(draws)[:, prior.names.index(name)]
             for side, bound in ("lower", low + 0.5), ("upper", high - 0.5):

@@ -51,7 +51,7 @@ def of_the_shape(problem: Problem, output: str, expected: Array, residuals: Arra
     if n < 8 or rms < 0.5:
         return
     growth = _growth(problem, output, expected, residuals)
-    if model.whole:
+    if model.is_count:
         if measured.known and rms > 1.15 and stats.chi2.sf(n * rms**2, n) < CHANCE:
             remedy = "try noise=NegativeBinomial()" if isinstance(model, Poisson) else for_bias(problem, output)
             yield (
@@ -81,7 +81,7 @@ def _growth(problem: Problem, output: str, expected: Array, residuals: Array) ->
     """The residuals' median size over the highest third of the values, over the lowest third's; one if chance may be
     all."""
     if (
-        problem.errors.outputs[output].model.whole
+        problem.errors.outputs[output].model.is_count
         or len(residuals) < 12
         or not (np.ptp(np.abs(expected)) and np.ptp(np.abs(residuals)))
     ):

@@ -142,7 +142,7 @@ def _plain_history(history: History | None) -> dict[str, Any] | None:
 def _plain_response(response: Response) -> dict[str, Any]:
     kernel = response.process.kernel
     plain: dict[str, Any] = {
-        "settings": kernel.settings.numpy(),
+        "settings": kernel.hyperparameters.numpy(),
         "shift": response.basis.shift,
         "families": None,
         "metric": None,
@@ -153,7 +153,7 @@ def _plain_response(response: Response) -> dict[str, Any]:
 
 
 def _response(plain: dict[str, Any], training: Training) -> Response:
-    kernel = training.kernel(tuple(plain["families"] or ())).with_settings(tensor(plain["settings"]))
+    kernel = training.kernel(tuple(plain["families"] or ())).with_hyperparameters(tensor(plain["settings"]))
     if isinstance(kernel, Separable) and plain["metric"] is not None:
         kernel = kernel.with_metric(tensor(plain["metric"]))
     return restored(training, plain["shift"], kernel, plain["chosen_at"], plain["tuned_at"])

@@ -103,7 +103,7 @@ def applied(problem: Problem, entries: list[Entry], event: Event, simulator: int
                 event["origin"],
                 arguments,
                 None,
-                barred=bool(problem.fixed or problem.prior.constraints or problem.prior.whole.any()),
+                barred=bool(problem.fixed or problem.prior.constraints or problem.prior.is_integer.any()),
             )
         barred = not problem.prior.allows(problem.theta(point[None]))[0]
         return Entry(id, event["origin"], named(problem, point), point, barred=barred)

@@ -24,7 +24,7 @@ LARGEST = 1e15  # a mean that NumPy can draw from
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Count(NoiseModel):
-    whole = True
+    is_count = True
     bounds = (0.0, math.inf)
 
     @property

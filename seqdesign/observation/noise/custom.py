@@ -11,7 +11,7 @@ import numpy as np
 
 from seqdesign.errors import InputError, listed
 from seqdesign.numerics.arrays import Array
-from seqdesign.observation.noise.model import INSTRUMENT, NoiseModel
+from seqdesign.observation.noise.model import GAIN_AND_OFFSET, NoiseModel
 from seqdesign.observation.noise.normal import Normal
 from seqdesign.parameters.margins import is_distribution, margin
 
@@ -19,7 +19,7 @@ METHODS = ("log_density", "sample", "variance")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Own(NoiseModel):
+class CustomNoise(NoiseModel):
     """An object with those three methods; and, if it likes, ``cdf``, ``settings``, ``gain`` and ``offset``."""
 
     given: Any
@@ -45,10 +45,10 @@ class Own(NoiseModel):
         return self._called("variance", (y,), settings)
 
     def allows(self, key: str, values: Array) -> Any:
-        return super().allows(key, values) if key in INSTRUMENT else np.isfinite(values)
+        return super().allows(key, values) if key in GAIN_AND_OFFSET else np.isfinite(values)
 
     def wanted(self, key: str) -> str:
-        return super().wanted(key) if key in INSTRUMENT else "finite"
+        return super().wanted(key) if key in GAIN_AND_OFFSET else "finite"
 
     def _own_settings(self) -> dict[str, Any]:
         stated = getattr(self.given, "settings", {})
@@ -83,7 +83,7 @@ def noise_model(output: str, stated: Any) -> NoiseModel:
     if hasattr(stated, "log_density"):
         if lacking := [name for name in METHODS if not callable(getattr(stated, name, None))]:
             raise InputError(f"{what} is a {type(stated).__name__} without the method {listed(lacking)}.")
-        return Own(stated, gain=getattr(stated, "gain", None), offset=getattr(stated, "offset", None))
+        return CustomNoise(stated, gain=getattr(stated, "gain", None), offset=getattr(stated, "offset", None))
     if is_distribution(stated):
         if margin(what, stated).support()[0] < 0:
             raise InputError(

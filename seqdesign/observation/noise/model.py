@@ -19,7 +19,7 @@ from seqdesign.numerics.arrays import Array
 from seqdesign.observation.noise.scales import IDENTITY, Transform
 from seqdesign.parameters.margins import is_distribution, margin
 
-INSTRUMENT = ("gain", "offset")
+GAIN_AND_OFFSET = ("gain", "offset")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -27,7 +27,7 @@ class NoiseModel:
     gain: Any = None
     offset: Any = None
 
-    whole = False  # whether measurements are counts
+    is_count = False  # whether measurements are counts
     bounds = (-math.inf, math.inf)  # of y
     tails = True  # whether it has `log_tail`
     covariance = None  # a known matrix over the rows
@@ -43,11 +43,11 @@ class NoiseModel:
     @cached_property
     def settings(self) -> dict[str, Any]:
         """Name → a number, a column's name, a prior, or True for the default prior."""
-        stated = self._own_settings() | {key: getattr(self, key) for key in INSTRUMENT}
+        stated = self._own_settings() | {key: getattr(self, key) for key in GAIN_AND_OFFSET}
         return {key: one for key, one in stated.items() if one is not None and one is not False}
 
     @property
-    def level(self) -> bool:
+    def constant_sd(self) -> bool:
         """Whether the errors' size is their setting sd, whatever the value."""
         return False
 
@@ -91,7 +91,7 @@ class NoiseModel:
         return {}
 
     def _check(self, key: str, stated: Any, signed: bool = False) -> None:
-        what, signed = f"{key} of {type(self).__name__}", signed or key in INSTRUMENT
+        what, signed = f"{key} of {type(self).__name__}", signed or key in GAIN_AND_OFFSET
         if stated is True or isinstance(stated, str):
             return
         if is_distribution(stated):

@@ -57,7 +57,7 @@ class Normal(NoiseModel):
             object.__setattr__(self, "covariance", _checked(self.covariance))
 
     @property
-    def level(self) -> bool:
+    def constant_sd(self) -> bool:
         return "relative" not in self.settings
 
     @property

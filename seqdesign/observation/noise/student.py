@@ -21,7 +21,7 @@ class StudentT(NoiseModel):
     dof: Any = 4
 
     @property
-    def level(self) -> bool:
+    def constant_sd(self) -> bool:
         return True
 
     def log_density(self, z: Array, y: Array, **settings: Array) -> Array:
