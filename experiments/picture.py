@@ -26,6 +26,6 @@ if __name__ == "__main__":
 
     days = np.arange(1, 15)
     band(fit, days, *result.predict({"day": days}, of="measurement")[["mean", "lower", "upper"]].to_numpy().T)
-    fit.plot(days, flu.problem.field.outputs["in_bed"].mean, ".", color=INK)
+    fit.plot(days, flu.problem._observations.field.outputs["in_bed"].mean, ".", color=INK)
     fit.set(xlabel="day", ylabel="boys in bed", title="Fit to the measurements")
     save(figure, "flu.png")

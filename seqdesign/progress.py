@@ -1,7 +1,11 @@
-"""What a terminal shows while it waits: a bar for a campaign, and a spinner for anything else that takes seconds."""
+"""What is shown while the user waits.
+
+A terminal gets a bar for a campaign, and a spinner for other work that takes seconds. A log gets an occasional line.
+"""
 
 from __future__ import annotations
 
+import datetime
 import sys
 import threading
 import time
@@ -14,7 +18,8 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 PATIENCE = 1.0  # seconds before a spinner appears
-STILL = 120.0  # and before a log is told what is being waited for
+FIRST_LINE = 30.0  # seconds before a log gets its first line
+LONGEST_GAP = 600.0  # between its lines. The gap doubles until it reaches this.
 
 # A terminal has room for one display. Whatever opened it is told of the work inside it, or that this has ended.
 _display: ContextVar[Callable[[str | None], None] | None] = ContextVar("display", default=None)
@@ -22,10 +27,10 @@ _display: ContextVar[Callable[[str | None], None] | None] = ContextVar("display"
 
 @contextmanager
 def progress_bar(wanted: bool | None, budget: float, unit: str = "runs") -> Iterator[Callable[[float, str], None]]:
-    """A function that shows how many runs are done, and a remark. By default it shows them only on a terminal."""
+    """A function that shows how many runs are done, and a remark."""
     if not (_is_terminal(sys.stderr) if wanted is None else wanted):
-        with _displayed(lambda what: None):
-            yield _now_and_then(budget, unit) if wanted is None else lambda done, remark: None
+        with _logged(silent=wanted is False) as tell:
+            yield lambda done, remark: tell(f"{done:.4g} of {budget:g} {unit}" + f"; {remark}" * bool(remark))
         return
     columns = (
         unit,
@@ -41,32 +46,43 @@ def progress_bar(wanted: bool | None, budget: float, unit: str = "runs") -> Iter
             yield lambda done, remark: bar.update(task, completed=done, description=remark)
 
 
-def _now_and_then(budget: float, unit: str) -> Callable[[float, str], None]:
-    """For a log: a line when the work has stood still for long, in a way that has not been told yet."""
-    since, count, told = time.monotonic(), -1.0, ""
+@contextmanager
+def _logged(silent: bool) -> Iterator[Callable[[str], None]]:
+    """A function that sets the text of the log's next line. A thread prints the lines, however busy the work is."""
+    parts, start, ended = {"work": "", "inner": ""}, time.monotonic(), threading.Event()
 
-    def show(done: float, remark: str) -> None:
-        nonlocal since, count, told
-        if done != count:
-            since, count = time.monotonic(), done
-        elif remark != told and time.monotonic() > since + STILL:
-            since, told = time.monotonic(), remark
-            print(f"seqdesign: {done:.4g} of {budget:g} {unit}; {remark}", file=sys.stderr, flush=True)
+    def report() -> None:
+        gap = FIRST_LINE
+        while not ended.wait(gap):
+            elapsed = datetime.timedelta(seconds=round(time.monotonic() - start))
+            print(f"seqdesign [{elapsed}]", "; ".join(filter(None, parts.values())), file=sys.stderr, flush=True)
+            gap = min(2 * gap, LONGEST_GAP)
 
-    return show
+    reporter = threading.Thread(target=report, name="seqdesign progress", daemon=True)
+    if not silent and sys.stderr is not None:
+        reporter.start()
+    try:
+        with _displayed(lambda inner: parts.update(inner=inner or "")):
+            yield lambda text: parts.update(work=text)
+    finally:
+        ended.set()
+        if reporter.is_alive():
+            reporter.join()
 
 
 @contextmanager
-def working(what: str) -> Iterator[None]:
-    """Say what is being done and for how long, on a terminal, if it is not done at once. The line is then erased."""
+def working(what: str, silent: bool = False) -> Iterator[None]:
+    """Say what is being done and for how long, unless it is done at once. A terminal's line is then erased."""
     if (outer := _display.get()) is not None:
         outer(what)
         try:
             yield
         finally:
             outer(None)
-    elif not _is_terminal(sys.stderr):
-        yield
+    elif silent or not _is_terminal(sys.stderr):
+        with _logged(silent) as tell:
+            tell(what)
+            yield
     else:
         columns = SpinnerColumn(), TimeElapsedColumn(), _text("{task.description}")
         line = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)

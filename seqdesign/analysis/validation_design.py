@@ -47,7 +47,7 @@ def validation_design(emulator: Emulator, n: int | None = None, *, seed: int | N
     nearest = runs[distances[toward].argmin(1)]
     near = np.where(categories, nearest, nearest + rng.uniform(0.2, 0.5, (len(toward), 1)) * (pool[toward] - nearest))
     frame = labelled(_allowed(emulator, np.vstack([pool[chosen], near]), rng), emulator.inputs, emulator.categories)
-    prior = emulator._prior
+    prior = emulator._parameters
     return (
         frame if prior is None else frame.astype(dict.fromkeys(itertools.compress(prior.names, prior.is_integer), int))
     )
@@ -55,8 +55,10 @@ def validation_design(emulator: Emulator, n: int | None = None, *, seed: int | N
 
 def _allowed(emulator: Emulator, points: Array, rng: np.random.Generator) -> Array:
     """With whole numbers whole, and a draw from the prior in place of what a problem's constraints rule out."""
-    if (prior := emulator._prior) is None or not (prior.dependent or prior.is_integer.any()):
+    if (prior := emulator._parameters) is None or not (prior.dependent or prior.is_integer.any()):
         return points
     x, theta = np.split(points, [-len(prior.names)], axis=1)
     theta = prior.rounded(theta)
-    return np.hstack([x, np.where(prior.allows(theta)[:, None], theta, prior.placed(rng.random(theta.shape)))])
+    return np.hstack(
+        [x, np.where(prior.meets_constraints(theta)[:, None], theta, prior.from_cube(rng.random(theta.shape)))]
+    )

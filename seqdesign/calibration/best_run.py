@@ -1,4 +1,4 @@
-"""What the runs themselves say of the fit, with no emulator in between."""
+"""The best fit among the runs, and whether it fits the measurements."""
 
 from __future__ import annotations
 
@@ -8,25 +8,26 @@ import numpy as np
 from scipy import stats
 
 from seqdesign.numerics.arrays import Array
-from seqdesign.observation.covariance import noise_ratio
+from seqdesign.numerics.tensors import tensor
 from seqdesign.observation.distribution import ErrorDistribution
-from seqdesign.problem.problem import Problem
-from seqdesign.surrogate.groups import FieldRuns
+from seqdesign.observation.model import ObservationModel
+from seqdesign.surrogate.emulated import Emulated
+from seqdesign.surrogate.misfits import Misfits
 
 
 def implausible(squares: float, count: int) -> bool:
-    """Whether so many standardised residuals miss by more than half as much again, and chance cannot explain it."""
+    """Whether standardised residuals have a root mean square over 1.5, and chance cannot explain it."""
     return squares > 1.5**2 * count and bool(stats.chi2.sf(squares, count) < 1e-3)
 
 
-def unexplained(problem: Problem, particle: Array, by_output: Array) -> float:
-    """How much of the outputs' rᵀΣ⁻¹r a better θ might remove; zero if they fit as well as can be expected.
+def unexplained(observations: ObservationModel, particle: Array, by_output: Array) -> float:
+    """How much of the outputs' rᵀΣ⁻¹r a better θ might remove. It is zero if they *fit*.
 
-    Noise that is inferred swells to cover any misfit, so there the sign is residuals of half the signal's size.
+    Inferred noise grows to cover any misfit. So there the sign of a misfit is residuals of half the signal's size.
     """
     total = 0.0
-    for (name, measured), squares in zip(problem.field.outputs.items(), by_output, strict=True):
-        n, noise = len(measured.mean), float(noise_ratio(problem, name, particle[None])[0]) * measured.noise
+    for (name, measured), squares in zip(observations.field.outputs.items(), by_output, strict=True):
+        n, noise = len(measured.mean), float(observations.noise_ratio(name, particle[None])[0]) * measured.noise
         if measured.known or measured.replicates:
             total += (squares - n) * implausible(squares, n)
         elif noise * np.sqrt(squares / n) > measured.spread / 2:
@@ -34,52 +35,51 @@ def unexplained(problem: Problem, particle: Array, by_output: Array) -> float:
     return total
 
 
-def hopeful(problem: Problem, particle: Array) -> Array:
-    """The particle with any noise that has swollen to cover a misfit put back to what a fit might leave.
+def reset_inflated_noise(observations: ObservationModel, particle: Array) -> Array:
+    """The particle, with any noise that has grown to cover a misfit set back to what a good fit might leave.
 
-    Under the swollen noise all the runs look about as good as each other, and no step downhill seems worth taking.
+    Under the inflated noise all the runs look about equally good, and no step downhill seems worth taking.
     """
     particle = particle.copy()
-    for name, measured in problem.field.outputs.items():
-        if (noise := problem.errors.outputs[name].noise) is not None and not measured.replicates:
-            j = problem.unknowns.names.index(noise)
+    for name, measured in observations.field.outputs.items():
+        if (noise := observations.errors[name].noise) is not None and not measured.replicates:
+            j = observations.unknowns.names.index(noise)
             particle[j] = measured.spread / 8 if particle[j] > measured.spread / 2 else particle[j]
     return particle
 
 
 @dataclass(frozen=True)
 class BestRun:
-    """The run with the least sum of squares, of runs that each give the whole field vector."""
+    """Of the values of θ that were run at the last level, the one with the least expected sum of squares."""
 
     theta: Array
-    readings: dict[str, Array]  # what the instrument would have shown at each setting
+    readings: dict[str, Array]  # what the instrument would have shown at each location
     residuals: dict[str, Array]  # of the merged measurements, on the errors' scale
     white: dict[str, Array]  # Σ^(−½) times them
     by_output: Array  # rᵀΣ⁻¹r
     unexplained: float
 
     @classmethod
-    def of(cls, runs: FieldRuns) -> BestRun | None:
-        """None if a run gives only part of the field vector."""
-        if not runs.whole:
+    def of(cls, surrogate: Emulated, misfits: Misfits) -> BestRun | None:
+        """None if the runs say too little for there to be a best: if the emulator's error there exceeds the misfit."""
+        best = np.lexsort((misfits.expected, ~misfits.run))[0]
+        observations, by_output = surrogate.observations, misfits.by_output[:, best]
+        if not misfits.run[best] or misfits.unseen[best] > by_output.sum():
             return None
-        problem, best, typical = runs.problem, int(np.where(runs.last, runs.squares, np.inf).argmin()), runs.typical
         readings, residuals, white = (dict[str, Array]() for _ in range(3))
-        for name, misfit in runs.misfits.items():
-            instrument = ErrorDistribution(problem, name, typical[None])
-            readings[name] = instrument.reading(runs.at_settings(name)[[best]])[0]
-            on_scale = problem.errors.outputs[name].scale.forward(instrument.inside(readings[name]))
-            residuals[name], white[name] = instrument.measured.mean - on_scale, misfit.white[best].numpy()
-        by_output = runs.by_output[:, best]
-        theta = problem.theta(runs.runs.points[best])
-        return cls(theta, readings, residuals, white, by_output, unexplained(problem, typical, by_output))
+        for name, values in misfits.values.items():
+            errors = ErrorDistribution(observations, name, surrogate.typical[None])
+            readings[name] = errors.reading(values[[best]])[0]
+            residuals[name] = errors.measured.mean - errors.spec.scale.forward(errors.inside(readings[name]))
+            white[name] = errors.compare(tensor(values[[best]])).white[0].numpy()
+        excess = unexplained(observations, surrogate.typical, by_output)
+        return cls(misfits.theta[best], readings, residuals, white, by_output, excess)
 
 
-def misfit_temperature(runs: FieldRuns) -> float:
+def misfit_temperature(best: BestRun | None) -> float:
     """Where the search for the temperature starts while no run fits.
 
     A better fit may be as far off as the misfit is large. From here the temperature falls only as far as the emulator
     knows all that region.
     """
-    best = BestRun.of(runs)
-    return 1.0 if best is None else max(1.0, best.unexplained / len(runs.problem.parameters))
+    return 1.0 if best is None else max(1.0, best.unexplained / len(best.theta))

@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from seqdesign.calibration.best_run import misfit_temperature
+from seqdesign.calibration.best_run import BestRun, misfit_temperature
 from seqdesign.calibration.calibration import Calibration
-from seqdesign.calibration.likelihood import UnitPosterior
+from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.calibration.method import Method
+from seqdesign.calibration.posterior import Sampling
+from seqdesign.calibration.tempering import cautious_target
 from seqdesign.errors import InputError, counted
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.threads import one_thread
+from seqdesign.observation.model import ObservationModel
 from seqdesign.problem.problem import Problem, check_problem
 from seqdesign.progress import working
 from seqdesign.sampling.smc import QUICK, temper
+from seqdesign.simulator.interface import Interface
 from seqdesign.simulator.runs import Runs, read_runs
 from seqdesign.simulator.signature import Simulator, check_signature
-from seqdesign.surrogate.emulated import FieldEmulator
-from seqdesign.surrogate.groups import FieldRuns
-from seqdesign.surrogate.surrogate import Direct, Emulated, Source
+from seqdesign.surrogate.direct import Direct
+from seqdesign.surrogate.emulated import Emulated
+from seqdesign.surrogate.groups import FEWEST_RUNS
+from seqdesign.surrogate.misfits import Misfits
 from seqdesign.tables.table import TableLike
 
 
@@ -51,39 +57,40 @@ def calibrate(
         likelihood: ``"tempered"``, or Damblin's ``"conditional"``: how the emulator's error enters the posterior.
     """
     check_problem(problem)
-    if not problem.calibrates:
+    interface, observations = problem._interface, problem._observations
+    if not interface.space.measured:
         raise InputError("The problem has no field, so there is nothing to calibrate to; give it the measurements.")
-    if problem.stochastic and runs is None:
+    if interface.space.stochastic and runs is None:
         raise InputError("A stochastic simulator cannot be called directly, as its mean is unknown; use a Campaign.")
-    how, seed = Method.checked(problem, method, sampler, kernel, likelihood, draws), settle_seed(seed)
-    source: Source
+    how, seed = Method.checked(interface, method, Sampling(sampler, draws), kernel, likelihood), settle_seed(seed)
     if simulator is not None and runs is None:
-        check_signature(problem, simulator)
-        source = Direct(problem, simulator)
+        check_signature(interface.keywords, simulator)
+        surrogate, solution = None, how.solve(LogPosterior(Direct(interface, observations, simulator)), seed)
     elif runs is not None and simulator is None:
-        made = read_runs(problem, runs)
-        if len(made) < 3:
-            raise InputError(
-                f"The runs table holds {counted(len(made), 'distinct run')}; an emulator needs at least 3."
-            )
-        if not problem.at_last_level(made.points).any():
-            raise InputError("The runs table has no run at the last level, which is the one to calibrate.")
         with one_thread(), working("fitting the emulator"):
-            source = _emulated(problem, made, how, stream(seed, "fit"))
+            target = _emulated(interface, observations, read_runs(interface, runs), how, stream(seed, "fit"))
+        surrogate, solution = (
+            target.surrogate,
+            how.solve_emulated(target, seed, None, partial(cautious_target, seed=seed)),
+        )
     else:
         raise InputError(
             "calibrate takes either a simulator, to call directly, or runs=, to emulate; give one of them."
         )
-    posterior, optimum = how.solve(source, seed)
-    posterior._population  # noqa: B018  (a simulator's errors belong to this call, not to a later one)
-    return Calibration(source, posterior, optimum)
+    solution.posterior._population  # noqa: B018  (a simulator's errors belong to this call, not to a later one)
+    return Calibration(problem, surrogate, solution)
 
 
-def _emulated(problem: Problem, runs: Runs, how: Method, rng: np.random.Generator) -> Emulated:
-    """Fitted twice: the first fit gives the noise that weighs the runs, and the metric for the second."""
-    first = FieldEmulator.fit(FieldRuns(problem, runs, how.kernel), rng)
-    target = UnitPosterior(Emulated(first, uncertain=False))
-    typical = np.median(target.natural(temper(target, 200, rng, QUICK).points), axis=0)
-    field = FieldEmulator.fit(first.raised(FieldRuns(problem, runs, how.kernel, typical)), rng, first)
-    temperature = 1.0 if how.conditional else misfit_temperature(field.fitted_to)
-    return Emulated(field, conditional=how.conditional, temperature=temperature)
+def _emulated(
+    interface: Interface, observations: ObservationModel, runs: Runs, how: Method, rng: np.random.Generator
+) -> LogPosterior[Emulated]:
+    """The emulators are fitted twice. The first fit gives the noise that weighs the runs, and the second's metric."""
+    if len(runs) < FEWEST_RUNS:
+        raise InputError(f"The runs table holds {counted(len(runs), 'distinct run')}; an emulator needs at least 3.")
+    if not interface.space.at_last_level(runs.points).any():
+        raise InputError("The runs table has no run at the last level, which is the one to calibrate.")
+    first = LogPosterior(Emulated.fit(interface, observations, runs, rng, how.kernel), uncertain=False)
+    typical = np.median(first.natural(temper(first, 200, rng, QUICK).points), axis=0)
+    surrogate = Emulated.fit(interface, observations, runs, rng, how.kernel, typical, first.surrogate)
+    temperature = 1.0 if how.conditional else misfit_temperature(BestRun.of(surrogate, Misfits.of_the_runs(surrogate)))
+    return LogPosterior(surrogate, temperature, how.conditional)

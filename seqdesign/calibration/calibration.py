@@ -18,8 +18,8 @@ from seqdesign.calibration.best_run import BestRun
 from seqdesign.calibration.checks import identification, misfit, reliability
 from seqdesign.calibration.cross_validation import CrossValidation, cross_validate, folds_of
 from seqdesign.calibration.history_matching import HistoryMatch
-from seqdesign.calibration.likelihood import UnitPosterior, fit_of
-from seqdesign.calibration.method import Optimum
+from seqdesign.calibration.likelihood import LogPosterior
+from seqdesign.calibration.method import Solution
 from seqdesign.calibration.posterior import Posterior
 from seqdesign.calibration.prediction import Predictive, joint_draws, predictive
 from seqdesign.calibration.questions import Question
@@ -32,9 +32,10 @@ from seqdesign.errors import InputError, InputWarning, check_choice, check_level
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.threads import one_thread
-from seqdesign.observation.covariance import noise_ratio
+from seqdesign.problem.problem import Problem
 from seqdesign.progress import working
-from seqdesign.surrogate.surrogate import Emulated, Source
+from seqdesign.surrogate.emulated import Emulated
+from seqdesign.surrogate.misfits import Misfits
 from seqdesign.tables.table import Table, TableLike
 from seqdesign.wording import Summarised, Summary, summarise
 
@@ -53,38 +54,46 @@ class Calibration(Summarised):
         posterior: The posterior of the parameters; ``posterior.sample(n)`` draws from it.
     """
 
-    def __init__(self, source: Source, posterior: Posterior, optimum: Optimum | None) -> None:
-        self.problem, self.posterior, self._optimum = source.problem, posterior, optimum
-        self._modular = source
+    def __init__(
+        self, problem: Problem, emulated: Emulated | None, solution: Solution | None, silent: bool = False
+    ) -> None:
+        """`emulated` is None if the simulator was called directly. `solution` is None if nothing was measured."""
+        self.problem, self._emulated, self._solved, self._silent = problem, emulated, solution, silent
+        self._interface, self._observations = problem._interface, problem._observations
 
     @property
-    def _source(self) -> Source:
-        """The source as the posterior has it: tempered, with errors pinned, or with hyperparameters added."""
-        return self.posterior._target.source
+    def posterior(self) -> Posterior:
+        return self._solution.posterior
 
     @property
     def estimate(self) -> dict[str, float]:
         """Each parameter's posterior median; under ``"map"``, the optimum."""
-        found = zip(self.problem.parameters, self._typical.tolist(), self.problem.prior.is_integer, strict=False)
+        found = zip(
+            self._observations.parameters.names,
+            self._typical.tolist(),
+            self._observations.parameters.is_integer,
+            strict=False,
+        )
         return {name: round(value) if whole else value for name, value, whole in found}
 
     @property
     def settings(self) -> dict[str, float]:
         """Each inferred setting of the errors and the discrepancy, estimated likewise, by names such as ``gain_y``."""
-        estimates = dict(zip(self.problem.unknowns.names, self._typical.tolist(), strict=False))
-        return {name: value for name, value in estimates.items() if name not in self.problem.parameters}
+        estimates = dict(zip(self._observations.unknowns.names, self._typical.tolist(), strict=False))
+        return {name: value for name, value in estimates.items() if name not in self._observations.parameters.names}
 
     @property
     def noise(self) -> dict[str, float]:
         """Each output's noise standard deviation, estimated likewise; the root mean square, if it differs by row."""
-        outputs, typical = self.problem.field.outputs, self._typical[None]
-        return {name: m.noise * float(noise_ratio(self.problem, name, typical)[0]) for name, m in outputs.items()}
+        observations, typical = self._observations, self._typical[None]
+        outputs = observations.field.outputs
+        return {name: one.noise * float(observations.noise_ratio(name, typical)[0]) for name, one in outputs.items()}
 
     @cached_property
     def emulator(self) -> Emulator | None:
         """The emulator of the runs, if there is one. A campaign's is most accurate where the posterior lies."""
-        with one_thread(), working("fitting the emulator"):
-            return self._modular.emulator.everywhere if isinstance(self._modular, Emulated) else None
+        with one_thread(), working("fitting the emulator", self._silent):
+            return None if self._emulated is None else self._emulated.shared.for_users()
 
     def predict(
         self, x: Any = None, *, of: str = "reality", level: float = 0.9, output: str | None = None
@@ -94,9 +103,9 @@ class Calibration(Summarised):
         `of` is ``"reality"``, a new ``"measurement"`` of it, the ``"model"`` alone, or the ``"discrepancy"``.
         """
         check_level(level)
-        question, index = questions.question(self.problem, x, of, output)
+        question, index = questions.question(self._target, x, of, output)
         found = self._predictive(question)
-        questions.warn_if_coarse(self._source, question, self._central, found.sd)
+        questions.warn_if_coarse(self._target, question, self._central, found.sd)
         lower, upper = found.quantile((1 - level) / 2), found.quantile((1 + level) / 2)
         return pd.DataFrame({"mean": found.mean, "sd": found.sd, "lower": lower, "upper": upper}, index=index)
 
@@ -104,13 +113,13 @@ class Calibration(Summarised):
         self, x: Any = None, n: int = 1000, *, of: str = "reality", output: str | None = None, seed: int | None = None
     ) -> pd.DataFrame:
         """`n` joint draws, with a column for each row of `x`: from these, any function of a prediction follows."""
-        question, index = questions.question(self.problem, x, of, output)
+        question, index = questions.question(self._target, x, of, output)
         rng, particles = stream(settle_seed(seed), "predict"), self.posterior._particles
         particles = particles[np.resize(rng.permutation(len(particles)), count("n", n))]
-        with one_thread(), working("predicting"):
-            draws = joint_draws(self._source, particles, question, rng)
+        with one_thread(), working("predicting", self._silent):
+            draws = joint_draws(self._target, particles, question, rng)
         if len(draws) > 10:
-            questions.warn_if_coarse(self._source, question, self._central, draws.std(0))
+            questions.warn_if_coarse(self._target, question, self._central, draws.std(0))
         return pd.DataFrame(draws, columns=index)
 
     def tolerance(
@@ -122,9 +131,9 @@ class Calibration(Summarised):
         """
         check_level(level)
         check_choice("around", around, ("corrected", "model"))
-        question, index = questions.question(self.problem, x, "reality", output)
+        question, index = questions.question(self._target, x, "reality", output)
         reality = self._predictive(question)
-        questions.warn_if_coarse(self._source, question, self._central, reality.sd)
+        questions.warn_if_coarse(self._target, question, self._central, reality.sd)
         centre = (reality if around == "corrected" else self._predictive(replace(question, of="model"))).mean
         return pd.DataFrame({"prediction": centre, "tolerance": reality.tolerance(centre, level)}, index=index)
 
@@ -139,23 +148,24 @@ class Calibration(Summarised):
         return self._suggested(candidates, n, output, about)[0]
 
     def _suggested(self, candidates: Any, n: int, output: str | None, about: Any) -> tuple[pd.DataFrame, Suggestion]:
-        problem, n = self.problem, count("n", n)
-        names = problem.parameters if about is None else [about] if isinstance(about, str) else list(about)
+        observations, n = self._observations, count("n", n)
+        names = observations.parameters.names if about is None else [about] if isinstance(about, str) else list(about)
         for name in names or [None]:
-            check_choice("about", name, problem.parameters)
-        question, index = questions.question(problem, candidates, "measurement", output, planned=True)
+            check_choice("about", name, observations.parameters.names)
+        question, index = questions.question(self._target, candidates, "measurement", output, planned=True)
         if isinstance(candidates, pd.DataFrame | str | os.PathLike):  # under the user's own headers
             frame = Table.of(candidates, "candidates").frame
         else:
-            frame = questions.table_of(problem, problem.inputs_of[question.output], candidates).frame
-        for column in problem.errors.outputs[question.output].model.settings.values():
-            if isinstance(column, str) and column not in problem.table(frame, "candidates").frame:
+            frame = questions.table_of(self._target, question.output, candidates).frame
+        for column in observations.errors[question.output].model.settings.values():
+            if isinstance(column, str) and column not in self._interface.table(frame, "candidates").frame:
                 text = f'The candidates have no column "{column}", so they are taken to be measured like the field\'s.'
                 warnings.warn(text, InputWarning, stacklevel=3)
-        with one_thread(), working("weighing the candidates"):
-            warn_if_unsure(self._source, self.posterior._some(50), question, list(index))
+        with one_thread(), working("weighing the candidates", self._silent):
+            if self._emulated is not None:
+                warn_if_unsure(self._target, self.posterior._some(50), question, list(index))
             found = suggest(
-                self._source, self.posterior._particles, question, n, [*map(problem.parameters.index, names)]
+                self._target, self.posterior._particles, question, n, [*map(observations.parameters.names.index, names)]
             )
         return frame.iloc[found.rows].assign(gain=found.gains), found
 
@@ -167,78 +177,91 @@ class Calibration(Summarised):
         """
         check_level(level)
         rng = stream(settle_seed(seed), "folds")
-        with one_thread(), working("cross-validating"):
-            return cross_validate(self.posterior, self._optimum, folds_of(self.problem, folds, rng), level, rng)
+        with one_thread(), working("cross-validating", self._silent):
+            return cross_validate(
+                self.posterior, self._solution.optimum, folds_of(self._observations, folds, rng), level, rng
+            )
 
     def implausibility(self, theta: TableLike) -> pd.Series:
         """For each row of parameter values, its worst miss of a measurement, in standard deviations."""
         table = Table.of(theta, "theta")
-        values = table.matrix(self.problem.parameters)
+        values = table.matrix(self._observations.parameters.names)
         with one_thread():
             return pd.Series(history_matching.implausibility(self._pinned, values), index=table.frame.index)
 
     def history_match(self, cutoff: float | None = None, n: int = 2000, *, seed: int = 0) -> HistoryMatch:
         """The space not ruled out: up to `n` draws from the prior where the implausibility is at most `cutoff`."""
-        cutoff = history_matching.default_cutoff(self.problem) if cutoff is None else cutoff
+        cutoff = history_matching.default_cutoff(self._observations) if cutoff is None else cutoff
         if not isinstance(cutoff, numbers.Real) or not cutoff > 0:
             raise InputError(f"cutoff is {cutoff!r}; give a positive number of standard deviations, such as 3.")
-        hint, rng = self.problem.prior.scale.to_unit(self.posterior._unrounded), stream(settle_seed(seed), "match")
-        with one_thread(), working("history matching"):
+        hint, rng = (
+            self._observations.parameters.scale.to_unit(self.posterior._unrounded),
+            stream(settle_seed(seed), "match"),
+        )
+        with one_thread(), working("history matching", self._silent):
             return history_matching.history_match(self._pinned, cutoff, count("n", n), hint, rng)
 
     @cached_property
     def warnings(self) -> list[str]:
         """Reasons to distrust the posterior, a sentence each."""
-        problem = self.problem
-        with one_thread(), working("checking the fit"):
+        observations, emulated = self._observations, self._emulated
+        with one_thread(), working("checking the fit", self._silent):
+            accurate, typical = self._emulator_is_accurate, self._typical
             return [
-                *problem.doubts,
-                *(self._of_the_posterior() if self._emulator_is_accurate else filter(None, [self._no_fit_yet])),
-                *identification.of_the_noise(problem),
-                *reliability.coarse_grid(
-                    problem, self._source.run_near(problem.parameters_of(self._best)), self._typical
-                ),
+                *self.problem._data_warnings,
+                *(self._of_the_posterior() if accurate else filter(None, [self._no_fit_yet])),
+                *identification.of_the_noise(observations),
+                *reliability.coarse_grid(self._target.surrogate, observations.theta(self._best), typical),
                 *self._misfits,
-                *(misfit.strained_settings(problem, self._typical) if self._emulator_is_accurate else ()),
-                *(() if self._emulator_is_accurate else reliability.of_a_vague_emulator(self._source)),
-                *(reliability.own_scatter(self._modular, self._typical) if isinstance(self._modular, Emulated) else ()),
+                *(misfit.strained_settings(observations, typical) if accurate else ()),
+                *(() if accurate else reliability.of_a_vague_emulator(self._target)),
+                *(reliability.own_scatter(emulated, typical) if emulated else ()),
                 *self._cautions(),
                 *reliability.mixing(self.posterior),
             ]
 
     def summary(self) -> Summary:
         """Estimates and intervals as text, with the warnings at its end."""
-        problem, sampled = (
-            self.problem,
-            dict(zip(self._source.unknowns.names, self.posterior._particles.T, strict=True)),
-        )
-        labels = {name: name for name in problem.parameters}
-        for output, errors in problem.errors.outputs.items():
+        observations = self._observations
+        sampled = dict(zip(self._target.unknowns.names, self.posterior._particles.T, strict=True))
+        labels = {name: name for name in observations.parameters.names}
+        for output, errors in observations.errors.items():
             labels |= {name: f"{LABELS.get(key, key)} of {output}" for key, name in errors.names.items()}
             labels[errors.sd or ""] = f"discrepancy sd of {output}"
-        estimates = zip(problem.unknowns.names, self._typical, strict=False)
+        estimates = zip(observations.unknowns.names, self._typical, strict=False)
         rows = [(labels[name], value, sampled.get(name)) for name, value in estimates if name in labels]
         best = None
         if (run := self._best_run) is not None:
-            best = dict(zip(problem.parameters, run.theta, strict=True))
+            best = dict(zip(observations.parameters.names, run.theta, strict=True))
             best |= {f"noise of {name}": np.sqrt(np.mean(r**2)) for name, r in run.residuals.items()}
         return summarise(self._opening(), estimate_rows(rows, best), self.warnings)
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} of {', '.join(self.problem.parameters)}; see .summary()>"
+        return f"<{type(self).__name__} of {', '.join(self._observations.parameters.names)}; see .summary()>"
+
+    @property
+    def _solution(self) -> Solution:
+        if self._solved is None:
+            raise InputError("The problem has no field, so there is no calibration. Ask result.emulator instead.")
+        return self._solved
+
+    @property
+    def _target(self) -> LogPosterior[Any]:
+        """The density that was sampled: tempered, or with nuisance parameters pinned, or with hyperparameters added."""
+        return self.posterior._target
 
     @cached_property
     def _typical(self) -> Array:
         """The particle of medians, or the optimum."""
-        if self._optimum is None:
-            return self._source.unknowns.rounded(np.median(self.posterior._particles, axis=0))
-        return UnitPosterior(self._optimum.source).natural(self._optimum.point)
+        if (optimum := self._solution.optimum) is None:
+            return self._target.unknowns.rounded(np.median(self.posterior._particles, axis=0))
+        return optimum.target.natural(optimum.point)
 
     @property
     def _central(self) -> Array:
-        """That, unless the constraints rule it out."""
-        allowed = self.problem.prior.allows(self.problem.parameters_of(self._typical[None]))[0]
-        return self._typical if allowed else self._best
+        """The typical particle; or the best one, if the constraints rule that out."""
+        feasible = self._observations.parameters.feasible(self._observations.theta(self._typical[None]))[0]
+        return self._typical if feasible else self._best
 
     @property
     def _best(self) -> Array:
@@ -247,68 +270,70 @@ class Calibration(Summarised):
 
     @cached_property
     def _emulator_is_accurate(self) -> bool:
-        """Whether the emulator, if there is one, knows enough for the posterior's shape to be the problem's own."""
-        source = self._source
-        if not source.conditional:
-            return source.temperature < VAGUE
+        """Whether the emulator's error widens the posterior by less than `VAGUE`. It does, if there is no emulator."""
+        target = self._target
+        if not target.conditional:
+            return target.temperature < VAGUE
         with one_thread():
-            return bool(1 + 2 * fit_of(source, self.posterior._some(500)).hidden.mean() < VAGUE)
+            return bool(1 + 2 * target.fit(self.posterior._some(500)).emulator_information.mean() < VAGUE)
 
     @cached_property
     def _best_run(self) -> BestRun | None:
-        """Where the emulator cannot be vouched for, what is known for certain."""
-        if self._emulator_is_accurate or not isinstance(self._modular, Emulated):
+        """The best run, which is shown while the emulator is vague."""
+        if self._emulated is None or self._emulator_is_accurate:
             return None
         with one_thread():
-            return BestRun.of(self._modular.emulator.fitted_to)
+            return BestRun.of(self._emulated, Misfits.of_the_runs(self._emulated))
 
     @property
     def _no_fit_yet(self) -> str | None:
-        return misfit.no_fit_yet(self.problem, self._best_run) if self._best_run else None
+        return misfit.no_fit_yet(self._observations, self._best_run) if self._best_run else None
 
     @cached_property
     def _misfits(self) -> list[str]:
         with one_thread():
             if self._best_run is not None:
-                return list(misfit.of_the_best_run(self.problem, self._best_run))
-            return list(misfit.misfit(self._source, self._best, self._emulator_is_accurate))
+                return list(misfit.of_the_best_run(self._observations, self._best_run))
+            return list(misfit.misfit(self._target, self._best, self._emulator_is_accurate))
 
     def _of_the_posterior(self) -> Iterator[str]:
         """The warnings that are drawn from its shape."""
-        problem, draws = self.problem, self.posterior._unrounded
-        yield from reliability.against_the_prior(problem.prior, draws)
-        yield from reliability.several_modes(problem.parameters, draws)
-        yield from identification.among_parameters(problem.prior, draws)
-        yield from identification.with_discrepancy(self._modular, self._typical, problem.parameters_of(self._best))
+        observations, draws = self._observations, self.posterior._unrounded
+        yield from reliability.against_the_prior(observations.parameters, draws)
+        yield from reliability.several_modes(observations.parameters.names, draws)
+        yield from identification.among_parameters(observations.parameters, draws)
+        yield from identification.with_discrepancy(
+            self._solution.modular, self._typical, observations.theta(self._best)
+        )
 
     @property
-    def _pinned(self) -> Source:
-        return self._modular.posed(self.problem.pinned(self._typical))
+    def _pinned(self) -> LogPosterior[Any]:
+        """The modular target, with the nuisance parameters fixed at their estimates."""
+        return self._solution.modular.with_observations(self._observations.pinned(self._typical))
 
     def _predictive(self, question: Question) -> Predictive | Drawn:
-        with one_thread(), working("predicting"):
-            return predictive(self._source, self.posterior._some(PREDICTING), question)
+        with one_thread(), working("predicting", self._silent):
+            return predictive(self._target, self.posterior._some(PREDICTING), question)
 
     def _subject(self) -> str:
-        rows = sum(measured.count for measured in self.problem.field.outputs.values())
-        how = " by optimisation" if self._optimum else ""
-        empty = sum(self.problem.skipped.values())
+        rows = sum(measured.count for measured in self._observations.field.outputs.values())
+        how, empty = " by optimisation" if self._solution.optimum else "", sum(self.problem._empty_cells.values())
         what = counted(rows, "measurement") + f" ({counted(empty, 'empty cell')} skipped)" * (empty > 0)
         return f"Calibrated {counted(len(self.problem.parameters), 'parameter')} to {what}{how}"
 
     def _opening(self) -> list[str]:
-        if isinstance(self._source, Emulated):
-            return [f"{self._subject()}, with an emulator of {counted(len(self._source.emulator.runs), 'run')}."]
-        return [f"{self._subject()}, calling the simulator directly."]
+        if self._emulated is None:
+            return [f"{self._subject()}, calling the simulator directly."]
+        return [f"{self._subject()}, with an emulator of {counted(len(self._emulated.runs), 'run')}."]
 
     def _cautions(self) -> Iterator[str]:
         """The warnings that depend on how the posterior was reached."""
-        if isinstance(self._source, Emulated):
-            yield from reliability.beyond_the_runs(self._source, self.posterior._draws)
-            if not self._emulator_is_accurate:
-                yield (
-                    "The emulator is unsure of the simulator where the posterior lies, which widens the intervals and "
-                    "may shift them. A Campaign given these runs would add the ones that help most."
-                )
-        else:
-            yield from reliability.holes(self._source, stream(0, "holes"))
+        if self._emulated is None:
+            yield from reliability.holes(self._target, stream(0, "holes"))
+            return
+        yield from reliability.beyond_the_runs(self._emulated, self.posterior._draws)
+        if not self._emulator_is_accurate:
+            yield (
+                "The emulator is unsure of the simulator where the posterior lies, which widens the intervals and "
+                "may shift them. A Campaign given these runs would add the ones that help most."
+            )

@@ -17,20 +17,18 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from seqdesign.calibration.likelihood import UnitPosterior
+from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.calibration.method import Optimum
 from seqdesign.calibration.optimum import optimum
 from seqdesign.calibration.posterior import Posterior
 from seqdesign.errors import InputError
-from seqdesign.numerics.arrays import Array, Index
+from seqdesign.numerics.arrays import Array, Index, distinct_rows
 from seqdesign.numerics.tensors import root
 from seqdesign.observation.covariance import Noise
 from seqdesign.observation.distribution import ErrorDistribution, Misfit
-from seqdesign.observation.field import distinct_rows
+from seqdesign.observation.model import ObservationModel
 from seqdesign.observation.noise.scales import IDENTITY
-from seqdesign.problem.problem import Problem
 from seqdesign.sampling.smc import THOROUGH, proposal, temper
-from seqdesign.surrogate.surrogate import Source
 
 PARTICLES = 2000
 # Below this effective share of the particles, a fold is sampled afresh: its weights' tail is too heavy to trust.
@@ -64,9 +62,9 @@ class _Held:
     below: Array  # the probability of a value below the measurement
 
 
-def folds_of(problem: Problem, folds: Any, rng: np.random.Generator) -> list[Index]:
+def folds_of(observations: ObservationModel, folds: Any, rng: np.random.Generator) -> list[Index]:
     """The field table's row numbers in each fold."""
-    outputs = problem.field.outputs.values()
+    outputs = observations.field.outputs.values()
     rows, first = np.unique(np.concatenate([m.rows.number for m in outputs]), return_index=True)
     places = np.vstack([m.places for m in outputs])[first].astype(float)
     if isinstance(folds, numbers.Integral) and 2 <= int(folds) <= len(places):
@@ -88,77 +86,75 @@ def cross_validate(
     posterior: Posterior, best: Optimum | None, folds: list[Index], level: float, rng: np.random.Generator
 ) -> CrossValidation:
     """With an optimum, each fold is optimised again and predicted from that one point."""
-    source = posterior._target.source if best is None else best.source
-    problem, shared = (
-        source.problem,
-        posterior._some(int(np.clip(PARTICLES * (300 / max(_linked(source), 1)) ** 2, 200, PARTICLES))),
+    target = posterior._target if best is None else best.target
+    observations, shared = (
+        target.observations,
+        posterior._some(int(np.clip(PARTICLES * (300 / max(_linked(target), 1)) ** 2, 200, PARTICLES))),
     )
-    reweighted = _held_out(source, shared, folds, rng) if best is None else []
+    reweighted = _held_out(target, shared, folds, rng) if best is None else []
     estimates, frames = [], []
     for k, fold in enumerate(folds):
         if best is None:
             (log_density, held), particles = reweighted[k], shared
             weights = special.softmax(-log_density)
         if best is not None or 1 / (weights @ weights) < LEAST_SHARE * len(shared):
-            particles = _refitted(source.posed(problem.without(fold)), posterior, best, rng)
-            held = _held_out(posterior._target.source.posed(problem), particles, [fold], rng)[0][1]
+            particles = _refitted(target.with_observations(observations.without(fold)), posterior, best, rng)
+            held = _held_out(posterior._target.with_observations(observations), particles, [fold], rng)[0][1]
             weights = np.full(len(particles), 1 / len(particles))
-        theta = problem.parameters_of(particles)
+        theta = observations.theta(particles)
         estimates.append(np.quantile(theta, 0.5, axis=0, weights=weights, method="inverted_cdf"))
-        frames += [_scored(problem, name, k, part, weights, level) for name, part in held.items()]
+        frames += [_scored(observations, name, k, part, weights, level) for name, part in held.items()]
     table = pd.concat(frames).sort_values("row", kind="stable", ignore_index=True)
     score = (-(((table["measured"] - table["mean"]) / table["sd"]) ** 2) - 2 * np.log(table["sd"])).mean()
-    jackknife = pd.DataFrame(estimates, columns=list(problem.parameters)).rename_axis("fold")
+    jackknife = pd.DataFrame(estimates, columns=list(observations.parameters.names)).rename_axis("fold")
     return CrossValidation(float(score), float(table["covered"].mean()), jackknife, table)
 
 
-def _refitted(source: Source, posterior: Posterior, best: Optimum | None, rng: np.random.Generator) -> Array:
-    whole = UnitPosterior(posterior._target.source if best is None else best.source)
+def _refitted(target: LogPosterior[Any], posterior: Posterior, best: Optimum | None, rng: np.random.Generator) -> Array:
+    whole = posterior._target if best is None else best.target
     if best is not None:
-        return whole.natural(optimum(source, best.point[None], best.width))[None]
-    return whole.natural(
-        temper(UnitPosterior(source), 1000, rng, THOROUGH, proposal(posterior._population.points, rng)).points
-    )
+        return whole.natural(optimum(target, best.point[None], best.width))[None]
+    return whole.natural(temper(target, 1000, rng, THOROUGH, proposal(posterior._population.points, rng)).points)
 
 
 def _held_out(
-    source: Source, particles: Array, folds: list[Index], rng: np.random.Generator
+    target: LogPosterior[Any], particles: Array, folds: list[Index], rng: np.random.Generator
 ) -> list[tuple[Array, dict[str, _Held]]]:
     """For each fold, its log density (P,) given the other rows, and its predictions."""
-    source = source.posed(source.problem.unpooled())
-    outputs, done = source.problem.field.outputs, 0
+    target = target.with_observations(target.observations.unpooled())
+    outputs, done = target.observations.field.outputs, 0
     members = {y: [np.flatnonzero(np.isin(m.rows.number, fold)) for fold in folds] for y, m in outputs.items()}
     moments = {y: np.zeros((3, len(particles), m.count)) for y, m in outputs.items()}
     log_density, draws = np.zeros((len(folds), len(particles))), max(4, PARTICLES // len(particles))
-    for forecast in source.forecasts(
-        particles, extra=max(8 * _linked(source) ** 2, draws * max(m.count for m in outputs.values()))
+    for forecast in target.forecasts(
+        particles, extra=max(8 * _linked(target) ** 2, draws * max(m.count for m in outputs.values()))
     ):
         some = slice(done, done := done + len(forecast.particles))
         for name, (mean, covariance) in forecast.outputs.items():
-            instrument = forecast.instrument(name)
-            misfit = instrument.compare(mean)
+            distribution = forecast.errors[name]
+            misfit = distribution.compare(mean)
             noise, unsure = misfit.noise, torch.zeros_like(mean)
-            if covariance is not None and source.conditional:
-                noise = Noise(0 * unsure, noise.added_to(misfit.carried(covariance).matrix()))
+            if covariance is not None and target.conditional:
+                noise = Noise(0 * unsure, noise.added_to(covariance.scaled(misfit.slope).matrix()))
             elif covariance is not None:
-                unsure = misfit.carried(covariance).diagonal()
+                unsure = covariance.scaled(misfit.slope).diagonal()
             error, variance, terms = _given_the_rest(noise, misfit.residual, members[name])
             densities = (terms if misfit.sites is None else terms + misfit.sites).numpy()
             log_density[:, some] += [densities[:, held].sum(1) for held in members[name]]
-            moments[name][:, some] = _predicted(instrument, mean, misfit, error, variance + unsure, draws, rng)
+            moments[name][:, some] = _predicted(distribution, mean, misfit, error, variance + unsure, draws, rng)
     return [
         (log_density[k], {y: _Held(held[k], *moments[y][:, :, held[k]]) for y, held in members.items() if len(held[k])})
         for k in range(len(folds))
     ]
 
 
-def _linked(source: Source) -> int:
+def _linked(target: LogPosterior[Any]) -> int:
     """The most rows of one output that depend on each other."""
-    problem = source.problem
+    observations = target.observations
     return max(
-        problem.field.outputs[y].count
-        * bool(source.conditional or e.sd or e.correlated or e.model.covariance is not None)
-        for y, e in problem.errors.outputs.items()
+        observations.field.outputs[y].count
+        * bool(target.conditional or e.sd or e.correlated or e.model.covariance is not None)
+        for y, e in observations.errors.items()
     )
 
 
@@ -180,7 +176,7 @@ def _given_the_rest(noise: Noise, residual: Tensor, folds: list[Index]) -> tuple
 
 
 def _predicted(
-    instrument: ErrorDistribution,
+    distribution: ErrorDistribution,
     mean: Tensor,
     misfit: Misfit,
     error: Tensor,
@@ -189,7 +185,7 @@ def _predicted(
     rng: np.random.Generator,
 ) -> Array:
     """The mean and sd of each row's prediction, and its probability of falling below the measurement: (3, P, n)."""
-    errors, rows = instrument.problem.errors.outputs[instrument.output], instrument.measured.rows
+    errors, rows = distribution.spec, distribution.measured.rows
     if errors.gaussian and errors.scale is IDENTITY:
         sd = variance.sqrt().expand_as(error).numpy()
         return np.array([rows.z - error.numpy(), sd, special.ndtr(error.numpy() / sd)])
@@ -197,19 +193,21 @@ def _predicted(
     if errors.gaussian:
         z = errors.scale.inverse(rows.value - error.numpy() + variance.sqrt().numpy() * normals)
     else:
-        link, y = errors.model.link if errors.sd else IDENTITY, instrument.inside(instrument.reading(mean.numpy()))
+        link, y = errors.model.link if errors.sd else IDENTITY, distribution.inside(distribution.reading(mean.numpy()))
         sd = (variance - misfit.noise.variance).clamp_min(0).sqrt().numpy()
         y = link.inverse(link.forward(y) + (misfit.residual - error).numpy() + sd * normals)
-        z = errors.model.sample(instrument.inside(y), rng, **instrument.own)
+        z = errors.model.sample(distribution.inside(y), rng, **distribution.noise_settings)
     return np.array([z.mean(0), z.std(0), ((z < rows.z) + (z == rows.z) / 2).mean(0)])
 
 
-def _scored(problem: Problem, output: str, fold: int, held: _Held, weights: Array, level: float) -> pd.DataFrame:
+def _scored(
+    observations: ObservationModel, output: str, fold: int, held: _Held, weights: Array, level: float
+) -> pd.DataFrame:
     """A censored measurement has no value to score."""
-    rows = problem.field.outputs[output].rows
+    rows = observations.field.outputs[output].rows
     z, mean = rows.z[held.rows], weights @ held.means
     sd = np.sqrt(weights @ ((held.means - mean) ** 2 + held.sds**2))
-    if problem.errors.outputs[output].model.is_count:  # a count that was never drawn is rare, and not impossible
+    if observations.errors[output].model.is_count:  # a count that was never drawn is rare, and not impossible
         sd = np.maximum(sd, PARTICLES**-0.5)
     columns = {"measured": z, "mean": mean, "sd": sd, "covered": np.abs(weights @ held.below - 0.5) <= level / 2}
     return pd.DataFrame({"row": rows.number[held.rows], "output": output, "fold": fold, **columns})[

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,14 +11,13 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from seqdesign.calibration.likelihood import UnitPosterior
+from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
 from seqdesign.observation.distribution import ErrorDistribution
-from seqdesign.problem.problem import Problem
+from seqdesign.observation.model import ObservationModel
 from seqdesign.sampling.smc import THOROUGH, proposal, temper
 from seqdesign.surrogate.covariance import Covariance
-from seqdesign.surrogate.surrogate import Emulated, Source
 
 
 @dataclass(frozen=True)
@@ -35,52 +35,53 @@ class HistoryMatch:
     draws: pd.DataFrame = field(repr=False)
 
 
-def implausibility(source: Source, theta: Array) -> Array:
+def implausibility(target: LogPosterior[Any], theta: Array) -> Array:
     """max |z − μ(θ)| / √(emulator + noise + discrepancy variance), over every setting and output.
 
-    The source's problem has its errors pinned.
+    The target has its nuisance parameters pinned.
     """
-    problem, parts = source.problem, [torch.zeros(0, dtype=torch.float64)]
-    instruments = {y: ErrorDistribution(problem, y, theta[:1]) for y in problem.field.outputs}
-    for forecast in source.forecasts(theta) if len(theta) else ():
+    observations, parts = target.observations, [torch.zeros(0, dtype=torch.float64)]
+    distributions = {y: ErrorDistribution(observations, y, theta[:1]) for y in observations.field.outputs}
+    for forecast in target.forecasts(theta):
         scores = [
-            _distances(instruments[y], mean, v, isinstance(source, Emulated))
-            for y, (mean, v) in forecast.outputs.items()
+            _distances(distributions[y], mean, v, target.surrogate.exact) for y, (mean, v) in forecast.outputs.items()
         ]
         parts.append(torch.cat(scores, 1).amax(1))
     return torch.cat(parts).nan_to_num(np.inf, posinf=np.inf).numpy()
 
 
-def _distances(instrument: ErrorDistribution, mean: Tensor, covariance: Covariance | None, emulated: bool) -> Tensor:
+def _distances(distribution: ErrorDistribution, mean: Tensor, covariance: Covariance | None, exact: bool) -> Tensor:
     """Errors that are not Gaussian are measured by their normal scores, so that a cutoff means the same for all."""
-    errors, misfit = instrument.problem.errors.outputs[instrument.output], instrument.compare(mean)
+    errors, misfit = distribution.spec, distribution.compare(mean)
     size, variance = misfit.residual.abs(), misfit.noise.diagonal()
     if not errors.gaussian and errors.sd is None:
-        low, high = instrument.normal_scores(instrument.reading(mean.numpy()))
+        low, high = distribution.normal_scores(distribution.reading(mean.numpy()))
         size = tensor(np.maximum(np.maximum(low, -high), 0)) * variance.sqrt()
-    if misfit.impossible is not None and not emulated:
+    if misfit.impossible is not None and exact:
         size = torch.where(misfit.impossible[:, None], torch.inf, size)
-    return size / (variance + (0 if covariance is None else misfit.carried(covariance).diagonal())).sqrt()
+    return size / (variance + (0 if covariance is None else covariance.scaled(misfit.slope).diagonal())).sqrt()
 
 
-def default_cutoff(problem: Problem) -> float:
+def default_cutoff(observations: ObservationModel) -> float:
     """Three, or more with so many settings that the true θ would exceed three at one of them over 5% of the time."""
-    return max(3.0, float(stats.norm.isf(0.025 / sum(len(m.mean) for m in problem.field.outputs.values()))))
+    return max(3.0, float(stats.norm.isf(0.025 / sum(len(m.mean) for m in observations.field.outputs.values()))))
 
 
 @dataclass(frozen=True)
-class _NotRuledOut(UnitPosterior):
-    cutoff: float
+class _NotRuledOut(LogPosterior[Any]):
+    cutoff: float = 3.0
 
     def log_likelihood(self, u: Array) -> Array:
         """One inside, and so steeply less outside that tempering walks in and the evidence is the share."""
-        return -1e4 * np.maximum(implausibility(self.source, self.natural(u)) - self.cutoff, 0)
+        return -1e4 * np.maximum(implausibility(self, self.natural(u)) - self.cutoff, 0)
 
 
-def history_match(source: Source, cutoff: float, n: int, hint: Array, rng: np.random.Generator) -> HistoryMatch:
+def history_match(
+    target: LogPosterior[Any], cutoff: float, n: int, hint: Array, rng: np.random.Generator
+) -> HistoryMatch:
     """`hint` holds unit coordinates that are likely to be inside, so that no part of the posterior is missed."""
-    target = _NotRuledOut(source, cutoff)
+    target = _NotRuledOut(target.surrogate, cutoff=cutoff)
     found = temper(target, max(n, 1000), rng, THOROUGH, proposal(hint, rng), fresh_share=0.8)
     inside = found.log_likelihood == 0
-    draws = pd.DataFrame(target.natural(found.points[inside][:n]), columns=list(source.problem.parameters))
+    draws = pd.DataFrame(target.natural(found.points[inside][:n]), columns=list(target.parameters.names))
     return HistoryMatch(cutoff, float(min(1.0, np.exp(found.log_evidence) * inside.mean())), draws)

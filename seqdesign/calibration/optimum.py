@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
 
-from seqdesign.calibration.likelihood import UnitPosterior
+from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.numerics.arrays import Array
 from seqdesign.sampling.smc import evaluated
-from seqdesign.surrogate.surrogate import Source
 
 STEP = 1e-3  # of the central differences, in widths
 
 
-def optimum(source: Source, starts: Array, width: Array) -> Array:
+def optimum(target: LogPosterior[Any], starts: Array, width: Array) -> Array:
     """The highest of the modes reached from `starts` (N, unknowns), in unit coordinates.
 
-    The density is that of θ in the user's units, and of the logs of the errors' settings, whose mode is otherwise
+    The density is that of θ in the user's units, and of the logs of the nuisance parameters, whose mode is otherwise
     zero under a prior that leans there. `width` is about the posterior's, and scales the search.
     """
-    target, prior, p = UnitPosterior(source), source.unknowns, len(source.problem.parameters)
-    levels = np.array([[1e-9], [1 - 1e-9]]).repeat(len(width), 1)
-    low, high = prior.scale.to_unit(prior.quantile(levels)) / width
+    prior, p = target.unknowns, len(target.parameters.names)
+    probabilities = np.array([[1e-9], [1 - 1e-9]]).repeat(len(width), 1)
+    low, high = prior.scale.to_unit(prior.quantile(probabilities)) / width
     low, high = np.where(np.isfinite(prior.low), low, -np.inf), np.where(np.isfinite(prior.high), high, np.inf)
     offsets = STEP * np.vstack([np.zeros(len(width)), np.eye(len(width)), -np.eye(len(width))])
 

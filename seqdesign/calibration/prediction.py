@@ -8,20 +8,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
 
+from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.calibration.questions import Question, check_finite
 from seqdesign.calibration.simulation import Drawn, simulated
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
 from seqdesign.numerics.tensors import add_diagonal, root, tensor
-from seqdesign.observation.covariance import Noise, noise_ratio
+from seqdesign.observation.covariance import Noise
 from seqdesign.surrogate.covariance import Covariance
-from seqdesign.surrogate.surrogate import Source
 
 DRAWS = 4  # for each particle, where predictions are drawn and no discrepancy makes that costly
 
@@ -55,49 +56,51 @@ class Predictive:
             return special.ndtr((x - self.means) / np.maximum(self.sds, 1e-300)).mean(0)
 
 
-def predictive(source: Source, particles: Array, question: Question) -> Predictive | Drawn:
+def predictive(target: LogPosterior[Any], particles: Array, question: Question) -> Predictive | Drawn:
     """Each point on its own, a few points at a time."""
-    if not _gaussian(source, question):
-        errors, rng = source.problem.errors.outputs[question.output], stream(0, "predictive")
+    if not _gaussian(target, question):
+        errors, rng = target.observations.errors[question.output], stream(0, "predictive")
         step, some = 200 if errors.dense else 2000, particles.repeat(1 if errors.sd else DRAWS, 0)
         parts = (question[start : start + step] for start in range(0, len(question.x), step))
-        return Drawn(np.hstack([simulated(source, some, part, rng) for part in parts]))
-    step, blocks = int(np.clip(len(source.problem.field.outputs[question.output].mean) // 2, 48, 200)), []
+        return Drawn(np.hstack([simulated(target, some, part, rng) for part in parts]))
+    step, blocks = int(np.clip(len(target.observations.field.outputs[question.output].mean) // 2, 48, 200)), []
     for start in range(0, len(question.x), step):
-        moments = _conditional(source, particles, question[start : start + step], joint=False)
+        moments = _conditional(target, particles, question[start : start + step], joint=False)
         blocks.append(torch.cat([torch.stack(pair) for pair in moments], 1))
     means, variances = torch.cat(blocks, 2).numpy()
     return Predictive(means, np.sqrt(variances.clip(0)))
 
 
-def joint_draws(source: Source, particles: Array, question: Question, rng: np.random.Generator) -> Array:
+def joint_draws(target: LogPosterior[Any], particles: Array, question: Question, rng: np.random.Generator) -> Array:
     """One draw at all the points together for each particle: (P, N)."""
-    if not _gaussian(source, question):
-        return simulated(source, particles, question, rng)
-    moments = _conditional(source, particles, question, joint=True)
+    if not _gaussian(target, question):
+        return simulated(target, particles, question, rng)
+    moments = _conditional(target, particles, question, joint=True)
     draws = [mean + (root(c) @ tensor(rng.standard_normal((*mean.shape, 1))))[..., 0] for mean, c in moments]
     return torch.cat(draws).numpy()
 
 
-def _gaussian(source: Source, question: Question) -> bool:
-    errors = source.problem.errors.outputs[question.output]
+def _gaussian(target: LogPosterior[Any], question: Question) -> bool:
+    errors = target.observations.errors[question.output]
     return errors.plain and not errors.filtered
 
 
-def _conditional(source: Source, particles: Array, question: Question, joint: bool) -> Iterator[tuple[Tensor, Tensor]]:
+def _conditional(
+    target: LogPosterior[Any], particles: Array, question: Question, joint: bool
+) -> Iterator[tuple[Tensor, Tensor]]:
     """The mean (P, N), and the variance or if `joint` the covariance (P, N, N), a few particles at a time.
 
     The measurements inform the discrepancy. Without one, only the conditional likelihood corrects the emulator.
     """
-    output, of, n = question.output, question.of, len(source.problem.field.outputs[question.output].mean)
-    longer = source.posed(source.problem.extended(output, question.x))
-    problem = longer.problem
-    size = n + len(question.x) if problem.errors.outputs[output].sd else len(question.x)
-    matrices = joint or source.conditional or problem.errors.outputs[output].sd is not None
+    output, of, n = question.output, question.of, len(target.observations.field.outputs[question.output].mean)
+    longer = target.with_observations(target.observations.extended(output, question.x))
+    observations = longer.observations
+    size = n + len(question.x) if observations.errors[output].sd else len(question.x)
+    matrices = joint or target.conditional or observations.errors[output].sd is not None
     for forecast in longer.forecasts(particles, extra=3 * size**2 * matrices + 8 * n):
-        (mean, covariance), noise = forecast.outputs[output], forecast.instrument(output).noise
+        (mean, covariance), noise = forecast.outputs[output], forecast.errors[output].noise
         check_finite(mean)
-        residual = (tensor(problem.field.outputs[output].mean[:n]) - mean[:, :n])[..., None]
+        residual = (tensor(observations.field.outputs[output].mean[:n]) - mean[:, :n])[..., None]
         if of == "discrepancy" and noise.bias is None:
             covariance = None
         shift = torch.zeros_like(mean[:, n:])
@@ -105,14 +108,14 @@ def _conditional(source: Source, particles: Array, question: Question, joint: bo
             shift, spread = _with_bias(of, covariance, noise.bias, noise.variance[:, :n], residual)
         elif covariance is None:
             spread = torch.diag_embed(shift) if matrices else shift
-        elif source.conditional:
+        elif target.conditional:
             shift, spread = _without_bias(covariance, noise.variance[:, :n], residual)
         elif joint:
             factor, remainder = covariance.root()[:, n:], torch.zeros_like(mean) + covariance.remainder
             spread = add_diagonal(factor @ factor.mT, remainder[:, n:])
         else:
             spread = covariance.diagonal()[:, n:]
-        scatter = tensor(noise_ratio(problem, output, forecast.particles)[:, None] * question.noise) ** 2
+        scatter = tensor(observations.noise_ratio(output, forecast.particles)[:, None] * question.noise) ** 2
         scatter = scatter * (of == "measurement")
         if matrices and not joint:
             spread = spread.diagonal(dim1=1, dim2=2)

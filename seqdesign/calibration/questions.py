@@ -13,11 +13,13 @@ import pandas as pd
 from scipy import spatial
 from torch import Tensor
 
+from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.errors import ExtrapolationWarning, InputError, check_choice, listed
 from seqdesign.numerics.arrays import Array, Index
-from seqdesign.problem.field_tables import setting_column
-from seqdesign.problem.problem import Problem
-from seqdesign.surrogate.surrogate import Source
+from seqdesign.observation.model import ObservationModel
+from seqdesign.observation.noise.model import setting_column
+from seqdesign.simulator.interface import Interface
+from seqdesign.surrogate.surrogate import interpolation_error
 from seqdesign.tables.table import Table
 
 # Beyond the measurements by more than this share of their range is far.
@@ -37,12 +39,12 @@ class Question:
     given: Mapping[str, Array] = field(default_factory=dict)  # its errors' settings that differ by row
 
     @classmethod
-    def at(cls, problem: Problem, output: str, of: str, x: Array, table: Table | None = None) -> Question:
+    def at(cls, observations: ObservationModel, output: str, of: str, x: Array, table: Table | None = None) -> Question:
         """A setting that is a column comes from the `table` if that has it, and else from the nearest measurement."""
-        measured, errors, given = problem.field.outputs[output], problem.errors.outputs[output], {}
+        measured, errors, given = observations.field.outputs[output], observations.errors[output], {}
         noise = np.full(len(x), measured.noise)
         if measured.rows.given and not errors.plain:
-            seen = np.nan_to_num(problem.field.locations(output))[measured.rows.location]
+            seen = np.nan_to_num(observations.field.locations(output))[measured.rows.location]
             span = np.where(np.ptp(seen, axis=0) > 0, np.ptp(seen, axis=0), 1)
             nearest = (
                 spatial.KDTree(seen / span).query(np.nan_to_num(x) / span)[1]
@@ -61,23 +63,25 @@ class Question:
         )
 
 
-def question(problem: Problem, x: Any, of: str, output: str | None, planned: bool = False) -> tuple[Question, pd.Index]:
+def question(
+    target: LogPosterior[Any], x: Any, of: str, output: str | None, planned: bool = False
+) -> tuple[Question, pd.Index]:
     """The question, and the index that its answer should have. Measurements that are `planned` may lie anywhere."""
+    interface, observations = target.surrogate.interface, target.observations
     check_choice("of", of, KINDS)
-    if output is None and len(problem.outputs) > 1:
-        raise InputError(f"The problem has the outputs {listed(problem.outputs)}; say which, with output=.")
-    output = problem.outputs[0] if output is None else output
-    check_choice("output", output, problem.outputs)
-    table = table_of(problem, problem.inputs_of[output], x)
-    own = np.isin(names := problem.conditions + problem.curve, problem.inputs_of[output])
-    points = problem.field.locations(output)[:1].repeat(
-        len(table.frame), 0
-    )  # for the inputs that it does not depend on
-    points[:, own] = table.matrix(tuple(name for name in names if name in problem.inputs_of[output]))
-    problem.extended(output, points)  # refuses points beyond a curve's grid
+    if output is None and len(interface.outputs) > 1:
+        raise InputError(f"The problem has the outputs {listed(interface.outputs)}; say which, with output=.")
+    output = interface.outputs[0] if output is None else output
+    check_choice("output", output, interface.outputs)
+    inputs = observations.inputs_of(output)
+    table = table_of(target, output, x)
+    # An input that the output does not depend on keeps its value in the first measurement.
+    points = observations.field.locations(output)[:1].repeat(len(table.frame), 0)
+    points[:, [one.column for one in observations.errors[output].inputs]] = table.matrix(inputs)
+    interface.check_locations(output, points, table)
     if not planned:
-        _warn_if_far(problem, output, points)
-    return Question.at(problem, output, of, points, table), table.frame.index
+        _warn_if_far(interface, observations.field.locations(output), points)
+    return Question.at(observations, output, of, points, table), table.frame.index
 
 
 def check_finite(values: Tensor) -> None:
@@ -85,18 +89,16 @@ def check_finite(values: Tensor) -> None:
         raise InputError("The simulator gives NaN or infinity at some of these inputs, so they cannot be predicted.")
 
 
-def warn_if_coarse(source: Source, asked: Question, particle: Array, sd: Array) -> None:
+def warn_if_coarse(target: LogPosterior[Any], asked: Question, particle: Array, sd: Array) -> None:
     """Interpolation's own error is in no interval, so say where it is larger than the prediction's `sd` (N,)."""
-    problem = source.problem
-    if len(axis := problem.axis(asked.output)) != 1 or asked.of == "discrepancy":
+    interface = target.surrogate.interface
+    if len(axis := interface.axis(asked.output)) != 1 or asked.of == "discrepancy":
         return
-    curve = source.run_near(problem.parameters_of(particle))[problem.outputs.index(asked.output)]
-    positions = asked.x[:, len(problem.conditions) :]
-    error = np.abs(problem.grid.roughness(positions, curve))
-    if (excess := error - sd - 1e-9 * np.nanmax(np.abs(curve))).max() > 0:
-        name, worst = axis[0], excess.argmax()
+    error = interpolation_error(target.surrogate, asked.output, asked.x, target.observations.theta(particle))
+    if (error > sd).any():
+        name, worst, positions = axis[0], (error - sd).argmax(), asked.x[:, len(interface.space.inputs) :]
         warnings.warn(
-            f"At {problem.grid.described(positions[worst])} the curve is interpolated, with an error of about "
+            f"At {interface.grid.described(positions[worst])} the curve is interpolated, with an error of about "
             f"{error[worst]:.2g} that the interval leaves out. Give the problem a finer grid: "
             f'curve={{"{name}": values}}.',
             ExtrapolationWarning,
@@ -104,7 +106,10 @@ def warn_if_coarse(source: Source, asked: Question, particle: Array, sd: Array) 
         )
 
 
-def table_of(problem: Problem, inputs: tuple[str, ...], x: Any) -> Table:
+def table_of(target: LogPosterior[Any], output: str, x: Any) -> Table:
+    """The user's `x` as a table. An array's columns are the output's inputs, in the order that the problem states."""
+    interface = target.surrogate.interface
+    inputs = [name for name in interface.keywords if name in target.observations.inputs_of(output)]
     if not inputs and (x is None or (isinstance(x, Mapping) and not x)):
         x = pd.DataFrame(index=[0])
     if not isinstance(x, pd.DataFrame | Mapping | str | PathLike):
@@ -115,18 +120,18 @@ def table_of(problem: Problem, inputs: tuple[str, ...], x: Any) -> Table:
             raise InputError(f"x has shape {values.shape}; give a DataFrame or dict with the columns {listed(inputs)}.")
         x = pd.DataFrame(
             values,
-            columns=list(inputs),
+            columns=inputs,
             index=x.index if isinstance(x, pd.Series) and len(x) == len(values) else None,
         )
-    return problem.table(x, "x", broadcast=True)
+    return interface.table(x, "x", broadcast=True)
 
 
-def _warn_if_far(problem: Problem, output: str, points: Array) -> None:
-    seen = problem.field.locations(output)
-    for name, column, known in zip(problem.conditions + problem.curve, points.T, seen.T, strict=True):
+def _warn_if_far(interface: Interface, seen: Array, points: Array) -> None:
+    """`seen` holds the locations that were measured."""
+    for name, column, known in zip(interface.space.inputs + interface.grid.names, points.T, seen.T, strict=True):
         beyond = np.maximum(known.min() - column, column - known.max())
-        if name not in problem.levels and beyond.max() > FAR * np.ptp(known):
-            ends = problem.grid.shown(name, np.array([column[beyond.argmax()], known.min(), known.max()]))
+        if name not in interface.space.categories and beyond.max() > FAR * np.ptp(known):
+            ends = interface.grid.shown(name, np.array([column[beyond.argmax()], known.min(), known.max()]))
             at, low, high = (f"{end:g}" if isinstance(end, float) else end for end in ends)
             warnings.warn(
                 f"{name} = {at} is far outside the measurements ({low} to {high}). "

@@ -6,11 +6,13 @@ It serves every model of the errors whose predictions are not Gaussian, and a di
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.calibration.questions import Question, check_finite
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import root, tensor
@@ -18,10 +20,9 @@ from seqdesign.observation.covariance import Noise, bias
 from seqdesign.observation.distribution import ErrorDistribution, Misfit
 from seqdesign.observation.errors import Errors
 from seqdesign.observation.field import series_of
+from seqdesign.observation.model import ObservationModel
 from seqdesign.observation.noise.model import GAIN_AND_OFFSET
 from seqdesign.observation.series import FARTHEST, Autoregressive, StateSpace
-from seqdesign.problem.problem import Problem
-from seqdesign.surrogate.surrogate import Source
 
 
 @dataclass(frozen=True)
@@ -46,45 +47,47 @@ class Drawn:
         return np.quantile(np.abs(self.draws - centre), level, axis=0)
 
 
-def simulated(source: Source, particles: Array, question: Question, rng: np.random.Generator) -> Array:
+def simulated(target: LogPosterior[Any], particles: Array, question: Question, rng: np.random.Generator) -> Array:
     """One draw at all the points together for each particle: (P, N)."""
-    problem, output, of = source.problem, question.output, question.of
-    errors, n = problem.errors.outputs[output], len(problem.field.outputs[output].mean)
-    longer, parts = source.posed(problem.extended(output, question.x)), []
+    observations, output, of = target.observations, question.output, question.of
+    errors, n = observations.errors[output], len(observations.field.outputs[output].mean)
+    longer, parts = target.with_observations(observations.extended(output, question.x)), []
     for forecast in longer.forecasts(particles, extra=3 * (n + len(question.x)) ** 2 if errors.dense else 0):
         mean, covariance = forecast.outputs[output]
         check_finite(mean)
         y = mean if covariance is None else mean + covariance.draw(rng)
-        instrument, model = ErrorDistribution(problem, output, forecast.particles), y[:, n:].numpy()
-        settings = instrument.settings | {key: column[None] for key, column in question.given.items()}
+        distribution, model = ErrorDistribution(observations, output, forecast.particles), y[:, n:].numpy()
+        settings = distribution.settings | {key: column[None] for key, column in question.given.items()}
         gain, offset = settings.get("gain", 1.0), settings.get("offset", 0.0)
         reading = np.clip(gain * model + offset, *errors.model.bounds)
         model = reality = np.where(reading == gain * model + offset, model, (reading - offset) / gain)
         if errors.sd is not None and of != "model":
-            b = _discrepancy(instrument, instrument.compare(y[:, :n]), longer.problem, rng).numpy()
+            b = _discrepancy(distribution, distribution.compare(y[:, :n]), longer.observations, rng).numpy()
             reading = errors.model.link.inverse(errors.model.link.forward(reading) + b)
             reality = (reading - offset) / gain
         own = {key: one for key, one in settings.items() if key not in GAIN_AND_OFFSET}
         if of == "continuation" and errors.sd is None:
-            reading = _continuation(instrument, y[:, :n].numpy(), question, reading, own, rng)
+            reading = _continuation(distribution, y[:, :n].numpy(), question, reading, own, rng)
         elif of in ("measurement", "continuation"):
-            reading = _measurement(problem, question, reading, own, rng)
+            reading = _measurement(observations, question, reading, own, rng)
         parts.append({"model": model, "reality": reality, "discrepancy": reality - model}.get(of, reading))
     return np.vstack(parts)
 
 
-def _discrepancy(instrument: ErrorDistribution, misfit: Misfit, longer: Problem, rng: np.random.Generator) -> Tensor:
+def _discrepancy(
+    distribution: ErrorDistribution, misfit: Misfit, longer: ObservationModel, rng: np.random.Generator
+) -> Tensor:
     """A draw (P, N) at the settings that `longer` adds, given the residuals."""
     noise, (size, n) = misfit.noise, misfit.residual.shape
     if not isinstance(noise, StateSpace):
-        prior = bias(longer, instrument.output, instrument.particles)
+        prior = bias(longer, distribution.output, distribution.particles)
         assert prior is not None
         link = noise.whiten(prior[:, :n, n:].expand(size, -1, -1))
         normals = tensor(rng.standard_normal((size, link.shape[-1], 1)))
         return (link.mT @ misfit.white[..., None] + root(prior[:, n:, n:] - link.mT @ link) @ normals)[..., 0]
     # Matheron's rule: a draw from the prior, and the smoother's correction. The new settings have all but endless
     # noise.
-    x = longer.field.locations(instrument.output)[:, longer.errors.outputs[instrument.output].along].reshape(-1, 1)
+    x = longer.field.locations(distribution.output)[:, longer.errors[distribution.output].along].reshape(-1, 1)
     order, unit = np.argsort(x[:, 0], kind="stable"), tensor(noise.sd)[:, None].square().expand(size, len(x))
     place, every = np.argsort(order), replace(noise, series=series_of(x[order], 0))
     drawn = replace(every, variance=1e-8 * unit).draw(size, rng)[:, place]
@@ -95,7 +98,7 @@ def _discrepancy(instrument: ErrorDistribution, misfit: Misfit, longer: Problem,
 
 
 def _continuation(
-    instrument: ErrorDistribution,
+    distribution: ErrorDistribution,
     at_field: Array,
     question: Question,
     y: Array,
@@ -103,18 +106,18 @@ def _continuation(
     rng: np.random.Generator,
 ) -> Array:
     """Measurements whose errors, by Matheron's rule, join on to those of the nearest one on each side in the field."""
-    problem, n, errors = instrument.problem, at_field.shape[1], instrument.problem.errors.outputs[question.output]
+    observations, n, errors = distribution.observations, at_field.shape[1], distribution.spec
     assert errors.along is not None
     both, length = (
-        series_of(np.vstack([problem.field.locations(question.output), question.x]), errors.along),
-        instrument.settings["correlation"],
+        series_of(np.vstack([observations.field.locations(question.output), question.x]), errors.along),
+        distribution.settings["correlation"],
     )
     drawn = (
         Autoregressive(torch.ones(1, len(both.x), dtype=torch.float64), series=both, length=length.ravel())
         .draw(len(y), rng)
         .numpy()
     )
-    misfit = instrument.compare(tensor(at_field))
+    misfit = distribution.compare(tensor(at_field))
     gaps = (misfit.residual / misfit.noise.variance.sqrt()).numpy() - drawn[:, :n]
     ahead = np.where(both.which[n:, None] == both.which[:n], both.x[:n] - both.x[n:, None], np.nan)
     sides = [np.where(ahead <= 0, -ahead, np.inf), np.where(ahead > 0, ahead, np.inf)]
@@ -132,10 +135,10 @@ def _spread(errors: Errors, y: Array, settings: dict[str, Array]) -> Array:
 
 
 def _measurement(
-    problem: Problem, question: Question, y: Array, settings: dict[str, Array], rng: np.random.Generator
+    observations: ObservationModel, question: Question, y: Array, settings: dict[str, Array], rng: np.random.Generator
 ) -> Array:
     """A new series of them, whose errors owe nothing to the field's."""
-    errors = problem.errors.outputs[question.output]
+    errors = observations.errors[question.output]
     model, noise = errors.model, None
     if errors.correlated:
         assert errors.along is not None

@@ -9,20 +9,20 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.calibration.questions import Question
 from seqdesign.calibration.simulation import simulated
 from seqdesign.errors import ExtrapolationWarning, counted
 from seqdesign.numerics.arrays import Array, Index
 from seqdesign.numerics.entropy import conditional_entropy, regressed
 from seqdesign.numerics.streams import stream
-from seqdesign.observation.covariance import resolution_at
 from seqdesign.observation.distribution import ErrorDistribution
 from seqdesign.observation.noise.counts import Count
 from seqdesign.observation.noise.model import GAIN_AND_OFFSET
-from seqdesign.surrogate.surrogate import Emulated, Source
 
 DRAWS = 8000
 # So many candidates are simulated together: along a curve, and where each has a covariance with all the others.
@@ -38,19 +38,19 @@ class Suggestion:
 
 
 def suggest(
-    source: Source, particles: Array, question: Question, n: int, about: list[int], draws: int = DRAWS
+    target: LogPosterior[Any], particles: Array, question: Question, n: int, about: list[int], draws: int = DRAWS
 ) -> Suggestion:
-    problem, errors = source.problem, source.problem.errors.outputs[question.output]
-    linked = errors.dense or len(np.unique(question.x[:, : len(problem.conditions)], axis=0)) > 1
+    observations, errors = target.observations, target.observations.errors[question.output]
+    linked = errors.dense or len(np.unique(question.x[:, : observations.field.conditions.shape[1]], axis=0)) > 1
     size, particles = TOGETHER[linked], particles.repeat(max(1, draws // len(particles) // (1 + linked)), 0)
-    theta = problem.prior.scale.to_unit(problem.parameters_of(particles))
+    theta = observations.parameters.scale.to_unit(observations.theta(particles))
     listed, alone = np.arange(len(question.x)), None
     if len(listed) > size:  # the best by themselves go on, and some of all the rest, which may suit them as partners
-        blocks = (_Trial(source, particles, question[part]) for part in np.array_split(listed, -(-len(listed) // size)))
+        blocks = (_Trial(target, particles, question[part]) for part in np.array_split(listed, -(-len(listed) // size)))
         alone = np.concatenate([trial.gains(theta[:, about], [])[0] for trial in blocks])
         order = np.argsort(-alone, kind="stable")
         listed = np.union1d(order[: size // 2], listed[:: -(-2 * len(listed) // size)])
-    trial, chosen, gains, made = _Trial(source, particles, question[listed]), list[int](), list[float](), list[Array]()
+    trial, chosen, gains, made = _Trial(target, particles, question[listed]), list[int](), list[float](), list[Array]()
     for _ in range(n):
         found, z = trial.gains(theta[:, about], made)
         alone = found if alone is None else alone
@@ -58,19 +58,19 @@ def suggest(
         gains.append(found[best])
         made.append(z[:, best])
     assert alone is not None
-    values = problem.parameters_of(particles)
+    values = observations.theta(particles)
     left = regressed(np.column_stack(made), values, values).std(0) / np.maximum(values.std(0), 1e-300)
     return Suggestion(listed[chosen], np.array(gains), alone, np.minimum(left, 1.0))
 
 
-def warn_if_unsure(source: Source, particles: Array, question: Question, labels: list[object]) -> None:
+def warn_if_unsure(target: LogPosterior[Any], particles: Array, question: Question, labels: list[object]) -> None:
     """Of candidates where the emulator's own error is large beside both the noise and what θ changes."""
-    if not isinstance(source, Emulated):
-        return
-    problem, n, shares = source.problem, len(source.problem.field.outputs[question.output].mean), []
-    noise = np.median(resolution_at(problem, question.output, np.median(particles, axis=0))) ** 2
+    observations, n, shares = target.observations, len(target.observations.field.outputs[question.output].mean), []
+    noise = np.median(observations.resolution(question.output, np.median(particles, axis=0))) ** 2
     for start in range(0, len(question.x), TOGETHER[1]):
-        longer = source.posed(problem.extended(question.output, question.x[start : start + TOGETHER[1]]))
+        longer = target.with_observations(
+            observations.extended(question.output, question.x[start : start + TOGETHER[1]])
+        )
         moments = [one.outputs[question.output] for one in longer.forecasts(particles)]
         means = np.vstack([mean[:, n:].numpy() for mean, _ in moments])
         variance = np.vstack([v.diagonal()[:, n:].numpy() for _, v in moments if v is not None]).mean(0)
@@ -88,15 +88,15 @@ def warn_if_unsure(source: Source, particles: Array, question: Question, labels:
 class _Trial:
     """Measurements at all the candidates under each particle, on the scale where their errors are simplest."""
 
-    def __init__(self, source: Source, particles: Array, question: Question) -> None:
-        problem, self._errors = source.problem, source.problem.errors.outputs[question.output]
-        instrument = ErrorDistribution(problem, question.output, particles)
-        settings = instrument.settings | {key: column[None] for key, column in question.given.items()}
+    def __init__(self, target: LogPosterior[Any], particles: Array, question: Question) -> None:
+        observations, self._errors = target.observations, target.observations.errors[question.output]
+        distribution = ErrorDistribution(observations, question.output, particles)
+        settings = distribution.settings | {key: column[None] for key, column in question.given.items()}
         if self._errors.model.covariance is not None or (self._errors.plain and "sd" not in self._errors.names):
             settings["sd"] = question.noise[None]
         self._settings = {key: one for key, one in settings.items() if key not in (*GAIN_AND_OFFSET, "covariance")}
         of = "continuation" if self._errors.correlated else "reading"
-        self._values = instrument.inside(simulated(source, particles, replace(question, of=of), stream(0, "trial")))
+        self._values = distribution.inside(simulated(target, particles, replace(question, of=of), stream(0, "trial")))
 
     def gains(self, theta: Array, made: list[Array]) -> tuple[Array, Array]:
         """Each candidate's gain after the measurements that were `made`, and its own measurement."""

@@ -19,47 +19,36 @@ from functools import cached_property
 
 import numpy as np
 
-from seqdesign.calibration.likelihood import Fit, Reachable, UnitPosterior, fit_of
-from seqdesign.numerics.arrays import Array
+from seqdesign.calibration.likelihood import Fit, LogPosterior
+from seqdesign.numerics.arrays import Array, Mask
 from seqdesign.numerics.mixture import whiten
+from seqdesign.numerics.streams import stream
 from seqdesign.sampling.smc import QUICK, Population, proposal, temper
-from seqdesign.surrogate.emulated import FieldEmulator
+from seqdesign.surrogate.emulated import Emulated
 from seqdesign.surrogate.failures import Failures
-from seqdesign.surrogate.surrogate import Emulated
 
-# Beyond this much widening of its variances, the emulator cannot vouch for the posterior's shape.
+# If the emulator's error widens the posterior's variances by more than this, the emulator is called vague.
 VAGUE = 1.5
 SLACK = 1.1  # the factor to within which a reported temperature is found
-WORST_RATIO = 20.0  # so that one run across a kink does not rule the overconfidence
-
-
-def tolerance(p: int) -> float:
-    """A Var δ that does not matter. A divergence adds up over the parameters, and so this grows with them."""
-    return max(0.04, 0.015 * p)
+NEAR = 5.0  # sds from the posterior's mean, within which a run counts as near it
 
 
 @dataclass(frozen=True)
-class TrackRecord:
-    """What a sequence of runs has shown of its emulator, beyond what that says of itself."""
+class TemperedSample:
+    """A sample of the posterior at one temperature, and what the emulator's error could still do to it."""
 
-    ratios: tuple[float, ...] = ()  # as in `Tempered`
-    least_widening: float = 1.0
-
-
-@dataclass(frozen=True)
-class Tempered:
-    """A source at its temperature, with a sample of that posterior."""
-
-    source: Emulated
+    target: LogPosterior[Emulated]
     population: Population
-    particles: Array  # the population in the user's units
-    fit: Fit
-    ratios: tuple[float, ...]  # recent runs' squared errors, over the variances that were predicted for them
+    overconfidence: float = 1.0  # the factor on V that recent runs call for
 
-    @classmethod
-    def of(cls, source: Emulated, population: Population, ratios: tuple[float, ...] = ()) -> Tempered:
-        particles = UnitPosterior(source).natural(population.points)
-        return cls(source, population, particles, fit_of(source, particles, with_error=True), ratios)
+    @cached_property
+    def particles(self) -> Array:
+        """The population in the user's units."""
+        return self.target.natural(self.population.points)
+
+    @cached_property
+    def fit(self) -> Fit:
+        return self.target.fit(self.particles, with_variance=True)
 
     @property
     def best(self) -> Array:
@@ -67,73 +56,92 @@ class Tempered:
         return self.particles[self.population.log_likelihood.argmax()]
 
     @property
-    def overconfidence(self) -> float:
-        """By how much V has been understating squared errors."""
-        return max(1.0, float(np.minimum(self.ratios or 1.0, WORST_RATIO).mean()))
-
-    @property
     def widening(self) -> float:
         """The right-hand side of the equation for T."""
-        return 1 + float(self._errors.mean()) / (len(self.source.problem.parameters) * self.source.temperature)
+        return 1 + float(self._loglik_variance.mean()) / (len(self.target.parameters.names) * self.target.temperature)
 
     @cached_property
-    def needs(self) -> Array:
-        """Each particle's Var δ, counted for more the further out it is, where a little mass moves a variance most."""
-        theta = self.source.problem.parameters_of(self.population.points)
-        return self._errors * (1 + (whiten(theta, theta) ** 2).mean(1)) / 2
+    def weighted_loglik_variance(self) -> Array:
+        """Each particle's Var δ, weighted by (1 + z²) / 2 at z sds from the mean. The tails move a variance most."""
+        theta = self.target.observations.theta(self.population.points)
+        return self._loglik_variance * (1 + (whiten(theta, theta) ** 2).mean(1)) / 2
 
     @property
     def error(self) -> float:
-        """Their mean. Half of it is about the KL divergence to the exact posterior that is to be expected, at most."""
-        return float(self.needs.mean())
+        """The mean of those. Half of it bounds, roughly, the KL divergence to the exact posterior."""
+        return float(self.weighted_loglik_variance.mean())
 
     @property
     def tolerance(self) -> float:
-        return tolerance(len(self.source.problem.parameters))
+        """The error that does not matter. A divergence adds up over the parameters, so this grows with their number."""
+        return max(0.04, 0.015 * len(self.target.parameters.names))
 
-    def given(self, field: FieldEmulator, failures: Failures, rng: np.random.Generator) -> Tempered:
-        """Under the same mean with less variance, and only where the simulator works."""
-        source, population = replace(self.source, emulator=field, failures=failures), self.population
+    def near(self, theta: Array) -> Mask:
+        """Whether each θ (N, p) is within `NEAR` posterior sds of the mean, in every parameter."""
+        u, draws = self.target.parameters.scale.to_unit(theta), self.target.observations.theta(self.population.points)
+        return (np.abs(u - draws.mean(0)) <= NEAR * draws.std(0)).all(1)
+
+    def for_design(self, surrogate: Emulated, failures: Failures, rng: np.random.Generator) -> TemperedSample:
+        """The sample under a surrogate that is conditioned on pending runs, and only where the simulator works."""
+        target, population = replace(self.target, surrogate=surrogate, failures=failures), self.population
         if failures.at(self.particles).any():
-            target, guess = Reachable(replace(source, failures=None), failures), proposal(population.points, rng)
-            population = temper(target, len(self.particles), rng, QUICK, guess, fresh_share=0.6)
-        return Tempered.of(source, population, self.ratios)
+            reachable, guess = replace(target, vague_above=-np.inf), proposal(population.points, rng)
+            population = temper(reachable, len(self.particles), rng, QUICK, guess, fresh_share=0.6)
+        return replace(self, target=target, population=population)
 
     @property
-    def _errors(self) -> Array:
-        return self.overconfidence * np.minimum(self.fit.error, 1e100)
+    def _loglik_variance(self) -> Array:
+        return self.overconfidence * np.minimum(self.fit.loglik_variance, 1e100)
 
 
-def tempered(
-    source: Emulated,
-    sample: Callable[[UnitPosterior, Population | None], Population],
-    ratios: tuple[float, ...] = (),
-    slack: float = SLACK,
-    rounds: int = 8,
-) -> Tempered:
-    """From the source's own temperature to one that is right to within the factor `slack`.
+def solve_temperature(
+    target: LogPosterior[Emulated],
+    sample: Callable[[LogPosterior[Emulated], Population | None], Population],
+    overconfidence: float,
+    rough: bool = False,
+) -> TemperedSample:
+    """Iterate from the target's own temperature to one that is right to within the factor `SLACK`.
 
-    `sample` draws from a posterior, given a sample at the last temperature if there is one. Inferred noise swells
-    with the temperature, and the right-hand side can then fall so steeply that iteration would swing. So a step that
-    leaves the bracket bisects it instead.
+    If `rough`, a factor of two or two rounds will do, for as long as the emulator is vague.
+
+    `sample` draws from a posterior, given a sample at the last temperature if there is one. Inferred noise grows with
+    the temperature, and the right-hand side can then fall so steeply that iteration would swing. So a step that leaves
+    the bracket bisects it instead.
     """
     low, high = 0.0, np.inf
-    found = Tempered.of(source, sample(UnitPosterior(source), None), ratios)
-    for _ in range(0 if source.conditional else rounds):
-        if 1 / slack < found.widening / source.temperature < slack:
+    found = TemperedSample(target, sample(target, None), overconfidence)
+    for rounds in range(0 if target.conditional else 8):
+        factor = max(found.widening / target.temperature, target.temperature / found.widening)
+        if factor < SLACK or (rough and found.widening > VAGUE and (factor < 2 or rounds >= 2)):
             break
-        low, high = (source.temperature, high) if found.widening > source.temperature else (low, source.temperature)
-        source = replace(source, temperature=found.widening if low < found.widening < high else (low * high) ** 0.5)
-        found = Tempered.of(source, sample(UnitPosterior(source), found.population), ratios)
+        low, high = (target.temperature, high) if found.widening > target.temperature else (low, target.temperature)
+        target = replace(target, temperature=found.widening if low < found.widening < high else (low * high) ** 0.5)
+        found = TemperedSample(target, sample(target, found.population), overconfidence)
     return found
 
 
-def reported(found: Tempered, least: float) -> Emulated:
-    """The source at the temperature to report, for a widening of at least `least`.
+def cautious_target(
+    target: LogPosterior[Emulated],
+    guess: Array | None,
+    seed: int,
+    overconfidence: float = 1.0,
+    least_widening: float = 1.0,
+) -> tuple[LogPosterior[Emulated], Array | None]:
+    """The posterior to report from runs that have not converged, and draws from near it in unit coordinates.
 
     T is the mean widening over the p directions. A large one is seldom spread evenly, and an interval must hold along
-    the worst. So the excess over one is multiplied by T itself, up to what would put it all in two directions.
+    the worst. So T − 1 is multiplied by T, or by p / 2 if that is less.
     """
+    if target.conditional:
+        return target, guess
+    rng = stream(seed, "temperature")
+
+    def sample(target: LogPosterior[Emulated], last: Population | None) -> Population:
+        start = guess if last is None else last.points
+        return temper(target, 500, rng, QUICK, None if start is None else proposal(start, rng))
+
+    found, p = solve_temperature(target, sample, overconfidence), len(target.parameters.names)
     # If the search stopped short, the solution lies between its last temperature and that one's widening.
-    widening, p = max(found.widening, found.source.temperature / SLACK, least), len(found.source.problem.parameters)
-    return replace(found.source, temperature=1 + (widening - 1) * min(widening, max(1.0, p / 2)))
+    widening = max(found.widening, found.target.temperature / SLACK, least_widening)
+    temperature = 1 + (widening - 1) * min(widening, max(1.0, p / 2))
+    return replace(target, temperature=temperature), found.population.points

@@ -9,21 +9,24 @@ from collections.abc import Iterable
 from contextlib import closing
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from seqdesign import limits
 from seqdesign.calibration.calibration import Calibration
 from seqdesign.calibration.method import Method
-from seqdesign.campaign.designer import Designer
+from seqdesign.calibration.posterior import Sampling
+from seqdesign.campaign import trackers as built_in
 from seqdesign.campaign.loop import Loop
+from seqdesign.campaign.planner import Planner
 from seqdesign.campaign.record import Run
 from seqdesign.campaign.result import EmulationResult, Result
 from seqdesign.campaign.storage.cache import fingerprint
 from seqdesign.campaign.storage.store import Ending, RunStore, ending_of
-from seqdesign.campaign.tasks import task_for
-from seqdesign.campaign.updater import ModelUpdater
+from seqdesign.campaign.task import Task
+from seqdesign.campaign.trackers import Tracker
+from seqdesign.campaign.updater import Updater
 from seqdesign.design.criteria import Criterion, strategy_for
 from seqdesign.errors import InputError, count, counted
 from seqdesign.execution.choice import Execution
@@ -31,12 +34,13 @@ from seqdesign.execution.signals import terminable
 from seqdesign.numerics.threads import one_thread
 from seqdesign.problem.problem import Problem, check_problem
 from seqdesign.progress import progress_bar
+from seqdesign.simulator.design_space import DesignSpace
 from seqdesign.simulator.runs import read_runs
 from seqdesign.simulator.signature import Simulator
+from seqdesign.surrogate.groups import FEWEST_RUNS
 from seqdesign.tables.table import TableLike
 
-if TYPE_CHECKING:
-    from seqdesign.campaign.trackers import Tracker
+ACCURACY = 0.01
 
 
 class Campaign:
@@ -49,8 +53,9 @@ class Campaign:
         criterion: ``"information"`` (the default with a field), ``"variance"`` (the default without), ``"ei-grid"``,
             ``"ei-variance"``, ``"ei-tradeoff"``, ``"space-filling"``, or your own function from the campaign's state to
             an acquisition function or a run.
-        batch_size: How many runs `run` chooses between one update of the emulator and the next, at least.
-        method: As in `calibrate`, for the result; the loop itself is always modular.
+        batch_size: How many runs `run` chooses between one update of the emulator and the next, at least. With
+            several experiments, a batch may hold a run of each.
+        method: As in `calibrate`. It applies to the result; runs are always chosen as under ``"bayes"``.
         seed: Fixes every random choice. A campaign that resumes without one takes its journal's.
         reference: A `Calibration`, or a table of draws, to track the KL divergence to.
         runs: Runs made earlier, as a path or a DataFrame. They do not count against the budget.
@@ -59,7 +64,8 @@ class Campaign:
             they are made in that, and by default as many as it has workers.
         executor: A `Cluster`, a ``concurrent.futures.Executor`` or a Dask ``Client`` to make the runs. It is left open.
         timeout: The seconds after which a run is killed, with all that it started, and marked as failed.
-        progress: Whether to show a progress bar. By default, only on a terminal.
+        progress: Whether to show a progress bar. By default there is one on a terminal; elsewhere, long work prints an
+            occasional line. False shows neither.
         accuracy: Without a field, the error to stop at, as a share of the output's standard deviation; 0.01 by default.
         sampler: As in `calibrate`, for the result.
         trackers: Functions from a batch to a dict, whose entries become columns of the history.
@@ -93,27 +99,26 @@ class Campaign:
         if directory is not None and not isinstance(directory, str | os.PathLike):
             raise InputError(f"directory is {directory!r}; give the path of a folder.")
         self.problem, self.directory = problem, None if directory is None else Path(directory).expanduser().absolute()
-        strategy = strategy_for(criterion, problem)
-        self._method = Method.checked(
-            problem, method, sampler, kernel, strategy.likelihood if likelihood is None else likelihood
+        interface, observations, space = problem._interface, problem._observations, problem._interface.space
+        strategy = strategy_for(criterion, space.measured)
+        sampling = Sampling(sampler, silent=progress is False)
+        how = Method.checked(
+            interface, method, sampling, kernel, strategy.likelihood if likelihood is None else likelihood
         )
-        self._execution = Execution.checked(problem, simulator, workers, executor, timeout, self.directory)
+        self._execution = Execution.checked(interface, simulator, workers, executor, timeout, self.directory)
         self._execution.fingerprint  # noqa: B018  (as the simulator is now, before any call can change its state)
         self._batch_size, self._progress = count("batch_size", batch_size), progress
-        given = None if runs is None else read_runs(problem, runs)
-        self._store = RunStore(problem, self.directory, seed)
+        given = None if runs is None else read_runs(interface, runs)
+        self._store = RunStore(interface, self.directory, seed)
         self.seed = self._store.seed
         with one_thread():
-            self._task = task_for(problem, self._method, reference, accuracy, trackers, self.seed)
+            every = _trackers(space, reference, trackers, self.seed)
+        task = Task(problem, observations, how, self.seed, _checked_accuracy(accuracy, space.measured), every)
         if given is not None:
             self._store.give(given)
-        key = fingerprint(problem, self._method, self.seed, strategy.name)
-        self._updater = ModelUpdater(
-            Designer(problem, strategy, self.seed, partial(self._execution.as_written, problem)),
-            self._task,
-            self.directory,
-            key,
-        )
+        planner = Planner(interface, strategy, task, partial(self._execution.as_written, space))
+        key = fingerprint(interface, observations, how, self.seed, strategy.name)
+        self._updater = Updater(planner, self.directory, key)
 
     def run(self, budget: float, *, stop_early: bool = True) -> Result:
         """Make runs until the campaign has converged or `budget` runs are spent, in all. With fidelities, a run
@@ -128,7 +133,7 @@ class Campaign:
         with (
             terminable(),
             self._store.driving(),
-            progress_bar(self._progress, budget, "cost" if self.problem.fidelity else "runs") as show,
+            progress_bar(self._progress, budget, "cost" if self._store.interface.space.fidelity else "runs") as show,
         ):
             self._store.adopt(self._execution.fingerprint)
             with closing(self._execution.runner()) as runner:
@@ -148,15 +153,15 @@ class Campaign:
         store = self._store
         with store.choosing():
             limits.RUNS.check("The campaign would have", len(store.record.entries) + n)
-            entries = store.add(
-                self._updater.designer.affordable(store.record, self._updater.choose(store.record, n), budget)
-            )
+            record = store.record
+            plan, checkpoint = self._updater.choose(record, n)
+            entries = store.add(self._updater.planner.affordable(record, plan[:n], budget), checkpoint)
+            self._updater.asked(len(record.entries) + len(entries))
         return [store.record.run(entry) for entry in entries]
 
     def tell(self, id: int, value: Any) -> None:
         """Record what the simulator returned for a run. NaN or infinity marks it as failed."""
-        self._store.record.entry(id)
-        self._store.end([ending_of(self.problem, id, value)])
+        self._store.end([self._ending(id, value)])
 
     def fail(self, id: int, reason: str) -> None:
         """Record that a run gave no value, and why."""
@@ -169,8 +174,7 @@ class Campaign:
 
     def correct(self, id: int, value: Any) -> None:
         """Give a run this value, in place of whatever it had. The journal keeps both."""
-        self._store.record.entry(id)
-        if (ending := ending_of(self.problem, id, value)).values is None:
+        if (ending := self._ending(id, value)).values is None:
             raise InputError(f"{ending.reason.rstrip('.')}. To take run {id} out, withdraw it.")
         self._store.correct([ending])
 
@@ -190,29 +194,22 @@ class Campaign:
 
     def result(self) -> Result:
         """What the runs so far say. Looking changes nothing about the runs to come."""
-        record, designer = self._store.record, self._updater.designer
-        done, failed = len(record.having("ok")), record.having("failed")
+        record, planner = self._store.record, self._updater.planner
+        done, failed, least = record.having("ok"), record.having("failed"), planner.least_runs(record)
         why = f" {len(failed)} failed, the last with: {failed[-1].reason.rstrip('.')}." if failed else ""
-        if done + len(failed) < designer.first_size or done < min(3, designer.first_size):
+        if len(done) + len(failed) < least or len(done) < min(FEWEST_RUNS, least):
             raise InputError(
-                f"There is no result yet: {counted(done, 'run')} succeeded, and the first design takes "
-                f"{designer.first_size}.{why}"
+                f"There is no result yet: {counted(len(done), 'run')} succeeded, and the first design takes "
+                f"{least}.{why}"
             )
-        if (fidelity := self.problem.fidelity) and not any(
-            self.problem.at_last_level(record.points(record.having("ok")))
-        ):
+        if (fidelity := record.space.fidelity) and not any(entry.level == record.space.last_level for entry in done):
             raise InputError(
                 f"There is no result yet: no run has succeeded at the last level, {fidelity.name} = "
                 f"{fidelity.levels[-1]}. Go on with the campaign.{why}"
             )
-        kind = Result if self.problem.calibrates else EmulationResult
-        return kind(
-            self._updater.history(record),
-            record,
-            designer.strategy.name,
-            self._method,
-            record.outdated(self._execution.fingerprint),
-        )
+        state, kind = self._updater.state(record), Result if record.space.measured else EmulationResult
+        outdated = record.outdated(self._execution.fingerprint)
+        return kind(state, record, planner.strategy.name, planner.task, outdated)
 
     @property
     def runs(self) -> pd.DataFrame:
@@ -225,29 +222,53 @@ class Campaign:
         record = self._store.record
         return [record.run(entry) for entry in record.waiting]
 
+    def _ending(self, id: int, value: Any) -> Ending:
+        record = self._store.record
+        return ending_of(record.experiment(record.entry(id)), id, value)
+
     def _checked(self, budget: Any) -> float:
-        designer, record = self._updater.designer, self._store.record
-        if self.problem.fidelity is not None:
-            if isinstance(budget, bool) or not isinstance(budget, numbers.Real) or not 0 < float(budget) < math.inf:
-                raise InputError(f"budget is {budget!r}; give a positive number of the last level's runs.")
-            least = record.cost(one for one in record.own if one.status != "failed") + designer.first_cost(record)
-            if designer.missing(record) and float(budget) < least:
-                raise InputError(
-                    f"A budget of {budget:g} is too small for the last level: it counts in runs of that level, and the "
-                    f"first design takes {least:.3g}. Give at least that; {math.ceil(5 * least)} or more leaves "
-                    "room to adapt."
-                )
-            return float(budget)
-        budget = count("budget", budget)
-        limits.RUNS.check("On this budget the campaign could have", budget + len(record.entries) - len(record.own))
-        least = sum(entry.status != "failed" for entry in record.own) + designer.missing(record)
-        if designer.missing(record) and float(budget) < least:
-            grid = " (a grid: every field input at each of several parameter values)" if designer.unit > 1 else ""
+        """The budget, if it is a valid one that pays for enough of the first design to give a result."""
+        planner, record = self._updater.planner, self._store.record
+        if record.space.fidelity is None:
+            budget, unit = count("budget", budget), " runs"
+            limits.RUNS.check("On this budget the campaign could have", budget + len(record.entries) - len(record.own))
+        elif isinstance(budget, bool) or not isinstance(budget, numbers.Real) or not 0 < float(budget) < math.inf:
+            raise InputError(f"budget is {budget!r}; give a positive number of the last level's runs.")
+        else:
+            budget, unit = float(budget), ", counted in runs of the last level"
+        optional = (planner.first_size(record) - planner.least_runs(record)) * record.costs.min()
+        missing = planner.missing(record) @ record.costs - optional
+        least = record.cost(entry for entry in record.own if entry.status != "failed") + missing
+        if missing > 0 and budget < least:
+            grid = " (a grid: every field input at each of several parameter values)" if planner.unit > 1 else ""
             raise InputError(
-                f"A budget of {budget} is too small to start: the first design{grid} takes {least} runs. "
-                f"Give at least that; {3 * least} or more leaves room to adapt."
+                f"A budget of {budget:g} is too small to start: the first design{grid} takes {least:.4g}{unit}. "
+                f"Give at least that; {math.ceil(3 * least)} or more leaves room to adapt."
             )
         return budget
+
+
+def _trackers(space: DesignSpace, reference: Any, stated: Any, seed: int) -> list[Tracker]:
+    """The built-in trackers, and then the user's."""
+    own = list(stated) if hasattr(stated, "__iter__") else [stated]
+    if not all(callable(tracker) for tracker in own):
+        raise InputError(f"trackers is {stated!r}; give a list of functions from a batch to a dict.")
+    if space.measured:
+        divergence = built_in.Divergence(space.parameters, reference, seed)
+        return [built_in.estimates, built_in.validation, divergence, built_in.convergence, *own]
+    if reference is not None:
+        raise InputError("reference is a posterior to compare with, but the problem has no field to calibrate to.")
+    return [built_in.accuracy, built_in.validation, *own]
+
+
+def _checked_accuracy(accuracy: Any, calibrates: bool) -> float:
+    if accuracy is None:
+        return ACCURACY
+    if calibrates:
+        raise InputError("accuracy is for a problem without a field; this one stops when its posterior has settled.")
+    if not isinstance(accuracy, numbers.Real) or not 0 < float(accuracy) < 1:
+        raise InputError(f"accuracy is {accuracy!r}; give the error as a share of the output's sd, such as 0.01.")
+    return float(accuracy)
 
 
 def _flat(ids: Iterable[Any]) -> list[Any]:

@@ -20,10 +20,11 @@ from seqdesign.analysis.divergence import gaussian_kl
 from seqdesign.calibration.calibrate import calibrate
 from seqdesign.calibration.calibration import Calibration
 from seqdesign.calibration.method import Method
+from seqdesign.campaign.calibrating import Calibrating
 from seqdesign.campaign.campaign import Campaign
 from seqdesign.campaign.storage.cache import fingerprint
 from seqdesign.campaign.trackers import Divergence, reference_draws
-from seqdesign.design.criteria import Criterion, Strategy, strategy_for
+from seqdesign.design.criteria import Criterion, strategy_for
 from seqdesign.errors import InputError, SimulatorError, count
 from seqdesign.execution.outcome import Job, Outcome
 from seqdesign.execution.pickling import PickledSimulator
@@ -34,8 +35,8 @@ from seqdesign.numerics.streams import stream
 from seqdesign.numerics.threads import one_thread
 from seqdesign.problem.problem import Problem, check_problem
 from seqdesign.progress import progress_bar
-from seqdesign.simulator.returned import read_value
-from seqdesign.simulator.signature import Simulator, arguments_at, check_signature
+from seqdesign.simulator.signature import Simulator, check_signature
+from seqdesign.surrogate.direct import Direct
 from seqdesign.tables.table import TableLike
 from seqdesign.wording import Summarised, Summary, summarise
 
@@ -108,9 +109,9 @@ def compare(
         progress: Whether to show a progress bar. By default, only on a terminal.
     """
     check_problem(problem)
-    if not problem.calibrates:
+    if not problem._interface.space.measured:
         raise InputError("The problem has no field, so there is no posterior to compare the designs by.")
-    check_signature(problem, simulator)
+    check_signature(problem._interface.keywords, simulator)
     budget, checkpoints, workers = count("budget", budget), count("checkpoints", checkpoints), count("workers", workers)
     batch_size, labelled = count("batch_size", batch_size), _labelled(problem, criteria, budget)
     chosen = [count("A seed", one, 0) for one in seeds] if isinstance(seeds, Iterable) else range(count("seeds", seeds))
@@ -119,7 +120,9 @@ def compare(
 
     store = _Store(None if directory is None else Path(directory).expanduser(), problem, simulator)
     exact = _reference(problem, simulator, reference, store)
-    Divergence(problem, pd.DataFrame(exact, columns=list(problem.parameters)), 0)  # refuses too few draws
+    Divergence(
+        problem._observations.parameters, pd.DataFrame(exact, columns=list(problem.parameters)), 0
+    )  # refuses too few draws
     trial = _Trial(problem, simulator, labelled, exact, budget, checkpoints, batch_size)
     keys = {
         (label, seed): (label, seed, _identity(criterion), budget, checkpoints, batch_size, exact.sum(0).tolist())
@@ -138,15 +141,20 @@ def compare(
 def _labelled(problem: Problem, criteria: Any, budget: int) -> dict[str, Any]:
     if not isinstance(criteria, Mapping):
         listing = list(criteria) if isinstance(criteria, Iterable) and not isinstance(criteria, str) else [criteria]
-        criteria = {strategy_for(one, problem).name: one for one in listing}
+        criteria = {strategy_for(one, True).name: one for one in listing}
         if len(criteria) < len(listing):
             raise InputError("Two of the criteria have the same name; give a dict of label → criterion.")
     if not criteria:
         raise InputError('criteria is empty; give some, such as ["information", "space-filling"].')
     for label, criterion in criteria.items():
-        if (least := strategy_for(criterion, problem).first_size(problem)) > budget:
+        if (least := _least_runs(problem, criterion)) > budget:
             raise InputError(f'A budget of {budget} is too small for "{label}", whose first design takes {least} runs.')
     return {str(label): criterion for label, criterion in criteria.items()}
+
+
+def _least_runs(problem: Problem, criterion: Any) -> int:
+    campaign = Campaign(problem, criterion=criterion, seed=0)
+    return campaign._updater.planner.least_runs(campaign._store.record)
 
 
 def _identity(criterion: Any, depth: int = 3) -> Any:
@@ -166,7 +174,7 @@ def _identity(criterion: Any, depth: int = 3) -> Any:
 
 def _reference(problem: Problem, simulator: Simulator, stated: Any, store: _Store) -> Array:
     if stated is not None:
-        return reference_draws(problem, stated)
+        return reference_draws(problem.parameters, stated)
     try:
         draws = store.get("reference") or calibrate(problem, simulator, seed=0).posterior._draws.tolist()
     except InputError:
@@ -190,12 +198,12 @@ class _Store:
             directory.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"directory is {directory}, which cannot be made a folder: {error.strerror}.") from None
-        if not problem.stochastic:  # one run tells this simulator from an edited one
-            point = problem.at_every_condition(problem.prior.rounded(problem.prior.draw(1, stream(0, "probe"))))[-1]
+        space = problem._interface.space
+        if not space.stochastic:  # one run tells this simulator from an edited one
+            point = space.at_every_condition(space.parameters.rounded(space.parameters.draw(1, stream(0, "probe"))))[-1]
             with contextlib.suppress(Exception):
-                self._probe = " ".join(
-                    f"{v:.9g}" for v in read_value(problem, simulator(**arguments_at(problem, point))).flat
-                )
+                values = Direct(problem._interface, problem._observations, simulator).run_near(point)
+                self._probe = " ".join(f"{value:.9g}" for value in values.flat)
 
     def get(self, key: Any) -> Any:
         with contextlib.suppress(OSError, ValueError):
@@ -211,7 +219,9 @@ class _Store:
 
     def _path(self, key: Any) -> Path:
         assert self._directory is not None
-        return self._directory / f"{fingerprint(self._problem, Method(), self._probe, key)[:20]}.json"
+        problem = self._problem
+        digest = fingerprint(problem._interface, problem._observations, Method(), self._probe, key)
+        return self._directory / f"{digest[:20]}.json"
 
 
 @dataclass(frozen=True)
@@ -226,10 +236,12 @@ class _Trial:
 
     def __call__(self, label: str, seed: int) -> list[dict[str, Any]]:
         problem, criterion = self.problem, self.criteria[label]
-        strategy, campaign, seconds, rows = strategy_for(criterion, problem), None, 0.0, dict[int, Any]()
+        strategy, campaign, seconds, rows = strategy_for(criterion, True), None, 0.0, dict[int, Any]()
         with one_thread():
-            divergence = Divergence(problem, pd.DataFrame(self.exact, columns=list(problem.parameters)), seed)
-        for size in self._sizes(strategy):
+            divergence = Divergence(
+                problem._observations.parameters, pd.DataFrame(self.exact, columns=list(problem.parameters)), seed
+            )
+        for size in self._sizes(criterion):
             if campaign is None or strategy.criterion is None:
                 batch, seconds = self.batch_size if strategy.criterion else size, 0.0
                 campaign = Campaign(
@@ -239,15 +251,17 @@ class _Trial:
             result = campaign.run(size, stop_early=False)
             seconds += time.perf_counter() - start
             with one_thread():
-                draws = result.posterior._draws if size == self.budget else divergence.draws(result._history.state)
+                assert isinstance(result._inference, Calibrating)
+                draws = result.posterior._draws if size == self.budget else divergence.draws(result._inference.sample)
                 figures = divergence.of(draws, stream(seed, "comparison", size))
             runs, more = len(result.runs), {"converged": result.converged, "seconds": seconds}
             rows[runs] = {"runs": runs, **figures, "gaussian_kl": gaussian_kl(draws, self.exact), **more}
         return list(rows.values())
 
-    def _sizes(self, strategy: Strategy) -> list[int]:
+    def _sizes(self, criterion: Any) -> list[int]:
         even = np.linspace(self.budget, 0, self.checkpoints, endpoint=False)[::-1].round().astype(int)
-        return sorted({max(size, strategy.first_size(self.problem)) for size in even.tolist()})
+        least = _least_runs(self.problem, criterion)
+        return sorted({max(size, least) for size in even.tolist()})
 
 
 def _made(trial: _Trial, pairs: list[tuple[str, int]], workers: int) -> Iterator[tuple[tuple[str, int], Any]]:

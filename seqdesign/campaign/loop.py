@@ -13,7 +13,7 @@ from seqdesign.campaign.outages import Outages
 from seqdesign.campaign.record import Entry
 from seqdesign.campaign.storage import headline
 from seqdesign.campaign.storage.store import Ending, RunStore, ending_of
-from seqdesign.campaign.updater import ModelUpdater
+from seqdesign.campaign.updater import Updater
 from seqdesign.errors import InputError, SimulatorError
 from seqdesign.execution.outcome import Job, Outcome, Runner
 from seqdesign.execution.signals import shielded
@@ -26,7 +26,7 @@ SUSPECT = 2
 @dataclass
 class Loop:
     store: RunStore
-    updater: ModelUpdater
+    updater: Updater
     runner: Runner
     budget: float
     batch_size: int
@@ -55,19 +55,19 @@ class Loop:
 
     def _choose_batch(self) -> bool:
         """One step of the design. False if the campaign is not to go on."""
-        record, designer = self.store.record, self.updater.designer
-        left = designer.room(record, self.budget)
-        size = designer.batch_size(
-            record, max(self.batch_size * designer.unit, self.runner.capacity - self._busy), left
-        )
+        record, planner = self.store.record, self.updater.planner
+        left = planner.room(record, self.budget)
+        size = planner.batch_size(record, max(self.batch_size * planner.unit, self.runner.capacity - self._busy), left)
         if not size or self._outages.on_trial:
             return False
         # The first of `finished` and `choose` refits the emulator, samples the posterior and calls the trackers.
         if self.stop_early and self.updater.finished(record):
             return False
         # A design that is not adaptive is planned whole.
-        batch = self.updater.choose(record, size, together=left if designer.strategy.criterion is None else 0)
-        self._ready += self.store.add(batch := designer.affordable(record, batch, self.budget))
+        plan, checkpoint = self.updater.choose(record, size, left if planner.strategy.criterion is None else 0)
+        batch = planner.affordable(record, plan[: left if planner.strategy.in_steps else size], self.budget)
+        self._ready += self.store.add(batch, checkpoint)
+        self.updater.asked(len(record.entries) + len(batch))
         return bool(batch)
 
     def _resume(self) -> None:
@@ -77,7 +77,7 @@ class Loop:
             if (outcome := self.kept(record.job(entry))) is not None and not outcome.reason:
                 with contextlib.suppress(InputError):
                     if (
-                        ending := ending_of(record.problem, entry.id, outcome.value, outcome.seconds)
+                        ending := ending_of(record.experiment(entry), entry.id, outcome.value, outcome.seconds)
                     ).values is not None:
                         self.store.end([ending], strict=False)
         pending = self.store.record.waiting
@@ -113,12 +113,12 @@ class Loop:
     def _ending(self, id: int, outcome: Outcome) -> Ending:
         if outcome.reason:
             return Ending(id, None, outcome.reason, outcome.seconds)
+        record = self.store.record
         try:
-            return ending_of(self.store.problem, id, outcome.value, outcome.seconds)
+            return ending_of(record.experiment(record.entries[id]), id, outcome.value, outcome.seconds)
         except InputError as error:
             # A wrong shape from the start is a mistake to report, and the run waits for it to be put right. Later, or
             # a second time, it is one bad run, such as a solver's that gave up halfway.
-            record = self.store.record
             if not (record.proven or record.entries[id].restarts or isinstance(error, EndedEarly)):
                 raise
             return Ending(id, None, str(error), outcome.seconds)

@@ -48,7 +48,7 @@ class Outages:
         worked = self.store.record.entries[id].status == "ok"
         record = self.store.record
         # A coarse level that fails is only passed over.
-        counts = not record.proven or record.problem.at_last_level(record.points([record.entries[id]])).all()
+        counts = not record.proven or record.entries[id].level == record.space.last_level
         self._failures = [] if worked else self._failures + [(id, outcome)] * bool(counts)
         if id not in self._given_up[-1:]:
             return []

@@ -15,10 +15,10 @@ from seqdesign.errors import InputError
 from seqdesign.execution.fingerprint import Fingerprint, changes
 from seqdesign.execution.outcome import Job
 from seqdesign.numerics.arrays import Array
-from seqdesign.problem.problem import Problem
-from seqdesign.simulator.returned import by_name
+from seqdesign.simulator.design_space import DesignSpace
+from seqdesign.simulator.interface import Experiment, Interface
+from seqdesign.simulator.returned import wanted_of
 from seqdesign.simulator.runs import Runs
-from seqdesign.simulator.signature import keywords
 from seqdesign.surrogate.failures import Failures
 
 Origin = Literal["given", "first", "chosen"]
@@ -39,6 +39,7 @@ class Entry:
     origin: Origin
     arguments: Mapping[str, Any]  # those that take one value a run
     point: Array | None  # (d + p,); None if today's problem has no place for it, as for a category that it lacks
+    level: int  # the index of its fidelity level, which it keeps even without a point
     status: Literal["pending", "ok", "failed", "withdrawn"] = "pending"
     values: Array | None = None  # (returned, G)
     seconds: float = np.nan
@@ -48,6 +49,7 @@ class Entry:
     attempt: int = 0  # how often it was made pending again
     made_by: int = 0  # which of the record's simulators
     former: tuple[Array, ...] = ()  # values that were corrected or withdrawn
+    revisions: int = 0  # how often it was corrected or withdrawn
 
     @property
     def waiting(self) -> bool:
@@ -55,13 +57,43 @@ class Entry:
 
 
 @dataclass(frozen=True)
+class Checkpoint:
+    """A moment at which the campaign's state was updated, and runs were chosen by it."""
+
+    step: int  # the length of the record's log then
+    key: str | None = None  # what the state depended on besides the runs; None if the journal does not say
+
+
+@dataclass(frozen=True)
 class Record:
     """Every run at one moment, in the order it was asked for. A run's id is its place."""
 
-    problem: Problem
+    interface: Interface
     entries: tuple[Entry, ...] = ()
     simulators: tuple[Fingerprint, ...] = ()  # in turn. The first also stands for any before it.
-    revision: int = 0  # how many values have been corrected or withdrawn
+    log: tuple[Entry, ...] = ()  # each entry as it was after each change of its outcome, in order
+    checkpoints: tuple[Checkpoint, ...] = ()
+
+    @property
+    def space(self) -> DesignSpace:
+        return self.interface.space
+
+    @property
+    def step(self) -> int:
+        return len(self.log)
+
+    @property
+    def revision(self) -> int:
+        """How many values have been corrected or withdrawn."""
+        return sum(entry.revisions for entry in self.entries)
+
+    def at(self, step: int) -> Record:
+        """The runs that had an outcome at an earlier step, with any later corrections. An id is no longer a place."""
+        entries = {entry.id: entry for entry in self.log[:step]}
+        for entry in self.log[step:]:
+            if entry.id in entries and entry.revisions > entries[entry.id].revisions:
+                entries[entry.id] = entry
+        return Record(self.interface, tuple(entries[id] for id in sorted(entries)), log=self.log[:step])
 
     def having(self, *statuses: str) -> list[Entry]:
         usable = (entry for entry in self.entries if entry.point is not None)
@@ -94,10 +126,19 @@ class Record:
         return {entry.id: differences[entry.made_by] for entry in ended if differences[entry.made_by]}
 
     def job(self, entry: Entry, suspect: bool = False) -> Job:
-        return Job(entry.id, self.run(entry).arguments, suspect, entry.attempt)
+        return Job(
+            entry.id,
+            self.run(entry).arguments,
+            suspect,
+            entry.attempt,
+            wanted=[*wanted_of(self.experiment(entry)).values()],
+        )
 
     def run(self, entry: Entry) -> Run:
-        return Run(entry.id, keywords(self.problem, entry.arguments))
+        return Run(entry.id, self.experiment(entry).arguments(entry.arguments))
+
+    def experiment(self, entry: Entry) -> Experiment:
+        return self.interface.experiment_at(entry.point)
 
     def entry(self, id: int) -> Entry:
         if isinstance(id, bool) or not isinstance(id, numbers.Integral) or not 0 <= id < len(self.entries):
@@ -108,35 +149,37 @@ class Record:
 
     def points(self, entries: Iterable[Entry]) -> Array:
         points = [entry.point for entry in entries if entry.point is not None]
-        return np.array(points).reshape(-1, len(self.problem.arguments))
+        return np.array(points).reshape(-1, len(self.space.arguments))
 
     @cached_property
-    def failures(self) -> Failures:
-        """Of the last level."""
-        return self.failures_at(-1)
+    def succeeded(self) -> Runs:
+        return self.runs(self.having("ok"))
 
-    def failures_at(self, level: int) -> Failures:
-        return Failures.at_level(
-            self.problem, self.points(self.having("failed")), self.points(self.having("ok")), level
-        )
+    @property
+    def failures(self) -> Failures:
+        """Where the last level fails."""
+        return self.failures_by_level[-1]
+
+    @cached_property
+    def failures_by_level(self) -> list[Failures]:
+        failed, succeeded = self.points(self.having("failed")), self.points(self.having("ok"))
+        return [Failures.at_level(self.space, failed, succeeded, level) for level in range(self.space.last_level + 1)]
 
     @cached_property
     def costs(self) -> Array:
-        """Of a run at each fidelity, over the last level's. Where none is stated, that is by their median times."""
-        if (fidelity := self.problem.fidelity) is None:
-            return np.ones(1)
-        if fidelity.costs is not None:
+        """The cost (L,) of a run at each level, over the last level's. Unless stated, it is by their median times."""
+        fidelity, last = self.space.fidelity, self.space.last_level
+        if fidelity is not None and fidelity.costs is not None:
             return np.array(fidelity.costs) / fidelity.costs[-1]
-        timed, places = [entry for entry in self.having("ok") if entry.seconds > 0], np.arange(fidelity.last + 1)
-        times = pd.Series([entry.seconds for entry in timed], dtype=float).groupby(self.points(timed)[:, 0]).median()
-        learnt = times.reindex(places).to_numpy() / times.get(fidelity.last, np.nan)
-        return np.where(np.isfinite(learnt), np.minimum(learnt, 1.0), UNTIMED ** (fidelity.last - places))
+        timed = [entry for entry in self.entries if entry.seconds > 0 and (entry.status == "ok" or entry.former)]
+        times = [[entry.seconds for entry in timed if entry.level == level] or [np.nan] for level in range(last + 1)]
+        learnt = np.array([np.median(one) for one in times]) / np.median(times[-1])
+        return np.where(np.isfinite(learnt), np.minimum(learnt, 1.0), UNTIMED ** np.arange(last, -1, -1))
 
     def cost(self, entries: Iterable[Entry]) -> float:
-        """In runs of the last level."""
-        if self.problem.fidelity is None:
-            return len(list(entries))
-        return float(sum(1.0 if one.point is None else self.costs[int(one.point[0])] for one in entries))
+        """In runs of the last level. Without a fidelity it is their number."""
+        levels = [entry.level for entry in entries]
+        return float(self.costs[levels].sum()) if self.space.fidelity else len(levels)
 
     @property
     def paid(self) -> float:
@@ -144,16 +187,16 @@ class Record:
         return self.cost(entry for entry in self.own if entry.status != "pending")
 
     def runs(self, entries: list[Entry]) -> Runs:
-        return Runs(self.points(entries), np.array([entry.values for entry in entries]))
+        shape = len(entries), len(self.interface.returned), len(self.interface.grid)
+        return Runs(self.points(entries), np.array([entry.values for entry in entries]).reshape(shape))
 
     def frame(self, entries: Iterable[Entry] | None = None) -> pd.DataFrame:
         """A row a run. A curve is an array in its cell."""
-        problem, rows = self.problem, []
-        blank = np.full((len(problem.returned), len(problem.grid)), np.nan)
+        interface, rows = self.interface, []
+        blank = np.full((len(interface.returned), len(interface.grid)), np.nan)
         for entry in self.entries if entries is None else entries:
-            values = blank if entry.values is None else entry.values
-            outputs = by_name(problem, values).values()
+            outputs = self.experiment(entry).by_name(blank if entry.values is None else entry.values).values()
             arguments = self.run(entry).arguments.values()
             rows.append([entry.id, entry.status, entry.seconds, *arguments, *outputs, entry.reason])
-        names = [*problem.keywords, *problem.returned]
+        names = [*interface.keywords, *interface.returned]
         return pd.DataFrame(rows, columns=["run_id", "run_status", "run_seconds", *names, "run_reason"])

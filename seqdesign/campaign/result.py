@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from functools import cached_property
-from typing import Any
+
+import pandas as pd
 
 from seqdesign.calibration.calibration import Calibration
-from seqdesign.calibration.method import Method
-from seqdesign.campaign.calibration_state import CalibrationState
-from seqdesign.campaign.emulation_state import EmulationState, checked_error
-from seqdesign.campaign.history import History
+from seqdesign.campaign.calibrating import Calibrating
+from seqdesign.campaign.emulating import Emulating
 from seqdesign.campaign.record import Record
-from seqdesign.emulator.emulator import Emulator
-from seqdesign.errors import InputError, counted
-from seqdesign.numerics.threads import one_thread
-from seqdesign.progress import working
+from seqdesign.campaign.state import CampaignState
+from seqdesign.campaign.task import Task
+from seqdesign.errors import counted
+from seqdesign.surrogate.surprise import overconfidence
 from seqdesign.wording import Summary, summarise
 
 OUTAGE = 6  # failures in a row
@@ -34,21 +32,25 @@ class Result(Calibration):
     """
 
     def __init__(
-        self, history: History, record: Record, criterion: str, method: Method, outdated: Mapping[int, list[str]]
+        self,
+        state: CampaignState,
+        record: Record,
+        criterion: str,
+        task: Task,
+        outdated: Mapping[int, list[str]],
     ) -> None:
-        self.problem, state = record.problem, history.state
-        if isinstance(state, CalibrationState):
-            source = replace(state.sample.source, conditional=method.conditional)
-            super().__init__(source, *method.solve(source, state.seed, state.population.points, state.track_record))
-        self.runs, self.history, self.converged = record.frame(), history.frame(), history.verdict.converged
-        self._history, self._record, self._criterion, self._method = history, record, criterion, method
-        self.cost = record.paid
+        inference = state.inference
+        solution = inference.solution(task.method, task.seed) if isinstance(inference, Calibrating) else None
+        super().__init__(task.problem, inference.surrogate, solution, task.method.sampling.silent)
+        self.runs, self.history = record.frame(), pd.DataFrame(state.rows).rename_axis("batch")
+        self.converged, self.cost = inference.verdict.converged, record.paid
+        self._inference, self._record, self._criterion, self._seed = inference, record, criterion, task.seed
         self._outdated = {id: parts for id, parts in outdated.items() if record.entries[id].status == "ok"}
 
     @cached_property
     def warnings(self) -> list[str]:
         """Reasons to distrust the result, a sentence each."""
-        return [*filter(None, [self._change]), *(super().warnings if self.problem.calibrates else self._cautions())]
+        return [*filter(None, [self._change]), *(super().warnings if self._record.space.measured else self._cautions())]
 
     @property
     def _change(self) -> str | None:
@@ -71,17 +73,17 @@ class Result(Calibration):
         given, pending = sum(entry.origin == "given" for entry in self._record.entries), len(self._record.waiting)
         asides = [f"{given} more given"] * (given > 0) + [f"{pending} pending"] * (pending > 0)
         asides += [f"{n} withdrawn" for n in [len(self._record.having("withdrawn"))] if n]
-        if self.problem.fidelity is not None:
+        if self._record.space.fidelity is not None:
             asides.insert(0, f"at the cost of {self.cost:.3g} of the last level")
-        how = ", ".join([f"criterion {self._criterion}", f"seed {self._history.state.seed}", *asides])
+        how = ", ".join([f"criterion {self._criterion}", f"seed {self._seed}", *asides])
         return [f"{self._subject()} in {counted(self._record.spent, 'run')} ({how}).", self._verdict()]
 
     def _verdict(self) -> str:
         if not self.converged:
-            return f"Not converged: {self._history.verdict.obstacle}. Run again with a larger budget to go on."
+            return f"Not converged: {self._inference.verdict.text}. Run again with a larger budget to go on."
         if self._outdated:
             return "Converged, but on runs from before the simulator changed; see the first warning."
-        if self.problem.calibrates:
+        if self._record.space.measured:
             return "Converged: more runs are unlikely to change these estimates."
         return "Converged: the emulator is as accurate as was asked."
 
@@ -90,7 +92,7 @@ class Result(Calibration):
         if aside := [entry.id for entry in record.entries if entry.point is None]:
             yield f"{counted(len(aside), 'run')} in the journal went unused, as this problem rules out their arguments."
         if (
-            (fidelity := self.problem.fidelity)
+            (fidelity := self._record.space.fidelity)
             and not fidelity.costs
             and not any(one.seconds > 0 for one in record.entries)
         ):
@@ -100,9 +102,7 @@ class Result(Calibration):
         if failed := record.having("failed"):
             last = f"The last was run {failed[-1].id}: {failed[-1].reason.rstrip('.')}."
             yield f"{counted(len(failed), 'run')} failed{self._where_runs_fail()}. {last}"
-            states = "".join(
-                entry.status[0] for entry in record.own if self.problem.at_last_level(record.points([entry])).all()
-            )
+            states = "".join(entry.status[0] for entry in record.own if entry.level == record.space.last_level)
             if (streak := max(map(len, re.findall("f+", states)), default=0)) >= OUTAGE:
                 yield (
                     f"{streak} runs failed in a row. If that was an outage, and no fault of their arguments, make them "
@@ -129,23 +129,12 @@ class Result(Calibration):
 class EmulationResult(Result):
     """The result of a campaign without field data. It has an emulator, and no posterior."""
 
-    @cached_property
-    def emulator(self) -> Emulator:
-        with one_thread(), working("fitting the emulator"):
-            return self._history.state.field.everywhere
-
     def summary(self) -> Summary:
         """The emulator's accuracy as text, with the warnings at its end."""
-        state, rows = self._history.state, self._history.rows
-        assert isinstance(state, EmulationState)
-        raised = max(1.0, checked_error(rows) / rows[-1]["predicted_error"])
-        figures = [(name, f"{error * raised:.2g}") for name, error in state.errors.items()]
+        assert isinstance(self._inference, Emulating)
+        factor = overconfidence(self._inference.ratios) ** 0.5
+        figures = [(name, f"{error * factor:.2g}") for name, error in self._inference.errors.items()]
         return summarise(self._opening(), [("output", "error, as a share of its sd"), *figures], self.warnings)
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("posterior", "_source", "_modular", "_optimum"):
-            raise InputError("The problem has no field, so there is no calibration. Ask result.emulator instead.")
-        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def _subject(self) -> str:
         return (

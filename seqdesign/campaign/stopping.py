@@ -1,52 +1,77 @@
-"""The stopping rule: whether more runs would change the answer."""
+"""The stopping rules: whether more runs would change the answer. A verdict is data, and its text is made last."""
 
 from __future__ import annotations
 
+import enum
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from seqdesign.calibration.best_run import BestRun
-from seqdesign.calibration.tempering import VAGUE
-from seqdesign.campaign.calibration_state import NEARLY, CalibrationState
+NEARLY = 1.5  # an error of this many tolerances is about small enough
+ACCURATE_BATCHES = 3  # without measurements, the batches for which the emulator's error must have been small enough
+# That error is estimated from a few runs, and a campaign stops when the estimate happens to be low.
+ACCURACY_MARGIN = 1.5
 
-FLAT = (
-    "every run has given the same values: the parameters matter only elsewhere, or they do not reach the simulator, "
-    "or the wrong values are being read"
-)
 
-UNCHECKED = "the posterior looks settled, but a run at the last level has yet to confirm it"
+class Obstacle(enum.Enum):
+    """Why a campaign has not converged. Each value is a clause, which may show the verdict's figure and limit."""
 
-Row = Mapping[str, Any]
+    FLAT = (
+        "every run has given the same values: the parameters matter only elsewhere, or they do not reach the "
+        "simulator, or the wrong values are being read"
+    )
+    NO_FIT = "no run fits the measurements yet"
+    EMULATOR_ERROR = "the emulator is still unsure of the simulator where the posterior lies"
+    UNCONFIRMED = "the posterior looks settled, but further runs have yet to confirm it"
+    MOVING = "the posterior was still moving in the last batches"
+    OTHER_MODES = "there are parameter values far from the posterior that the runs have not yet ruled out"
+    UNCHECKED = "the posterior looks settled, but a run at the last level has yet to confirm it"
+    INACCURATE = "the emulator's error is about {figure:.2g} of the output's sd, and {limit:g} is asked"
+    ACCURACY_UNCONFIRMED = "the emulator looks accurate enough, but further runs have yet to confirm it"
 
 
 @dataclass(frozen=True)
 class Verdict:
-    obstacle: str | None = "the first design has not ended"  # what stands against stopping, as a clause
+    """What stands against stopping, if anything; with the figure that is at fault, and its limit."""
+
+    obstacle: Obstacle | None = None
+    figure: float = np.nan
+    limit: float = np.nan
 
     @property
     def converged(self) -> bool:
         return self.obstacle is None
 
+    @property
+    def text(self) -> str | None:
+        return None if self.obstacle is None else self.obstacle.value.format(figure=self.figure, limit=self.limit)
 
-def judge(history: Sequence[Row], state: CalibrationState) -> Verdict:
-    """On a history that ends with `state`."""
-    if state.field.fitted_to.last.sum() >= state.field.problem.possible:
-        return Verdict(None)
-    if state.field.flat:
-        return Verdict(FLAT)
-    if state.sample.widening > VAGUE and (best := BestRun.of(state.field.fitted_to)) and best.unexplained:
-        return Verdict("no run fits the measurements yet")
-    obstacle = unsettled(history, state.sample.tolerance, confirming(state.draws.shape[1]))
-    if obstacle is None and state.field.problem.fidelity is not None:
-        calm = itertools.takewhile(lambda row: row["likelihood_error"] < NEARLY * state.sample.tolerance, history[::-1])
-        # Of the runs that confirm a posterior, the first only settles it, and half of the rest go to its fringe.
-        if sum(row["last_level_checks"] for row in list(calm)[:-1]) < (confirming(state.draws.shape[1]) - 1) // 2:
-            obstacle = UNCHECKED
-    return Verdict(obstacle)
+
+@dataclass(frozen=True)
+class Progress:
+    """What the stopping rule needs to remember of one batch.
+
+    Attributes:
+        runs: How many of its runs succeeded.
+        error: The variance of the emulator's error in the log likelihood. Without measurements, it is instead the
+            emulator's error over the output's sd; and NaN until enough new runs have checked that.
+        change: The symmetrised KL divergence between the posteriors before and after it.
+        other_modes: How many places were left at which another mode is possible. None if they were not looked for.
+        checks: How many of its runs were at the last fidelity level and near the posterior.
+    """
+
+    runs: int
+    error: float
+    change: float = np.nan
+    other_modes: int | None = None
+    checks: int = 0
+
+
+def confirming_runs(p: int) -> int:
+    """Over how many runs the conditions for stopping must hold. With more parameters there is more fringe to try."""
+    return max(3, p // 2 + 1)
 
 
 def most_change(tolerance: float) -> float:
@@ -54,23 +79,31 @@ def most_change(tolerance: float) -> float:
     return max(0.05, tolerance / 2)
 
 
-def confirming(p: int) -> int:
-    """Over how many runs each condition must have held. With more parameters there is more fringe to try."""
-    return max(3, p // 2 + 1)
+def judge_posterior(progress: Sequence[Progress], tolerance: float, runs: int, checks: int = 0) -> Verdict:
+    """Whether the posterior has stayed accurate and still over the fewest last batches that hold `runs` runs.
 
-
-def unsettled(history: Sequence[Row], tolerance: float, runs: int) -> str | None:
-    """What the history has against stopping, over the fewest last batches that hold so many runs."""
-    size = 1 + int(np.searchsorted(np.cumsum([row["batch_runs"] for row in history[::-1]]), runs))
-    recent = history[-size:]
-    errors = [row["likelihood_error"] for row in recent]
+    `checks` is how many runs of the last fidelity level must have tested it since it settled.
+    """
+    size = 1 + int(np.searchsorted(np.cumsum([batch.runs for batch in progress[::-1]]), runs))
+    recent, errors = progress[-size:], [batch.error for batch in progress[-size:]]
     if not errors[-1] < tolerance:
-        return "the emulator is still unsure of the simulator where the posterior lies"
-    if size >= len(history) or not errors[0] < tolerance or not max(errors) < NEARLY * tolerance:
-        return "the posterior looks settled, but further runs have yet to confirm it"
-    # A row's change is from the row before. So those between the recent rows count, or a lone row's own.
-    if not all(row["change"] < most_change(tolerance) for row in recent[1:] or recent):
-        return "the posterior was still moving in the last batches"
-    if not all(row["doubt"] == 0 for row in recent[-2:]):
-        return "there are parameter values far from the posterior that the runs have not yet ruled out"
-    return None
+        return Verdict(Obstacle.EMULATOR_ERROR, errors[-1], tolerance)
+    if size >= len(progress) or not errors[0] < tolerance or not max(errors) < NEARLY * tolerance:
+        return Verdict(Obstacle.UNCONFIRMED, max(errors), tolerance)
+    # A batch's change is from the batch before. So the changes between the recent batches count, or a lone one's own.
+    change = float(np.max([batch.change for batch in recent[1:] or recent]))
+    if not change < most_change(tolerance):
+        return Verdict(Obstacle.MOVING, change, most_change(tolerance))
+    if any(batch.other_modes != 0 for batch in recent[-2:]):
+        return Verdict(Obstacle.OTHER_MODES)
+    settled = list(itertools.takewhile(lambda batch: batch.error < NEARLY * tolerance, progress[::-1]))
+    made = sum(batch.checks for batch in settled[:-1])  # the batch that settled the posterior is no test of it
+    return Verdict() if made >= checks else Verdict(Obstacle.UNCHECKED, made, checks)
+
+
+def judge_accuracy(progress: Sequence[Progress], predicted: float, accuracy: float) -> Verdict:
+    """Without measurements: whether the emulator's error, which it `predicted` itself, has stayed under `accuracy`."""
+    if (error := max(predicted, progress[-1].error)) > accuracy:
+        return Verdict(Obstacle.INACCURATE, error, accuracy)
+    confirmed = all(ACCURACY_MARGIN * batch.error <= accuracy for batch in progress[-ACCURATE_BATCHES:])
+    return Verdict() if confirmed else Verdict(Obstacle.ACCURACY_UNCONFIRMED, error, accuracy)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -12,16 +12,15 @@ from scipy import stats
 
 from seqdesign.analysis.divergence import Density
 from seqdesign.calibration.calibration import Calibration
-from seqdesign.design.policy import FAR
+from seqdesign.calibration.tempering import TemperedSample
 from seqdesign.emulator.emulator import Emulator
-from seqdesign.errors import InputError
+from seqdesign.errors import InputError, listed
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.edges import freed
 from seqdesign.numerics.streams import stream
-from seqdesign.problem.problem import Problem
+from seqdesign.parameters.space import ParameterSpace
 from seqdesign.sampling.smc import renew
-from seqdesign.simulator.runs import Runs
-from seqdesign.surrogate.surprise import surprise
+from seqdesign.surrogate.surprise import Surprise
 from seqdesign.tables.table import Table, TableLike
 
 # A batch that the emulator missed by less than this share of the noise did no harm, however sure it was.
@@ -34,26 +33,24 @@ class Batch:
 
     Attributes:
         runs: The batch's own runs, as in ``Result.runs``.
+        problem: The user's `Problem`.
     """
 
     runs: pd.DataFrame
-    _new: Runs
-    _state: Any  # a CalibrationState, or without field data an EmulationState
-    _previous: Any  # the same, or None
-
-    @property
-    def problem(self) -> Problem:
-        return self._state.field.problem
+    problem: Any
+    _inference: Any  # `Calibrating`, or without measurements `Emulating`
+    _surprise: Surprise | None  # the runs against the emulator before; None for the first batch
 
     @property
     def emulator(self) -> Emulator:
         """The emulator of every run so far. A curve is emulated where it was measured."""
-        return self._state.field.emulator
+        return self._inference.surrogate.shared.emulator
 
     @property
     def draws(self) -> pd.DataFrame:
-        """A few hundred draws from the posterior under that emulator; without field data, from the prior."""
-        return pd.DataFrame(self._state.draws, columns=list(self.problem.parameters))
+        """A few hundred draws from the posterior; or without measurements, from the prior."""
+        observations = self._inference.surrogate.observations
+        return pd.DataFrame(observations.theta(self._inference.particles), columns=list(observations.parameters.names))
 
 
 class Tracker(Protocol):
@@ -61,9 +58,25 @@ class Tracker(Protocol):
         """Column name → its value after this batch."""
 
 
-def calibration(batch: Batch) -> dict[str, Any]:
-    row: dict[str, Any] = {}
-    for name, draws in zip(batch.problem.unknowns.names, batch._state.particles.T, strict=True):
+def tracked(row: dict[str, Any], batch: Batch, trackers: Iterable[Callable[[Batch], Any]]) -> dict[str, Any]:
+    """The row of the history, with each tracker's columns added."""
+    for tracker in trackers:
+        columns, name = tracker(batch), getattr(tracker, "__name__", type(tracker).__name__)
+        if columns is not None and not isinstance(columns, Mapping):
+            raise InputError(
+                f"The tracker {name} returned {columns!r}; it should return a dict of column name → value."
+            )
+        if taken := [column for column in columns or () if column in row]:
+            raise InputError(
+                f"The tracker {name} fills {listed(taken)}, which the history has already; use another name."
+            )
+        row = row | dict(columns or {})
+    return row
+
+
+def estimates(batch: Batch) -> dict[str, Any]:
+    row, sample = dict[str, Any](), batch._inference.sample
+    for name, draws in zip(sample.target.unknowns.names, sample.particles.T, strict=True):
         lower, median, upper = np.quantile(draws, [0.05, 0.5, 0.95])
         row |= {f"{name}_median": median, f"{name}_sd": draws.std(), f"{name}_lower": lower, f"{name}_upper": upper}
     return row
@@ -71,74 +84,48 @@ def calibration(batch: Batch) -> dict[str, Any]:
 
 def validation(batch: Batch) -> dict[str, Any]:
     """The batch against the emulator that had not seen it."""
-    errors: Array
-    if batch._previous is None:
-        errors, distance, largest, as_predicted = np.empty(0), np.nan, np.nan, False
-    else:
-        field, new = batch._previous.field, batch._new
-        found = surprise(field.emulator, new.points, field.at_field(new.values))
-        errors, distance = found.standardised.ravel(), found.mahalanobis
-        largest = np.abs(errors).max()
-        ratios = batch._previous.noise_ratios
-        harmless = all(size <= HARMLESS * max(1.0, ratios[name]) for name, size in found.missed_by.items())
+    found, surrogate = batch._surprise or Surprise({}, np.empty(0), np.nan, np.empty(0)), batch._inference.surrogate
+    errors, observations, as_predicted = found.standardised, surrogate.observations, False
+    if len(errors):
+        noise = {y: observations.noise_ratio(y, surrogate.typical[None])[0] for y in observations.field.outputs}
+        harmless = all(size <= HARMLESS * max(1.0, noise.get(name, 1.0)) for name, size in found.missed_by.items())
         # The emulator's variances rest on fitted hyperparameters, so the χ² limit is doubled.
-        as_predicted = distance <= 2 * stats.chi2.isf(0.01, len(errors)) or harmless
+        as_predicted = bool(found.mahalanobis <= 2 * stats.chi2.isf(0.01, len(errors)) or harmless)
     return {
         "standardised_errors": errors,
-        "largest_error": largest,
-        "mahalanobis": distance,
+        "largest_error": np.abs(errors).max() if len(errors) else np.nan,
+        "mahalanobis": found.mahalanobis,
         "mahalanobis_expected": len(errors) or np.nan,
-        "as_predicted": bool(as_predicted),
+        "as_predicted": as_predicted,
     }
 
 
-def change(batch: Batch) -> dict[str, Any]:
-    """The mean of the two KL divergences between this posterior and the last.
-
-    Their sum is E_new[δ] − E_old[δ] with δ the difference of log likelihoods, so the evidences cancel, and the estimate
-    has little noise when the change is small.
-    """
-    if batch._previous is None:
-        return {"change": np.nan}
-    total = 0.0
-    for one, other in (batch._state, batch._previous), (batch._previous, batch._state):
-        some = one.population[: 64 if one.field.costly else 200]
-        total += float(np.mean(some.log_likelihood - other.target.log_likelihood(some.points)))
-    return {"change": float(np.maximum(0.0, total / 2))}  # NaN stays NaN, and so never counts as no change
-
-
-def emulator_doubt(batch: Batch) -> dict[str, Any]:
-    state = batch._state
+def convergence(batch: Batch) -> dict[str, Any]:
+    """What the stopping rule saw."""
+    inference, progress = batch._inference, batch._inference.progress[-1]
     return {
-        "hidden": float(state.sample.fit.hidden.mean()),
-        "doubt": state.doubt,
-        "likelihood_error": state.sample.error,
-        "batch_runs": len(batch._new),
-    }
-
-
-def checks(batch: Batch) -> dict[str, Any]:
-    """With fidelities: how many of the batch's runs tried the last level where the posterior lies."""
-    problem, points, draws = batch.problem, batch._new.points, batch._state.draws
-    # By each parameter's own sd, since a curved ridge's fringe is far off by any other measure.
-    near = (np.abs(problem.theta(points) - draws.mean(0)) <= FAR * draws.std(0)).all(1)
-    return {"last_level_checks": int((problem.at_last_level(points) & near).sum())}
+        "change": progress.change,
+        "hidden": float(inference.sample.fit.emulator_information.mean()),
+        "doubt": np.nan if progress.other_modes is None else float(progress.other_modes > 0),
+        "likelihood_error": progress.error,
+        "batch_runs": progress.runs,
+    } | ({"last_level_checks": progress.checks} if inference.surrogate.space.fidelity else {})
 
 
 def accuracy(batch: Batch) -> dict[str, Any]:
-    """Without field data: the worst output's error as the emulator predicts it, and how the batch bore that out."""
+    """Without measurements: the worst output's error as the emulator predicts it, and how the batch bore that out."""
     return {
-        "predicted_error": max(batch._state.errors.values()),
-        "error_ratio": np.nan if batch._previous is None else batch._previous.error_ratio(batch._new),
-        "batch_runs": len(batch._new),
+        "predicted_error": batch._inference.predicted_error,
+        "error_ratio": np.nan if batch._surprise is None else float(batch._surprise.ratios.mean()),
+        "batch_runs": len(batch.runs),
     }
 
 
-def reference_draws(problem: Problem, reference: Calibration | TableLike) -> Array:
-    """(N, p), in the order of the problem's parameters."""
+def reference_draws(names: tuple[str, ...], reference: Calibration | TableLike) -> Array:
+    """The reference's draws (N, p) of the named parameters."""
     if isinstance(reference, Calibration):
-        reference = pd.DataFrame(reference.posterior._draws, columns=list(reference.problem.parameters))
-    return Table.of(reference, "reference").matrix(problem.parameters)
+        reference = pd.DataFrame(reference.posterior._draws, columns=list(reference.posterior._names))
+    return Table.of(reference, "reference").matrix(names)
 
 
 class Divergence:
@@ -146,13 +133,13 @@ class Divergence:
 
     DRAWS = 2000
 
-    def __init__(self, problem: Problem, reference: Calibration | TableLike | None, seed: int) -> None:
-        self._prior, self._reference = problem.prior, None
+    def __init__(self, parameters: ParameterSpace, reference: Calibration | TableLike | None, seed: int) -> None:
+        self._prior, self._seed, self._reference = parameters, seed, None
         if reference is None:
             return
         rng = stream(seed, "reference")
-        draws = rng.permutation(reference_draws(problem, reference))[: 5 * self.DRAWS]
-        have, need = min(len(np.unique(column)) for column in draws.T), 20 * (len(problem.parameters) + 1)
+        draws = rng.permutation(reference_draws(parameters.names, reference))[: 5 * self.DRAWS]
+        have, need = min(len(np.unique(column)) for column in draws.T), 20 * (len(parameters.names) + 1)
         if have < need:
             raise InputError(f"The reference has {have} distinct draws; it takes {need}, and better some thousands.")
         self._within = (draws > self._prior.low).all(0) & (draws < self._prior.high).all(0)
@@ -161,15 +148,13 @@ class Divergence:
     def __call__(self, batch: Batch) -> dict[str, Any]:
         if self._reference is None:
             return {"kl_to_reference": np.nan, "kl_from_reference": np.nan}
-        state = batch._state
-        return self.of(self.draws(state), stream(state.seed, "densities", len(state.field.runs)))
+        sample = batch._inference.sample
+        return self.of(self.draws(sample), stream(self._seed, "densities", len(sample.target.surrogate.runs)))
 
-    def draws(self, state: Any) -> Array:
-        """More of θ than the state holds."""
-        rng = stream(state.seed, "divergence", len(state.field.runs))
-        return state.target.natural(renew(state.target, state.population, self.DRAWS, rng).points)[
-            :, : len(self._prior.names)
-        ]
+    def draws(self, sample: TemperedSample) -> Array:
+        """More draws of θ than the sample holds."""
+        target, rng = sample.target, stream(self._seed, "divergence", len(sample.target.surrogate.runs))
+        return target.observations.theta(target.natural(renew(target, sample.population, self.DRAWS, rng).points))
 
     def of(self, draws: Array, rng: np.random.Generator) -> dict[str, float]:
         assert self._reference is not None

@@ -1,75 +1,103 @@
-"""All that a campaign works out from its record: the history so far, and the runs to come."""
+"""Keeps a campaign's state up to date with its record, and asks the planner for runs.
+
+Each update starts warm from the one before, so a state depends on when the earlier updates were made. The journal
+holds those *checkpoints*: one for each time that runs were chosen. So the state is a function of the journal alone. The
+states kept here and in the cache only save replaying it, and looking at a result adds no checkpoint.
+"""
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager
 from pathlib import Path
 
-from seqdesign.campaign.designer import Designer, Plan
-from seqdesign.campaign.history import History, extended, replayed
-from seqdesign.campaign.record import Record
+from seqdesign.campaign.planner import Plan, Planner
+from seqdesign.campaign.record import Checkpoint, Record
+from seqdesign.campaign.state import CampaignState, update
+from seqdesign.campaign.stopping import confirming_runs
 from seqdesign.campaign.storage import cache, headline
-from seqdesign.campaign.tasks import Task
 from seqdesign.numerics.threads import one_thread
+from seqdesign.progress import working
 
 
-class ModelUpdater:
-    def __init__(self, designer: Designer, task: Task, directory: Path | None, key: str) -> None:
-        """`key` tells this campaign's warm starts from those of one with other settings."""
-        self.designer, self._task, self._directory, self._key = designer, task, directory, key
-        self._warm, self._revision = cache.WarmStart(), 0
-        self._asked: int | None = None if directory else 0  # how many runs there were after the last choice made here
+class Updater:
+    def __init__(self, planner: Planner, directory: Path | None, key: str) -> None:
+        """`key` changes with anything that the state depends on, other than the runs."""
+        self.planner, self._directory, self._key = planner, directory, key
+        self._cache = cache.Cache("")
+        self._entries = -1  # how many runs the record had when the cache was last known to be its newest
 
     @property
     def remark(self) -> str:
-        return self._warm.latest.state.remark if self._warm.latest else "first design"
+        latest = next(reversed(self._cache.states.values()), None)
+        return latest.inference.remark if latest else "first design"
 
-    def history(self, record: Record) -> History:
-        """With every run that has succeeded. Only a choice settles it, so looking changes nothing that follows."""
-        with one_thread():
-            cached = self._caught_up(record)
-            if cached.latest is None or not cached.latest.covers(record):
-                cached.latest = extended(cached.settled, record, self._task, self.designer.seed)
-        return cached.latest
+    def state(self, record: Record) -> CampaignState:
+        """The state with every run that has ended: the updates at the checkpoints, and then one more."""
+        known, chain = self._cached(record).states, self._chain(record)
+        wanted = (*chain, record.step) if chain[-1:] != (record.step,) else chain
+        done = max((steps for steps in known if steps == wanted[: len(steps)]), key=len, default=())
+        state = known.get(done)
+        with one_thread(), self._working("updating the emulator and the posterior"):
+            for i in range(len(done), len(wanted)):
+                then = record.at(wanted[i])
+                if i == len(wanted) - 1 or self.planner.started(then):
+                    state = known[wanted[: i + 1]] = update(state, then, self.planner.task)
+                for steps in [steps for steps in known if steps not in (chain, wanted[: i + 1])]:
+                    del known[steps]
+        assert state is not None
+        return state
 
     def finished(self, record: Record) -> bool:
-        """Whether the campaign has converged, and may stop there. A fixed design is one whole, and is completed."""
-        adaptive = self.designer.strategy.criterion is not None
-        return adaptive and self.designer.started(record) and self.history(record).verdict.converged
+        """Whether the campaign has converged, and may stop there. A design that is not adaptive is always completed."""
+        adaptive = self.planner.strategy.criterion is not None
+        return adaptive and self.planner.started(record) and self.state(record).inference.verdict.converged
 
-    def choose(self, record: Record, n: int, together: int = 0) -> Plan:
-        """The next n runs, from a plan of at least `together`. The plan is saved first, so a crash cannot split it."""
-        history = self.history(record) if self.designer.started(record) else None
-        with one_thread():
-            cached = self._caught_up(record)
-            plan = self.designer.lengthened(cached.waiting(record), max(n, together), record, history)
-        cached.settled, cached.plan, cached.first_id = history, plan, len(record.entries)
-        self._asked = len(record.entries) + n
+    def choose(self, record: Record, n: int, together: int = 0) -> tuple[Plan, Checkpoint | None]:
+        """A plan of at least n runs and at least `together`, and the checkpoint of the state that chose it, if any.
+
+        The caller may ask for only the first of them. The plan is saved first, so that a crash cannot split it.
+        """
+        cached = self._cached(record)
+        waiting = cached.waiting(record)
+        within_a_step = self.planner.strategy.in_steps and n <= len(waiting) < len(cached.plan)
+        state = self.state(record) if self.planner.started(record) and not within_a_step else None
+        with one_thread(), self._working("choosing runs"):
+            plan = self.planner.extend(waiting, max(n, together), record, state)
+        cached.plan, cached.first_id = plan, len(record.entries)
         self.save()
-        return plan[:n]
+        return plan, Checkpoint(record.step, cached.key) if state else None
+
+    def asked(self, entries: int) -> None:
+        """Note that the record has this many runs after this process's own choice, so the cache is still the newest."""
+        self._entries = entries
 
     def save(self) -> None:
-        if self._directory is not None and self._asked is not None:
-            cache.save(self._directory, self._revised_key, self._warm)
-            if (latest := self._warm.latest) is not None:
-                headline.save(
-                    self._directory, self.designer.problem.parameters, latest.rows[-1], latest.verdict.obstacle
-                )
+        if self._directory is not None and self._cache.key:
+            cache.save(self._directory, self._cache)
+            if latest := next(reversed(self._cache.states.values()), None):
+                names = latest.record.space.parameters.names
+                headline.save(self._directory, names, latest.rows[-1], latest.inference.verdict.text)
 
-    @property
-    def _revised_key(self) -> str:
-        return f"{self._key} {self._revision}"
+    def _working(self, what: str) -> AbstractContextManager[None]:
+        return working(what, self.planner.task.method.sampling.silent)
 
-    def _caught_up(self, record: Record) -> cache.WarmStart:
-        """Another process, or an earlier one, may have chosen runs; or corrected some, which voids all that is here."""
-        if record.revision != self._revision:
-            self._warm, self._revision, self._asked = cache.WarmStart(), record.revision, None
-        if self._asked is None or (self._directory is not None and self._asked != len(record.entries)):
-            seed = self.designer.seed
-            found = self._directory and cache.load(self._directory, self._revised_key, record, self._task.method, seed)
-            if found is None and self._warm.settled is None:
-                found = cache.WarmStart(replayed(record, self._task, seed, self.designer.first_size))
-            self._warm, self._asked = (
-                found or cache.WarmStart(self._warm.settled, self._warm.latest),
-                len(record.entries),
-            )
-        return self._warm
+    def _chain(self, record: Record) -> tuple[int, ...]:
+        """The steps of the checkpoints to update at.
+
+        Checkpoints from before a change of the problem, or a correction, are of states that no longer apply. Only the
+        last few of those are replayed: enough for the stopping rule, after a cold start.
+        """
+        checkpoints = record.checkpoints
+        stale = max((i + 1 for i, one in enumerate(checkpoints) if one.key != self._cache.key), default=0)
+        replayed = confirming_runs(len(record.space.parameters.names)) + 3
+        earlier = list(dict.fromkeys(one.step for one in checkpoints[:stale]))[-replayed:]
+        return tuple(dict.fromkeys([*earlier, *(one.step for one in checkpoints[stale:])]))
+
+    def _cached(self, record: Record) -> cache.Cache:
+        """Another process, or an earlier one, may have chosen runs or corrected some since this last looked."""
+        key = f"{self._key[:12]}-{record.revision}"
+        if key != self._cache.key or self._entries != len(record.entries):
+            states = self._cache.states if key == self._cache.key else {}
+            found = self._directory and cache.load(self._directory, key, record, self.planner.task)
+            self._cache, self._entries = found or cache.Cache(key, states), len(record.entries)
+        return self._cache

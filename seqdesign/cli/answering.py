@@ -15,7 +15,7 @@ from seqdesign.cli import output
 from seqdesign.cli.project import Project, is_campaign
 from seqdesign.cli.reply import Reply
 from seqdesign.errors import InputError, check_level, counted, listed
-from seqdesign.observation.field import distinct_rows
+from seqdesign.numerics.arrays import distinct_rows
 from seqdesign.problem.problem import Problem
 from seqdesign.tables import read_table
 
@@ -23,8 +23,8 @@ from seqdesign.tables import read_table
 def figures(result: Result) -> dict[str, Any]:
     """A result, for a script."""
     counts = {state: int((result.runs["run_status"] == state).sum()) for state in ("ok", "failed", "pending")}
-    data: dict[str, Any] = {"converged": result.converged, "obstacle": result._history.verdict.obstacle, **counts}
-    if result.problem.calibrates:
+    data: dict[str, Any] = {"converged": result.converged, "obstacle": result._inference.verdict.text, **counts}
+    if result._interface.space.measured:
         data["cost"] = result.cost
         data["estimates"], data["noise"], data["settings"] = {}, result.noise, result.settings
         for (name, estimate), draws in zip(result.estimate.items(), result.posterior._draws.T, strict=True):
@@ -40,24 +40,21 @@ def predict(path: Path, source: Path | None, reading: dict[str, Any], of: str, l
     check_level(level)
     output.check_writable(out, source, *project.tables)
     problem, given = project.problem, None if source is None else read_table(source, **reading)
+    interface, field = problem._interface, problem._observations.field
     if given is not None:
-        x = problem.table(given, "inputs").frame
-    elif problem.calibrates:
-        settings = distinct_rows(np.vstack([problem.field.locations(name) for name in problem.outputs]))[0]
-        names, settings = (
-            (problem.conditions + problem.curve)[bool(problem.fidelity) :],
-            settings[:, bool(problem.fidelity) :],
-        )
+        x = interface.table(given, "inputs").frame
+    elif interface.space.measured:
+        locations = distinct_rows(np.vstack([field.locations(name) for name in problem.outputs]))[0]
+        columns = zip(interface.space.inputs + problem.curve, locations.T, strict=True)
         x = pd.DataFrame(
-            {name: problem.grid.shown(name, column) for name, column in zip(names, settings.T, strict=True)},
-            range(len(settings)),
+            {x: interface.grid.shown(x, one) for x, one in columns if x in problem.inputs}, range(len(locations))
         )
     else:
         raise InputError(
             f"Without measurements there is nowhere to predict; give a table of {listed(problem.arguments)}."
         )
     result = project.campaign(keep=False).result()
-    if problem.calibrates:
+    if problem._interface.space.measured:
         parts = [
             result.predict(rows, of=of, level=level, output=name).add_prefix(f"{name}_")
             for name in problem.outputs
@@ -81,14 +78,23 @@ def _caveats(result: Result) -> list[str]:
 
 
 def _asking_for(problem: Problem, output: str, x: pd.DataFrame, measured: bool) -> pd.DataFrame | None:
-    """With several tables, the rows that have this output's inputs; if they are the `measured` ones, and no others."""
-    if not problem.several_tables:
-        return x
-    own, others = list(problem.inputs_of[output]), [name for name in problem.curve if name not in problem.axis(output)]
+    """The rows at which an output can be predicted, or None if there are none.
+
+    With several tables, those are the rows that have its inputs; or, of the `measured` rows, its inputs and no others.
+    With experiments, they are the rows of the experiments that have this output.
+    """
+    interface, own = problem._interface, list(problem._observations.inputs_of(output))
     if not set(own) <= set(x.columns):
         return None
-    wanted = x[own].notna().all(axis=1) & (x[others].isna().all(axis=1) if measured else True)
-    return x[wanted] if wanted.any() else None
+    if set(own) != set(problem.inputs):
+        others = [name for name in problem.curve if name not in own]
+        x = x[x[own].notna().all(axis=1) & (x[others].isna().all(axis=1) if measured else True)]
+    if problem.experiments and set(problem.experiments) <= set(own) and len(x):
+        table, points = interface.table(x, "inputs"), interface.space.conditions[:1].repeat(len(x), 0)
+        points[:, interface.space.experiment_columns] = table.matrix(problem.experiments)
+        interface.space.check_experiments(points, table)
+        x = x[[output in interface.experiment_at(point).outputs for point in points]]
+    return x if len(x) else None
 
 
 def _emulated(result: Result, x: pd.DataFrame, level: float) -> pd.DataFrame:
@@ -148,7 +154,7 @@ def report(
     own = "report.html" if project.path.stem == "campaign" else f"{project.path.stem}-report.html"
     result, out = project.campaign(keep=False).result(), out or project.path.parent / own
     if runs is not None:
-        output.written(output.long(project.problem, result.runs), runs, decimal)
+        output.written(output.long(project.problem._interface, result.runs), runs, decimal)
     if draws is not None:
         output.written(result.posterior.sample(4000, seed=0), draws, decimal)
     verdict = written(result, out, title)

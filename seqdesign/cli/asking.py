@@ -37,7 +37,7 @@ def ask(
     frame = campaign.runs.iloc[[run.id for run in runs]]
     blank = frame.drop(columns=["run_status", "run_seconds", "run_reason"]).assign(run_status="", run_reason="")
     try:
-        text = output.written(output.long(project.problem, blank), out, decimal)
+        text = output.written(output.long(project.problem._interface, blank), out, decimal)
     except OSError as error:
         raise InputError(f"{out} cannot be written: {error.strerror}. The runs are listed by ask --pending.") from None
     then = f" Fill in their outputs, or write failed under run_status, and then: seqdesign tell {out}"
@@ -46,20 +46,18 @@ def ask(
 
 def _new(campaign: Campaign, n: int | None, budget: float | None, stop_early: bool) -> tuple[list[Run], str]:
     """The runs, or why there are none."""
-    designer, record = campaign._updater.designer, campaign._store.record
-    fixed = designer.strategy.criterion is None
+    planner, record = campaign._updater.planner, campaign._store.record
+    fixed = planner.strategy.criterion is None
     if stop_early and campaign._updater.finished(record):
         campaign._updater.save()
         return [], "The campaign has converged. Next: seqdesign report. To go on all the same, give --no-stop-early."
     left = (
-        None
-        if budget is None
-        else designer.room(record, budget if campaign.problem.fidelity else count("budget", budget))
+        None if budget is None else planner.room(record, budget if record.space.fidelity else count("budget", budget))
     )
     if left is not None and left <= 0:
         waiting = f", {len(campaign.pending)} of them pending" if campaign.pending else ""
         return [], f"The budget of {budget} runs has been asked for{waiting}. To go on, raise it."
-    usual = left if fixed and left else designer.missing(record) or campaign._batch_size * designer.unit
+    usual = left if fixed and left else int(planner.missing(record).sum()) or campaign._batch_size * planner.unit
     size = usual if n is None else count("--count", n)
     runs = campaign._asked(size if left is None else min(size, left), math.inf if budget is None else budget)
     return runs, "The next run would pass the budget; or every possible one has been asked for."

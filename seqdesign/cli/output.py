@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from seqdesign.errors import InputError
-from seqdesign.problem.problem import Problem
+from seqdesign.simulator.interface import Interface
 from seqdesign.simulator.runs import a_row_a_point
 from seqdesign.tables.table import Table
 from seqdesign.tables.writing import table_text
@@ -39,6 +39,6 @@ def written(frame: pd.DataFrame, path: Path | None, decimal: str) -> str:
     return ""
 
 
-def long(problem: Problem, runs: pd.DataFrame) -> pd.DataFrame:
+def long(interface: Interface, runs: pd.DataFrame) -> pd.DataFrame:
     """With a row for each point of a curve."""
-    return a_row_a_point(problem, Table(runs, "The runs")) if problem.curve else runs
+    return a_row_a_point(interface, Table(runs, "The runs")) if interface.grid.names else runs

@@ -30,13 +30,14 @@ def check(path: Path, trial: bool) -> Reply:
         loading.function("executor", section.executor, project.folder)
     if section.budget is not None:
         campaign._checked(section.budget)
-    designer, simulator = campaign._updater.designer, campaign._execution.simulator
+    planner, simulator = campaign._updater.planner, campaign._execution.simulator
+    record = campaign._store.record
     lines = dict(described(project.problem)) | {
         "runs made by": project.settings.simulator.function or (repr(simulator) if simulator else "ask and tell"),
-        "criterion": f"{designer.strategy.name}, after a first design of {designer.first_size} runs",
+        "criterion": f"{planner.strategy.name}, after a first design of {planner.first_size(record)} runs",
         "budget": "not stated"
         if section.budget is None
-        else f"{section.budget} runs{' of the last level' * bool(campaign.problem.fidelity)}",
+        else f"{section.budget} runs{' of the last level' * bool(record.space.fidelity)}",
         "results": f"{project.directory} ({len(campaign.runs)} runs so far)",
     }
     if (cluster := project.cluster()) is not None:
@@ -56,13 +57,14 @@ def _trial(campaign: Campaign) -> dict[str, str]:
     problem, run, ended = campaign.problem, (campaign.pending or campaign.ask())[0], queue.SimpleQueue[Outcome]()
     with terminable(), campaign._store.driving(), closing(campaign._execution.runner()) as runner:
         campaign._store.adopt(campaign._execution.fingerprint)
-        job = campaign._store.record.job(campaign._store.record.entries[run.id])
+        record = campaign._store.record
+        job, experiment = record.job(record.entries[run.id]), record.experiment(record.entries[run.id])
         if (outcome := campaign._execution.kept(job)) is None or outcome.reason:
             with working("making the trial run"):
                 runner.start(job, ended.put)
                 while (outcome := _awaited(ended, runner.remark)) is None:
                     pass
-        ending = None if outcome.reason else ending_of(problem, run.id, outcome.value, outcome.seconds)
+        ending = None if outcome.reason else ending_of(experiment, run.id, outcome.value, outcome.seconds)
         where = ", ".join(f"{name} = {_span(run.arguments[name])}" for name in problem.arguments)
         if ending is None or ending.values is None:
             reason = ending.reason if ending else outcome.reason
@@ -71,11 +73,13 @@ def _trial(campaign: Campaign) -> dict[str, str]:
             ) from outcome.error
         campaign._store.end([ending])
     lines = {"trial run": f"{where}, in {outcome.seconds:,.1f} s; it is kept as run {run.id}"}
-    for name, values in zip(problem.outputs, ending.values, strict=False):
-        measured = (
-            f", where the measurements are {_span(problem.field.outputs[name].rows.z)}" if problem.calibrates else ""
-        )
-        lines[f"trial {name}"] = f"{_span(values)}{measured}"
+    for name in experiment.outputs:
+        lines[f"trial {name}"] = _span(ending.values[problem.outputs.index(name)])
+        if (measured := problem._observations.field.outputs.get(name)) is not None:
+            own = experiment.conditions[measured.condition[measured.rows.location]]
+            lines[f"trial {name}"] += (
+                f", where the measurements are {_span(measured.rows.z[own if own.any() else ...])}"
+            )
     return lines
 
 
@@ -88,7 +92,9 @@ def _awaited(ended: queue.SimpleQueue[Outcome], remark: str) -> Outcome | None:
 def _span(values: np.ndarray | float | str) -> str:
     if isinstance(values, str):
         return values
-    return " to ".join(dict.fromkeys(f"{end:.4g}" for end in (np.nanmin(values), np.nanmax(values))))
+    return " to ".join(
+        dict.fromkeys(f"{end:.4g}" for end in (np.fmin.reduce(values, None), np.fmax.reduce(values, None)))
+    )
 
 
 def run(path: Path, budget: int | None, go_on: bool, retry: bool) -> Reply:

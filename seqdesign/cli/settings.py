@@ -33,6 +33,7 @@ class ProblemSection(Section):
     constraints: str | list[str] = []
     after_end: Any = None
     fidelity: dict[str, Any] | None = None
+    experiments: str | list[str] = []
 
 
 class SimulatorSection(Section):

@@ -13,9 +13,9 @@ from seqdesign.campaign.storage.store import Ending, RunStore, ending_of
 from seqdesign.cli.project import Project, is_campaign
 from seqdesign.cli.reply import Reply
 from seqdesign.errors import InputError, counted, listed
-from seqdesign.numerics.arrays import Index
-from seqdesign.problem.problem import Problem
-from seqdesign.simulator.returned import by_name
+from seqdesign.numerics.arrays import Array, Index
+from seqdesign.simulator.interface import Experiment
+from seqdesign.simulator.runs import on_grid
 from seqdesign.tables import read_table
 from seqdesign.tables.table import Table
 
@@ -29,14 +29,14 @@ def tell(path: Path, source: Path, reading: dict[str, Any], correct: bool) -> Re
     project = Project(path)
     if not project.begun:
         raise InputError(f"No run has been asked for in {project.directory}. Start with: seqdesign ask")
-    store = RunStore(project.problem, project.directory, None)
+    store = RunStore(project.problem._interface, project.directory, None)
     before = store.record
     try:
-        table = project.problem.table(read_table(source, **reading), "results")
+        table = project.problem._interface.table(read_table(source, **reading), "results")
         ids, endings, blank = table.numbers("run_id"), list[Ending](), list[int]()
         for id in dict.fromkeys(ids.tolist()):
             rows = table.rows(ids == id)
-            ending = _ending(project.problem, _entry(before, rows, id), rows)
+            ending = _ending(before, _entry(before, rows, id), rows)
             endings += [ending] if ending else []
             blank += [] if ending or before.entries[int(id)].status != "pending" else [int(id)]
         changed = [one for one in endings if correct and before.entries[one.id].status in ("ok", "withdrawn")]
@@ -67,14 +67,14 @@ def tell(path: Path, source: Path, reading: dict[str, Any], correct: bool) -> Re
 
 def _entry(record: Record, rows: Table, id: float) -> Entry:
     """The run that these rows are of, if their arguments, where they have them, are its own."""
-    problem, where = record.problem, f"{rows.title}, {rows.place(0)}"
+    space, where = record.space, f"{rows.title}, {rows.place(0)}"
     if not id.is_integer() or not 0 <= id < len(record.entries):
         pending = [entry.id for entry in record.having("pending")]
         raise InputError(f"{where}, has the run_id {id:g}, which ask did not give out. The pending ids are {pending}.")
     entry = record.entries[int(id)]
-    for j, name in enumerate(problem.arguments):
+    for j, name in enumerate(space.arguments):
         if name in rows.frame and entry.point is not None:
-            allowed = 0 if name in problem.levels else ROUNDING * problem.scale.stretch(entry.point)[j]
+            allowed = 0 if name in space.categories else ROUNDING * space.scale.stretch(entry.point)[j]
             if len(wrong := np.flatnonzero(np.abs(rows.numbers(name, gaps=True) - entry.point[j]) > allowed)):
                 raise InputError(
                     f"{rows.title}, {rows.place(wrong[0])}, has {rows.cells(name).tolist()[wrong[0]]!r} "
@@ -85,7 +85,7 @@ def _entry(record: Record, rows: Table, id: float) -> Entry:
     return entry
 
 
-def _ending(problem: Problem, entry: Entry, rows: Table) -> Ending | None:
+def _ending(record: Record, entry: Entry, rows: Table) -> Ending | None:
     """None if the run has yet to be made."""
     states, reasons = ({str(cell).strip() for cell in _filled(rows, name)} for name in ("run_status", "run_reason"))
     states, where = {state.casefold() for state in states}, f"{rows.title}, {rows.place(0)}"
@@ -95,19 +95,21 @@ def _ending(problem: Problem, entry: Entry, rows: Table) -> Ending | None:
     if "failed" in states:
         return Ending(entry.id, None, "; ".join(sorted(reasons)) or "It was marked as failed", seconds)
 
-    values = {name: _values(rows, name) for name in problem.returned if name in rows.frame or name in problem.outputs}
-    empty = np.isnan([values[name] for name in problem.outputs])
-    if empty.all() and "ok" not in states:
+    interface, experiment = record.interface, record.experiment(entry)
+    absent = np.full(len(rows.frame), np.nan)
+    cells = [
+        _values(rows, name) if name in (*rows.frame, *experiment.outputs) else absent for name in interface.returned
+    ]
+    if np.isnan(cells[: len(interface.outputs)]).all() and "ok" not in states:
         return None
-    order, unstated = _on_grid(problem, entry, rows), np.full(len(rows.frame), np.nan)
-    may_end = np.isin(problem.outputs, list(problem.after_end))[:, None]
-    for output, at in np.argwhere(empty[:, order] & problem.needed & ~may_end)[:1]:
+    values, order = _on_grid(experiment, entry, rows, np.transpose(cells))
+    may_end = np.isin(list(interface.returned), list(interface.after_end))[:, None]
+    for output, at in np.argwhere(np.isnan(values) & experiment.needed & ~may_end)[:1]:
         raise InputError(
-            f'{rows.title} is empty in column "{problem.outputs[output]}", {rows.place(order[at])}. Fill in all of run '
-            f"{entry.id}, or write failed under run_status."
+            f'{rows.title} is empty in column "{interface.outputs[output]}", {rows.place(order[at])}. Fill in all of '
+            f"run {entry.id}, or write failed under run_status."
         )
-    found = by_name(problem, np.array([values.get(name, unstated)[order] for name in problem.returned]))
-    return ending_of(problem, entry.id, found, seconds)
+    return ending_of(experiment, entry.id, experiment.by_name(values), seconds)
 
 
 def _filled(rows: Table, name: str) -> pd.Series:
@@ -122,18 +124,20 @@ def _values(rows: Table, name: str) -> Any:
     return values
 
 
-def _on_grid(problem: Problem, entry: Entry, rows: Table) -> Index:
-    """Which row is each point of the grid. Without the curve's columns, they are in its order."""
-    grid, size = problem.grid.rows, len(rows.frame)
-    if size != len(grid):
+def _on_grid(experiment: Experiment, entry: Entry, rows: Table, cells: Array) -> tuple[Array, Index]:
+    """The run's values, and the row at each point of the grid. Without the curve's columns, rows go by their order."""
+    grid, size, needed = experiment.interface.grid, len(rows.frame), experiment.needed.any(0)
+    placed = bool(grid.names) and all(name in rows.frame for name in grid.names)
+    if not (needed.sum() if placed else len(experiment.grid)) <= size <= len(experiment.grid):
         raise InputError(
             f"{rows.title} has {counted(size, 'row')} for run {entry.id}, the last at "
-            f"{rows.place(size - 1)}; it takes {len(grid)}."
+            f"{rows.place(size - 1)}; it takes {len(experiment.grid)}."
         )
-    if not problem.curve or not all(name in rows.frame for name in problem.curve):
-        return np.arange(size)
-    distance, nearest = problem.grid.nearest(rows.matrix(problem.curve, problem.several_tables))
-    if distance.max() > ROUNDING or len(set(nearest)) < size:
-        point = problem.grid.described(grid[distance.argmax()])
+    positions = rows.matrix(grid.names if placed else (), gaps=True)
+    values, order = on_grid(experiment, positions, cells, ROUNDING)
+    # Of several points that are nearest to one row, only the first can have it.
+    first = np.isin(np.arange(len(order)), np.flatnonzero(needed)[np.unique(order[needed], return_index=True)[1]])
+    for at in np.flatnonzero(needed & ((order < 0) | ~first))[:1]:
+        point = grid.described(grid.rows[at])
         raise InputError(f"{rows.title} has no row at {point} for run {entry.id}, which starts at {rows.place(0)}.")
-    return nearest
+    return values, order

@@ -10,13 +10,14 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from seqdesign.design import improvement, information, variance
-from seqdesign.design.first import first_size, in_box, on_field
+from seqdesign.design import improvement, policy, variance
+from seqdesign.design.first import first_size, in_box, on_conditions
 from seqdesign.design.search import best_point
 from seqdesign.design.state import DesignState
 from seqdesign.errors import InputError, check_choice, listed
 from seqdesign.numerics.arrays import Array
-from seqdesign.problem.problem import Problem
+from seqdesign.simulator.design_space import DesignSpace
+from seqdesign.simulator.interface import Interface
 
 
 class Criterion(Protocol):
@@ -36,25 +37,26 @@ class Strategy:
 
     name: str
     criterion: Criterion | None  # None: the first design goes on for ever
-    first_size: Callable[[Problem], int] = first_size
-    first: Callable[[Problem, int, Array, np.random.Generator], Array] = on_field
+    first_size: Callable[[DesignSpace, bool], int] = first_size
+    first: Callable[[DesignSpace, int, Array, np.random.Generator], Array] = on_conditions
     whole_grids: bool = False  # whether runs come only in sets that cover every condition
     likelihood: str = "tempered"  # unless the user says otherwise
     levelled: bool = False  # whether it chooses among fidelities; the others keep to the last
+    in_steps: bool = False  # whether the runs that it chooses together are all made before the next update
 
     def choose(self, state: DesignState) -> Array:
         """The next points, (1 or more, d + p)."""
         assert self.criterion is not None
         choice = self.criterion(state)
         if callable(choice) or STRATEGIES.get(self.name) is self:
-            return np.atleast_2d(best_point(choice, state) if callable(choice) else choice)
-        return _points(state.problem, choice)
+            return np.atleast_2d(best_point(choice, state)[0] if callable(choice) else choice)
+        return _points(state.surrogate.interface, choice)
 
 
 STRATEGIES = {
     strategy.name: strategy
     for strategy in (
-        Strategy("information", information.choose, levelled=True),
+        Strategy("information", policy.choose, levelled=True, in_steps=True),
         Strategy(
             "ei-grid", improvement.choose_grid, improvement.grid_size, improvement.first_grid, True, "conditional"
         ),
@@ -66,12 +68,12 @@ STRATEGIES = {
 }
 
 
-def strategy_for(criterion: str | Criterion | None, problem: Problem) -> Strategy:
+def strategy_for(criterion: str | Criterion | None, calibrates: bool) -> Strategy:
     if criterion is None:
-        return STRATEGIES["information" if problem.calibrates else "variance"]
+        return STRATEGIES["information" if calibrates else "variance"]
     if isinstance(criterion, str):
         check_choice("criterion", criterion, tuple(STRATEGIES))
-        if not problem.calibrates and STRATEGIES[criterion].first is not in_box:
+        if not calibrates and STRATEGIES[criterion].first is not in_box:
             raise InputError(
                 f'The criterion "{criterion}" needs field data; without, use "variance" or "space-filling".'
             )
@@ -82,28 +84,28 @@ def strategy_for(criterion: str | Criterion | None, problem: Problem) -> Strateg
             "campaign's state to an acquisition function or a run."
         )
     own = Strategy(getattr(criterion, "__name__", type(criterion).__name__), criterion)
-    return own if problem.calibrates else replace(own, first=in_box)
+    return own if calibrates else replace(own, first=in_box)
 
 
-def _points(problem: Problem, choice: Any) -> Array:
+def _points(interface: Interface, choice: Any) -> Array:
+    """What a user's criterion returned, as feasible points."""
+    space = interface.space
     if isinstance(choice, pd.Series):
         choice = choice.to_dict()
     if isinstance(choice, pd.DataFrame | Mapping):
-        choice = problem.table(choice, "criterion's").matrix(problem.arguments)
+        choice = interface.table(choice, "criterion's").matrix(space.arguments)
     try:
         points = np.atleast_2d(np.array(choice.tolist() if hasattr(choice, "tolist") else choice, dtype=float))
     except (TypeError, ValueError):
         points = np.empty((0, 0))
-    if points.shape[1:] != (len(problem.arguments),) or not len(points) or not np.isfinite(points).all():
+    if points.shape[1:] != (len(space.arguments),) or not len(points) or not np.isfinite(points).all():
         raise InputError(
             f"The criterion returned {choice!r}; it should return an acquisition function, or finite values of "
-            f"{listed(problem.arguments)}."
+            f"{listed(space.arguments)}."
         )
-    if not problem.prior.contains(problem.theta(points)).all():
-        raise InputError(f"The criterion chose {points.tolist()}, which lies outside the parameters' bounds.")
-    theta = problem.theta(points)
-    if (problem.prior.rounded(theta) != theta).any() or not problem.prior.allows(theta).all():
-        raise InputError(
-            f"The criterion chose {points.tolist()}, which breaks a constraint or has a fraction for a whole number."
-        )
+    for point in points[~space.feasible(points)][:1]:
+        fault = "breaks a constraint or has a fraction for a whole number"
+        fault = fault if space.parameters.contains(space.theta(point)) else "lies outside the parameters' bounds"
+        fault = fault if space.experiment_of(point[None])[0] >= 0 else "is of no experiment that was measured"
+        raise InputError(f"The criterion chose {points.tolist()}, which {fault}.")
     return points

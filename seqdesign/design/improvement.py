@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
@@ -19,29 +19,33 @@ from seqdesign.design.search import best_theta
 from seqdesign.design.state import DesignState
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
-from seqdesign.observation.covariance import resolution_at
 from seqdesign.observation.distribution import ErrorDistribution
-from seqdesign.problem.problem import Problem
-from seqdesign.surrogate.emulated import FieldEmulator
-
-Weights = dict[str, ErrorDistribution]  # output → its errors under one particle, which weight its squares
+from seqdesign.simulator.design_space import DesignSpace
+from seqdesign.surrogate.emulated import Emulated
+from seqdesign.surrogate.misfits import Misfits
 
 
 class ExpectedImprovement(AcquisitionFunction):
-    """EI(θ) = E[(m − SS(θ))₊], over joint draws of the emulator at all the field's settings.
+    """EI(θ) = E[(m − SS(θ))₊], over joint draws of the emulator at all the field's locations.
 
-    SS is weighted by the noise. Every θ gets the same quasi-random draws, so EI is a smooth function of it.
+    SS is weighted by the `errors` under one particle. Every θ gets the same quasi-random draws, so EI is smooth.
     """
 
     def __init__(
-        self, field: FieldEmulator, noise: Weights, least: float, seed: int, draws: int = 256, distrust: float = 1.0
+        self,
+        surrogate: Emulated,
+        errors: Mapping[str, ErrorDistribution],
+        least: float,
+        seed: int,
+        draws: int = 256,
+        variance_inflation: float = 1.0,
     ) -> None:
-        super().__init__(model=field.emulator.model)
-        self._field, self._noise, self.least = field, noise, least
-        ranks = [view.rank for view in field.compact.values()]
+        super().__init__(model=surrogate.emulators[0].emulator.model)  # BoTorch wants one, but it is not used
+        self._surrogate, self._errors, self.least = surrogate, errors, least
+        ranks = [view.rank for view in surrogate.compact.values()]
         normals = draw_sobol_normal_samples(sum(ranks), draws, dtype=torch.float64, seed=seed)
-        self._size = max(len(view.measured.mean) * (draws + view.rank) for view in field.compact.values()) // 4
-        self._normals = (normals.T * distrust**0.5).split(ranks)
+        self._size = max(len(view.measured.mean) * (draws + view.rank) for view in surrogate.compact.values()) // 4
+        self._normals = (normals.T * variance_inflation**0.5).split(ranks)
 
     @t_batch_mode_transform(expected_q=1)
     def forward(self, X: Tensor) -> Tensor:
@@ -56,32 +60,15 @@ class ExpectedImprovement(AcquisitionFunction):
     def _sums(self, X: Tensor) -> Tensor:
         """Draws of SS, (..., draws)."""
         sums, theta = [], X.reshape(-1, X.shape[-1]).to(torch.float64)
-        for piece in self._field.pieces(theta, extra=self._size):
+        for piece in self._surrogate.pieces(theta, extra=self._size):
             total = theta.new_zeros(())
-            for (name, view), normals in zip(self._field.compact.items(), self._normals, strict=True):
-                moments = view.moments(piece)
-                misfit = self._noise[name].compare(moments.mean)
-                residual = misfit.residual[..., None] - misfit.carried(moments.covariance).root() @ normals
+            for (name, view), normals in zip(self._surrogate.compact.items(), self._normals, strict=True):
+                mean, covariance = view.moments(piece)
+                misfit = self._errors[name].compare(mean)
+                residual = misfit.residual[..., None] - covariance.scaled(misfit.slope).root() @ normals
                 total = total + misfit.noise.whiten(residual).square().sum(1)
             sums.append(total)
         return torch.cat(sums).reshape(*X.shape[:-2], -1)
-
-
-def expected_squares(field: FieldEmulator, noise: Weights, theta: Array) -> Array:
-    """E[SS(θ)] = rᵀΣ⁻¹r + tr Σ⁻¹V at θ (P, p). Where every condition has been run, it is the SS that was seen."""
-
-    size = max(view.rank * len(view.measured.mean) for view in field.compact.values())
-
-    def at(piece: Tensor) -> Tensor:
-        total = piece.new_zeros(len(piece))
-        for name, view in field.compact.items():
-            moments = view.moments(piece)
-            misfit = noise[name].compare(moments.mean)
-            columns = torch.cat([misfit.residual[..., None], misfit.carried(moments.covariance).root()], -1)
-            total += misfit.noise.whiten(columns).square().sum((1, 2))
-        return total
-
-    return torch.cat([at(piece) for piece in field.pieces(tensor(theta), size)]).numpy() if len(theta) else theta[:, 0]
 
 
 def by_variance(variance: Array, sensitivity: Array) -> int:
@@ -95,17 +82,17 @@ def by_tradeoff(variance: Array, sensitivity: Array) -> int:
     return int(np.argmax(variance / max(variance.max(), tiny) * (sensitivity / max(sensitivity.max(), tiny))))
 
 
-def variances(field: FieldEmulator, noise: Weights, theta: Array, prior_draws: Array) -> tuple[Array, Array]:
+def variances(surrogate: Emulated, particle: Array, theta: Array, prior_draws: Array) -> tuple[Array, Array]:
     """For each condition, V(Y(x, θ)) at one θ (p,), and V(μ(x, T)) over T in `prior_draws`.
 
-    Both are in units of a single measurement's noise at that output, summed over what one run there returns.
+    Both are in units of a single measurement's noise under the particle, summed over what one run there returns.
     """
-    totals = np.zeros((2, len(field.problem.field.conditions)))
-    for name, view in field.compact.items():
-        unit = np.mean(resolution_at(field.problem, name, noise[name].particles[0]) ** 2)
+    totals = np.zeros((2, len(surrogate.space.conditions)))
+    for name, view in surrogate.views.items():
+        unit = np.mean(surrogate.observations.resolution(name, particle) ** 2)
         unit *= view.measured.noise**2 / view.measured.variance.mean()
-        here = view.moments(tensor(theta[None])).covariance.diagonal()[0]
-        across = torch.cat([view.mean(piece) for piece in field.pieces(tensor(prior_draws))]).var(0)
+        here = view.moments(tensor(theta[None]))[1].diagonal()[0]
+        across = torch.cat([view.mean(piece) for piece in surrogate.pieces(tensor(prior_draws))]).var(0)
         for total, values in zip(totals, (here, across), strict=True):
             np.add.at(total, view.measured.condition, values.numpy() / unit)
     return totals[0], totals[1]
@@ -113,50 +100,45 @@ def variances(field: FieldEmulator, noise: Weights, theta: Array, prior_draws: A
 
 def choose_grid(state: DesignState) -> Array:
     """Every condition at the θ of greatest EI, where m is the least SS seen."""
-    problem = state.problem
-    theta, counts = np.unique(problem.theta(state.made), axis=0, return_counts=True)
-    whole = counts >= len(problem.field.conditions)
-    return problem.at_every_condition(_improving(state, theta[whole] if whole.any() else theta)[None])
+    theta, counts = np.unique(state.space.theta(state.made), axis=0, return_counts=True)
+    complete = counts >= len(state.space.conditions)
+    return state.space.at_every_condition(_improving(state, theta[complete] if complete.any() else theta)[None])
 
 
 def choose_one(rule: Callable[[Array, Array], int], state: DesignState) -> Array:
     """One condition, by `rule`, at the θ of greatest EI.
 
-    No SS is ever seen whole, so m is the least E[SS] over the θ chosen so far, and the first is the posterior mean.
+    No SS is ever seen in full, so m is the least E[SS] over the θ chosen so far. The first θ is the posterior mean.
     """
-    problem = state.problem
-    if len(problem.field.conditions) == 1:
+    space = state.space
+    if len(space.conditions) == 1:
         return choose_grid(state)
-    theta = _improving(state, problem.theta(state.chosen)) if len(state.chosen) else _central(state)
-    prior_draws = problem.prior.placed(qmc.Sobol(len(theta), rng=state.rng).random(256))
-    return np.append(problem.field.conditions[rule(*variances(state.field, _noise(state), theta, prior_draws))], theta)
+    theta = _improving(state, space.theta(state.chosen)) if len(state.chosen) else _central(state)
+    prior_draws = space.parameters.from_cube(qmc.Sobol(len(theta), rng=state.rng).random(256))
+    condition = rule(*variances(state.surrogate, np.median(state.particles, axis=0), theta, prior_draws))
+    return np.append(space.conditions[condition], theta)
 
 
-def grid_size(problem: Problem) -> int:
+def grid_size(space: DesignSpace, curve: bool) -> int:
     """A first grid has at least p + 1 values of θ, and no fewer runs than any other first design."""
-    m = len(problem.field.conditions)
-    return m * max(len(problem.parameters) + 1, math.ceil(first_size(problem) / m))
+    m = len(space.conditions)
+    return m * max(len(space.parameters.names) + 1, math.ceil(first_size(space, curve) / m))
 
 
-def first_grid(problem: Problem, n: int, taken: Array, rng: np.random.Generator) -> Array:
+def first_grid(space: DesignSpace, n: int, taken: Array, rng: np.random.Generator) -> Array:
     """Every condition at each θ of a maximin Latin hypercube: n runs, rounded up to a whole grid."""
-    size = math.ceil(n / len(problem.field.conditions))
-    return problem.at_every_condition(problem.prior.placed(maximin_hypercube(size, len(problem.parameters), rng)))
+    cube = maximin_hypercube(math.ceil(n / len(space.conditions)), len(space.parameters.names), rng)
+    return space.at_every_condition(space.parameters.from_cube(cube))
 
 
 def _improving(state: DesignState, tried: Array) -> Array:
-    noise = _noise(state)
-    least = float(expected_squares(state.field, noise, tried).min())
-    return best_theta(ExpectedImprovement(state.field, noise, least, int(state.rng.integers(2**31))).guide, state)
+    """One Σ weights the whole sum of squares: that of the posterior's medians."""
+    surrogate, particle = state.surrogate, np.median(state.particles, axis=0)
+    least, seed = float(Misfits.at(surrogate, tried, particle).expected.min()), int(state.rng.integers(2**31))
+    return best_theta(ExpectedImprovement(surrogate, surrogate.errors(particle[None]), least, seed).guide, state)
 
 
 def _central(state: DesignState) -> Array:
     """The posterior's mean; or a draw, if no run can be made there."""
-    prior = state.problem.prior
-    mean = prior.rounded(state.draws.mean(0))
-    return mean if prior.allows(mean[None])[0] else state.draws[0]
-
-
-def _noise(state: DesignState) -> Weights:
-    """One Σ weights the whole sum of squares: that of the posterior's medians."""
-    return state.field.instruments(np.median(state.particles, axis=0)[None])
+    mean = state.space.parameters.rounded(state.draws.mean(0))
+    return mean if state.space.parameters.feasible(mean[None])[0] else state.draws[0]

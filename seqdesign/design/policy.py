@@ -1,70 +1,115 @@
-"""What a calibration's next run is for. In order: a better fit, other fits, the posterior, and then checks."""
+"""The default criterion: how a calibration chooses its next runs.
+
+It is the same for one experiment or many, and for points or curves.
+
+1. While a better fit is likely, take a step downhill (`descent`). That gives a value of θ.
+2. Otherwise pick the particles that the runs should tell most about (`aim`).
+3. For each emulator, find the run with the most information for its cost: at that θ, or about those particles.
+4. Make the best of these runs, and each other one that is nearly as good.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from seqdesign.calibration.likelihood import UnitPosterior
-from seqdesign.calibration.tempering import VAGUE, Tempered
+from seqdesign.calibration.tempering import VAGUE, TemperedSample
+from seqdesign.design import descent, restarts
 from seqdesign.design.exploration import least_implausible, may_explore
+from seqdesign.design.information import Information
+from seqdesign.design.search import best_point, worth_of
+from seqdesign.design.state import DesignState, Knowledge
 from seqdesign.numerics.arrays import Array
-from seqdesign.numerics.mixture import whiten
 
-SUPPORT = 96  # particles that a run is chosen to serve
-# Once the posterior needs no more, the runs that confirm it go this many times as far out as its draws. A tail that
-# the emulator wrongly cuts off holds no draws, and so could not ask for a run.
+SUPPORT = 96  # particles that a run is chosen to tell about
+FEW = 32  # of those, if each needs a matrix to be factorised
+NEARLY_AS_GOOD = 0.5  # a share of the best run's gain
+# Runs that confirm the posterior go this many times as far out as its draws. A tail that the emulator wrongly cuts off
+# holds no draws, and so could not ask for a run.
 FRINGE = 1.7
-FAR = 5.0  # sds from the posterior, beyond which a run was for something else
 
 
 @dataclass(frozen=True)
 class Aim:
-    particles: Array  # from the posterior, where the simulator works
-    support: Array  # the particles that the run should serve, in a random order
-    temperature: float = 1.0
-    elsewhere: bool = False  # whether those lie away from the posterior
-    distrust: float | None = None  # if a step downhill comes first: the factor on the emulator's variance for it
-    confirming: bool = False  # whether the posterior needs no more runs, and this one only tests that
+    """The particles that the next runs should tell most about."""
+
+    particles: Array
+    elsewhere: bool = False  # whether they lie away from the posterior
 
 
-def aim(sample: Tempered, minima: Array | None, last: Array | None, rng: np.random.Generator) -> Aim:
-    """`minima` holds any other fits that are not ruled out, and `last` is the θ of the latest run.
+def choose(state: DesignState) -> Array:
+    """The next runs (1 or more, d + p), with at most one for each emulator."""
+    assert state.knowledge is not None
+    known, sample = state.knowledge, state.knowledge.sample
+    theta = _step_downhill(state, known) if _better_fit_is_likely(known) else None
+    if theta is not None and len(points := _runs_at(theta, state)):
+        return points
+    if sample.error < sample.tolerance and not len(known.other_modes) and not known.checking:
+        state = replace(state, levels=state.levels.sparing_the_last())
+    return _runs_about(aim(state, known), state, sample.target.temperature)
 
-    Without it, a run that confirms the posterior stays by it.
+
+def aim(state: DesignState, known: Knowledge) -> Aim:
+    """Other modes, if any are unresolved; else the posterior, until the emulator is accurate enough there.
+
+    After that, runs only confirm the posterior. They go by turns to the least implausible places elsewhere, and to the
+    posterior's fringe.
     """
-    source, target, runs = sample.source, UnitPosterior(sample.source), sample.source.emulator.fitted_to
-    # A run from the posterior would fit better than any so far, or the emulator is too vague to say.
-    downhill = runs.whole and (sample.widening > VAGUE or runs.squares.min() > np.quantile(sample.fit.squares, 0.9))
-    distrust = max(1.0, float(np.median(sample.ratios[-3:] or [1.0]))) if downhill else None
-    if minima is not None and len(minima):
-        return Aim(sample.particles, rng.permutation(target.natural(minima)), elsewhere=True, distrust=distrust)
-    # Runs that only confirm the posterior go by turns to the least implausible places elsewhere, and to its fringe.
-    confirming = sample.error < sample.tolerance
-    if (
-        confirming
-        and last is not None
-        and near(sample, last[None])[0]
-        and may_explore(runs, fits=True)
-        and len(far := least_implausible(sample, rng))
-    ):
-        return Aim(sample.particles, target.natural(far), elsewhere=True, distrust=distrust, confirming=True)
-    # The less sure the emulator is of a particle, the likelier it is to be served.
-    odds = special.softmax(np.log(sample.needs + 1e-300) / 2)
-    u = sample.population.points[rng.choice(len(odds), SUPPORT, p=odds)]
-    if confirming:
-        prior, others = source.problem.prior, sample.population.points[rng.integers(len(odds), size=SUPPORT)]
-        theta, others = source.problem.parameters_of(u), source.problem.parameters_of(others)
-        # θ is a view of u. Its draws are moved outwards by adding their differences from others.
-        theta[:] = np.clip(theta + (theta - others) * (FRINGE - 1) / 2**0.5, *prior.scale.to_unit(prior.inner))
-    return Aim(sample.particles, target.natural(u), source.temperature, distrust=distrust, confirming=confirming)
+    sample, rng = known.sample, state.rng
+    if len(known.other_modes):
+        return Aim(rng.permutation(sample.target.natural(known.other_modes)), elsewhere=True)
+    if sample.error >= sample.tolerance:
+        return Aim(_support(sample, rng, 1.0))
+    turn_to_explore = not known.checking and sample.near(state.space.theta(state.made[-1:]))[0]
+    if turn_to_explore and may_explore(state.surrogate, fits=True) and len(far := least_implausible(sample, rng)):
+        return Aim(sample.target.natural(far), elsewhere=True)
+    return Aim(_support(sample, rng, FRINGE))
 
 
-def near(sample: Tempered, theta: Array) -> Any:
-    """Whether each θ (N, p) is in the posterior or its fringe."""
-    problem = sample.source.problem
-    white = whiten(problem.prior.scale.to_unit(theta), problem.parameters_of(sample.population.points))
-    return (white**2).mean(1) < FAR**2
+def _better_fit_is_likely(known: Knowledge) -> bool:
+    """Whether the emulator is vague, or nine tenths of the posterior fits better than any θ that has been run."""
+    return known.sample.widening > VAGUE or known.misfits.expected.min() > np.quantile(known.sample.fit.squares, 0.9)
+
+
+def _step_downhill(state: DesignState, known: Knowledge) -> Array | None:
+    theta = restarts.step(state, known.misfits)
+    return descent.step(state, known.misfits, known.sample.overconfidence) if theta is None else theta
+
+
+def _support(sample: TemperedSample, rng: np.random.Generator, reach: float) -> Array:
+    """Particles of the posterior, moved `reach` times as far out. Those where the emulator is unsure are favoured."""
+    odds = special.softmax(np.log(sample.weighted_loglik_variance + 1e-300) / 2)
+    points, parameters, theta_of = sample.population.points, sample.target.parameters, sample.target.observations.theta
+    u, others = points[rng.choice(len(odds), SUPPORT, p=odds)], rng.choice(points, SUPPORT)
+    moved = theta_of(u) + theta_of(u - others) * (reach - 1) / 2**0.5
+    theta_of(u)[:] = np.clip(moved, *parameters.scale.to_unit(parameters.inner))
+    return sample.target.natural(u)
+
+
+def _runs_at(theta: Array, state: DesignState) -> Array:
+    """The conditions and levels at which to run one θ: those that tell most about the simulator there."""
+    surrogate, particle = state.surrogate, state.surrogate.typical[None].copy()
+    surrogate.observations.theta(particle)[:] = theta
+    points = state.levels.variants(state.space.at_every_condition(theta[None]))
+    gains = worth_of(Information(surrogate, particle), state, points)
+    best = [np.where(one.group.holds(points), gains, -np.inf).argmax() for one in surrogate.emulators]
+    return _nearly_as_good([(points[i], gains[i]) for i in dict.fromkeys(best) if gains[i] > 0])
+
+
+def _runs_about(aim: Aim, state: DesignState, temperature: float) -> Array:
+    surrogate, space = state.surrogate, state.space
+    factorises = not surrogate.by_single_conditions or surrogate.observations.has_discrepancy
+    support = aim.particles[: FEW // (1 + surrogate.costly) if factorises else None]
+    score = Information(surrogate, support, 1.0 if aim.elsewhere else temperature)
+    state, theta = replace(state, particles=support) if aim.elsewhere else state, surrogate.observations.theta(support)
+    spaces = [space.restricted(np.flatnonzero(one.group.holds(space.conditions))) for one in surrogate.emulators]
+    return _nearly_as_good([best_point(score, state, one, theta) for one in spaces])
+
+
+def _nearly_as_good(candidates: Sequence[tuple[Array, float]]) -> Array:
+    """Of points with their gains, the best and those that come near it; from the best."""
+    ranked = sorted(candidates, key=lambda candidate: -candidate[1])
+    return np.array([point for point, gain in ranked if gain >= min(NEARLY_AS_GOOD * ranked[0][1], ranked[0][1])])

@@ -8,7 +8,6 @@ runs of the earlier ones. With known noise the emulator's own variance leads out
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -16,36 +15,35 @@ from seqdesign.calibration.best_run import BestRun
 from seqdesign.design import descent
 from seqdesign.design.exploration import may_explore
 from seqdesign.design.state import DesignState
-from seqdesign.numerics.arrays import Array
-from seqdesign.simulator.runs import Runs
-from seqdesign.surrogate.emulated import FieldEmulator
-from seqdesign.surrogate.groups import FieldRuns
+from seqdesign.numerics.arrays import Array, Mask, find_rows
+from seqdesign.surrogate.emulated import Emulated
+from seqdesign.surrogate.misfits import Misfits
 
 PROGRESS = 0.85  # a descent has stalled when p runs leave this share of its least sum of squares
 
 
-def step(state: DesignState) -> Array | None:
-    """The next point of a later descent; None while the one that holds the best run goes on."""
-    runs, p = state.field.fitted_to, len(state.problem.parameters)
-    if (
-        state.levels is not None
-        or all(measured.known for measured in state.problem.field.outputs.values())
-        or not may_explore(runs, fits=False)
-        or (best := BestRun.of(runs)) is None
-        or not best.unexplained
-    ):
+def step(state: DesignState, misfits: Misfits) -> Array | None:
+    """The next θ of a later descent; None while the descent that holds the best run goes on."""
+    surrogate, space, p = state.surrogate, state.space, len(state.space.parameters.names)
+    noise_is_known = all(measured.known for measured in surrogate.observations.field.outputs.values())
+    if space.last_level or noise_is_known or not surrogate.by_single_conditions or not may_explore(surrogate, False):
         return None
-    spent = stalled(runs.squares, 2 * p + 2, max(p, 4))
-    if not spent[runs.squares.argmin()] or (~spent).sum() < p + 2:
+    spent, best = stalled(misfits.expected, 2 * p + 2, max(p, 4)), BestRun.of(surrogate, misfits)
+    if best is None or not best.unexplained or not spent[misfits.expected.argmin()] or (~spent).sum() < p + 2:
         return None
-    rest = FieldRuns(state.problem, Runs(runs.runs.points[~spent], runs.runs.values[~spent]), runs.kernel, runs.typical)
+    runs = surrogate.runs[find_rows(space.theta(surrogate.runs.points), misfits.theta[~spent]) >= 0]
+    kernel, typical = surrogate.everything.kernel, surrogate.typical
+    rest = Emulated.fit(surrogate.interface, surrogate.observations, runs, state.rng, kernel, typical)
     return descent.step(
-        replace(state, field=FieldEmulator.fit(rest, state.rng).condition_on_pending(state.pending)), 1.0
+        replace(state, surrogate=rest.condition_on_pending(state.pending)), Misfits.of_the_runs(rest), 1.0
     )
 
 
-def stalled(squares: Array, first: int, patience: int) -> Any:
-    """Which runs belong to a descent that has stalled. Each starts from the best of the `first` that none has used."""
+def stalled(squares: Array, first: int, patience: int) -> Mask:
+    """Which values of θ belong to a descent that has stalled, by their sums of squares in the order of the runs.
+
+    Each descent starts from the best of the `first` values that no other descent has used.
+    """
     spent, begun = np.zeros(len(squares), bool), first
     for end in range(first + patience, len(squares) + 1):
         unused = np.flatnonzero(~spent[:first])

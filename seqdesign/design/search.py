@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from seqdesign.design.first import from_cube
-from seqdesign.design.levels import Levels
 from seqdesign.design.state import DesignState
 from seqdesign.errors import InputError
-from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.arrays import Array, find_rows
 from seqdesign.numerics.tensors import tensor
+from seqdesign.simulator.design_space import DesignSpace
 
 LEADERS = 4
 
@@ -23,7 +23,7 @@ Score = Callable[[Tensor], Tensor]  # as a BoTorch acquisition function: (C, 1, 
 
 def candidate_theta(state: DesignState, n: int) -> Array:
     """About n values of θ: particles, particles pushed outward up to threefold, and draws from the prior."""
-    prior, rng = state.problem.prior, state.rng
+    prior, rng = state.space.parameters, state.rng
     u = prior.scale.to_unit(state.draws)
     fresh = max(1, n // 8)
     picked, others = u[rng.integers(len(u), size=(2, n - fresh))]
@@ -51,58 +51,54 @@ def refined(
 
 
 def best_point(
-    score: Score, state: DesignState, extra: Array | None = None, size: int = 800, levels: Levels | None = None
-) -> Array:
-    """The best point (d + p,) among candidate θ, and the `extra` ones, paired with the field's conditions.
+    score: Score, state: DesignState, space: DesignSpace | None = None, extra: Array | None = None, size: int = 800
+) -> tuple[Array, float]:
+    """The best point (d + p,) that a random search finds, and its score for its cost.
 
-    They are at the last fidelity, or at any of the `levels`.
+    Candidate values of θ, and the `extra` ones, are paired with the conditions of `space`; by default, with them all.
     """
-    problem, rng = state.problem, state.rng
-    if not problem.calibrates:
-        points = from_cube(problem, rng.random((size, len(problem.arguments))))
-        return refined(partial(admissible, score, state), points, [])[0][0]
-    conditions = problem.field.conditions
-    theta = candidate_theta(state, min(size, 400 * len(conditions)))
-    if extra is not None:
-        theta = np.vstack([theta, extra])
+    space, rng, value = space or state.space, state.rng, partial(worth_of, score, state)
+    if not space.measured:
+        points, values = refined(value, from_cube(space, rng.random((size, len(space.arguments)))), [])
+        return points[0], values[0]
+    theta = candidate_theta(state, min(size, 400 * len(space.conditions)))
+    theta = theta if extra is None else np.vstack([theta, extra])
 
     def near(leaders: Array) -> Array:
-        """Their θ at every condition, and themselves with θ nudged."""
+        """Their θ at every condition and level, and themselves with θ nudged."""
         nudged = np.repeat(leaders, 32, axis=0)
-        problem.theta(nudged)[:] = _nudged(state, problem.theta(nudged), 0.3)
-        moved = problem.at_every_condition(problem.theta(leaders))
-        return np.vstack([moved if levels is None else levels.variants(moved), nudged])
+        space.theta(nudged)[:] = _nudged(state, space.theta(nudged), 0.3)
+        return np.vstack([state.levels.variants(space.at_every_condition(space.theta(leaders))), nudged])
 
-    points = np.hstack([conditions[np.resize(rng.permutation(len(conditions)), len(theta))], theta])
-    if levels is not None:
-        points, score = levels.variants(points), levels.per_cost(score)
-    return refined(partial(admissible, score, state), points, [near])[0][0]
+    conditions = space.conditions[np.resize(rng.permutation(len(space.conditions)), len(theta))]
+    points, values = refined(value, state.levels.variants(np.hstack([conditions, theta])), [near])
+    return points[0], values[0]
 
 
 def best_theta(score: Score, state: DesignState) -> Array:
-    """The best θ (p,) that has not been run."""
+    """The best θ (p,) that has not been run under any condition."""
 
     def near(step: float, leaders: Array) -> Array:
         return _nudged(state, np.repeat(leaders, 12, axis=0), step)
 
     steps = [partial(near, step) for step in (0.5, 0.15, 0.04)]
-    made = {row.tobytes() for row in state.problem.theta(state.made)}
-    rows = refined(partial(scored, score), candidate_theta(state, 256), steps)[0]
-    rows = np.vstack([rows[state.problem.prior.allows(rows)], state.draws])
-    return next((row for row in rows if row.tobytes() not in made), rows[0])
+    rows = np.vstack([refined(partial(scored, score), candidate_theta(state, 256), steps)[0], state.draws])
+    rows = rows[state.space.parameters.feasible(rows)]
+    return rows[np.argmax(find_rows(rows, state.space.theta(state.made)) < 0)]
 
 
-def admissible(score: Score, state: DesignState, points: Array) -> Array:
-    """The scores, but that those where the simulator fails come last, and after them those that cannot be run."""
-    made, lowest = {point.tobytes() for point in state.made}, np.finfo(float).min
-    values = np.where(state.failures.at_points(points), lowest, np.maximum(scored(score, points), lowest / 2))
-    fresh = np.array([point.tobytes() not in made for point in points])
-    return np.where(fresh & state.problem.prior.allows(state.problem.theta(points)), values, -np.inf)
+def worth_of(score: Score, state: DesignState, points: Array) -> Array:
+    """Each point's score for its cost. Points where the simulator fails rank low, and infeasible ones last."""
+    lowest = np.finfo(float).min
+    with np.errstate(invalid="ignore"):
+        values = np.fmax(scored(score, points) * state.levels.worth(points), lowest / 2)
+    values = np.where(state.failures.at_points(points), lowest, values)
+    return np.where(state.space.feasible(points, state.made), values, -np.inf)
 
 
 def _nudged(state: DesignState, theta: Array, step: float) -> Array:
     """θ moved by a share of the gap between two particles, so along the posterior's own shape."""
-    scale = state.problem.prior.scale
+    scale = state.space.parameters.scale
     a, b = scale.to_unit(state.draws[state.rng.integers(len(state.draws), size=(2, len(theta)))])
     moved = _inside(state, scale.to_unit(theta) + step * (a - b))
     return np.where(state.failures.at(moved)[:, None], theta, moved)
@@ -110,7 +106,7 @@ def _nudged(state: DesignState, theta: Array, step: float) -> Array:
 
 def _inside(state: DesignState, u: Array) -> Array:
     """θ at unit coordinates, held just inside the prior's support: simulators often fail on the very bound."""
-    prior = state.problem.prior
+    prior = state.space.parameters
     low, high = prior.inner
     return prior.rounded(np.clip(prior.scale.from_unit(u), low, high))
 

@@ -3,16 +3,35 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from botorch.models.model import Model
 
+from seqdesign.calibration.tempering import TemperedSample
 from seqdesign.design.levels import Levels
-from seqdesign.design.policy import Aim
 from seqdesign.numerics.arrays import Array
-from seqdesign.problem.problem import Problem
-from seqdesign.surrogate.emulated import FieldEmulator
+from seqdesign.simulator.design_space import DesignSpace
+from seqdesign.surrogate.emulated import Emulated
 from seqdesign.surrogate.failures import Failures
+from seqdesign.surrogate.misfits import Misfits
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """What the runs so far say of the posterior, for the default criterion to act on.
+
+    Attributes:
+        sample: The posterior, where the simulator works.
+        misfits: The misfit at each θ that has been run.
+        other_modes: Particles, in unit coordinates, where another mode has yet to be ruled out. There may be none.
+        checking: Whether the next run must test the last fidelity level near the posterior.
+    """
+
+    sample: TemperedSample
+    misfits: Misfits
+    other_modes: Array
+    checking: bool
 
 
 @dataclass(frozen=True)
@@ -20,40 +39,42 @@ class DesignState:
     """The campaign so far. Arrays are in the user's units, and a point's columns are ``problem.arguments``.
 
     Attributes:
-        field: The emulator at the field's settings, with the variance it will have once the pending runs are in.
-        aim: What this run is for, with draws from the current posterior.
-        made: Every point asked for or given, pending ones too.
+        problem: The user's `Problem`. It is here for their own criteria; the built-in ones never read it.
+        surrogate: The emulators, with the variance that they will have once the pending runs are in.
+        particles: Draws of θ and the nuisance parameters from the posterior; or without measurements, from the prior.
+        made: Every point that was asked for or given, pending ones too.
         chosen: Those of them that the criterion chose, in order.
         pending: Those that have no value yet.
-        rng: The only source of randomness a criterion should use, so that a seed fixes the campaign.
-        failures: Where the simulator fails. No particle is there, and the search does not go there.
-        levels: What each fidelity costs, and where it fails; None without any.
+        rng: The only source of randomness that a criterion should use, so that a seed fixes the campaign.
+        levels: The fidelity levels that a run may be made at, with their costs and where they fail.
+        knowledge: None without measurements.
     """
 
-    field: FieldEmulator
-    aim: Aim
+    problem: Any
+    surrogate: Emulated
+    particles: Array
     made: Array
     chosen: Array
     pending: Array
     rng: np.random.Generator
-    failures: Failures
-    levels: Levels | None = None
+    levels: Levels
+    knowledge: Knowledge | None
 
     @property
-    def particles(self) -> Array:
-        """θ, then whatever is unknown of the noise and the discrepancy."""
-        return self.aim.particles
+    def space(self) -> DesignSpace:
+        return self.surrogate.space
 
     @property
-    def problem(self) -> Problem:
-        return self.field.problem
+    def failures(self) -> Failures:
+        """Where the last level fails. No particle is there, and the search does not go there."""
+        return self.levels.failures[-1]
 
     @property
     def draws(self) -> Array:
         """The particles' θ, (N, parameters)."""
-        return self.problem.parameters_of(self.particles)
+        return self.surrogate.observations.theta(self.particles)
 
     @property
     def model(self) -> Model:
         """The emulator as a BoTorch model over points."""
-        return self.field.emulator.model
+        return self.surrogate.shared.emulator.model

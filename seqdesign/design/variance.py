@@ -12,13 +12,13 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from seqdesign.design.first import from_cube
-from seqdesign.design.search import admissible, refined
+from seqdesign.design.search import refined, worth_of
 from seqdesign.design.state import DesignState
 from seqdesign.emulator.emulator import Emulator
 from seqdesign.gp.sites import Sites
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import chunks, tensor
-from seqdesign.problem.problem import Problem
+from seqdesign.simulator.design_space import DesignSpace
 from seqdesign.surrogate.failures import Failures
 
 
@@ -56,22 +56,20 @@ class VarianceReduction(AcquisitionFunction):
         return total
 
 
-def reference_points(problem: Problem, failures: Failures, n: int, rng: np.random.Generator) -> Array:
+def reference_points(space: DesignSpace, failures: Failures, n: int, rng: np.random.Generator) -> Array:
     """About n points from the inputs' distribution, where the simulator works: uniform inputs, and the priors."""
-    points = from_cube(problem, qmc.Sobol(len(problem.arguments), rng=rng).random(n))
+    points = from_cube(space, qmc.Sobol(len(space.arguments), rng=rng).random(n))
     works = ~failures.at_points(points)
     return points[works] if works.sum() >= 8 else points
 
 
 def choose(state: DesignState) -> Array:
     """The best of many candidates, then of ever smaller steps from the best so far."""
-    problem, rng = state.problem, state.rng
-    score = VarianceReduction(state.field.emulator, reference_points(problem, state.failures, 1024, rng))
+    space, rng = state.space, state.rng
+    score = VarianceReduction(state.surrogate.shared.emulator, reference_points(space, state.failures, 1024, rng))
 
     def near(step: float, leaders: Array) -> Array:
         return rng.normal(np.repeat(leaders, 16, 0), step).clip(1e-4, 1 - 1e-4)
 
-    cube, steps = qmc.Sobol(len(problem.arguments), rng=rng).random(256), [partial(near, 0.15), partial(near, 0.05)]
-    return from_cube(
-        problem, refined(lambda rows: admissible(score, state, from_cube(problem, rows)), cube, steps)[0][:1]
-    )
+    cube, steps = qmc.Sobol(len(space.arguments), rng=rng).random(256), [partial(near, 0.15), partial(near, 0.05)]
+    return from_cube(space, refined(lambda rows: worth_of(score, state, from_cube(space, rows)), cube, steps)[0][:1])

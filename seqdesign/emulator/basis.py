@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -32,6 +33,7 @@ class Basis:
     unit: Tensor  # (G,): the resolution, on the scale of `centre`
     directions: Tensor  # (G, K), orthonormal
     power: float = 0.0  # with a shift of zero, the scale is values^power / power in place of their log
+    linear: Tensor | None = None  # (G,): values that are taken as they are, although there is a shift
 
     @classmethod
     def of(
@@ -52,7 +54,7 @@ class Basis:
         if shift is not None:
             values = values + shift * resolution
             unit = resolution / values[usual].median(0).values.maximum(0.1 * resolution) ** (1 - power)
-            values = _bent(values, power)
+            values = _transformed(values, power)
         centre = values.mean(0) if focus is None else values[focus.order[0]]
         shapes = (values - centre) / (1 if focus is None else (1 + focus.remoteness[:, None]).sqrt())
         if sloped is not None:
@@ -61,6 +63,17 @@ class Basis:
         directions, sizes, _ = torch.linalg.svd((shapes / unit).T, full_matrices=False)
         kept = (sizes > NEGLIGIBLE * len(values) ** 0.5) & (sizes > 1e-13 * sizes[0])
         return cls(resolution, shift, centre, unit, _signed(directions[:, : max(1, int(kept.sum()))]), power)
+
+    @classmethod
+    def side_by_side(cls, bases: Sequence[Basis]) -> Basis:
+        """The way back from several bases' scores to all their values, one basis after another. Their scales may
+        differ."""
+        shifts = [basis.shift for basis in bases if basis.shift is not None]
+        resolution = torch.cat([basis.resolution * (basis.shift or 0.0) for basis in bases])
+        linear = torch.cat([torch.full(basis.centre.shape, basis.shift is None) for basis in bases])
+        centre, unit = torch.cat([basis.centre for basis in bases]), torch.cat([basis.unit for basis in bases])
+        directions, shift = torch.block_diag(*(basis.directions for basis in bases)), max(shifts, default=None)
+        return cls(resolution, shift, centre, unit, directions, bases[0].power, linear if linear.any() else None)
 
     def rotated(self, rotation: Tensor) -> Basis:
         """With other components of the same span, by an orthogonal matrix (K, K)."""
@@ -75,6 +88,7 @@ class Basis:
             self.unit[positions],
             self.directions[positions],
             self.power,
+            None if self.linear is None else self.linear[positions],
         )
 
     def interpolated(self, weights: Any) -> Basis:
@@ -90,7 +104,7 @@ class Basis:
     def scores(self, values: Tensor) -> Tensor:
         """(N, K) for curves (N, G)."""
         if self.shift is not None:
-            values = _bent(values + self.shift * self.resolution, self.power)
+            values = _transformed(values + self.shift * self.resolution, self.power)
         return (values - self.centre) / self.unit @ self.directions
 
     def slope_scores(self, slopes: Tensor, values: Tensor) -> Tensor:
@@ -115,7 +129,10 @@ class Basis:
             values = base ** (1 / self.power)
             return values, values / base
         slope = (self.centre + offset.clamp_max(100)).exp()
-        return slope - self.shift * self.resolution, slope
+        values = slope - self.shift * self.resolution
+        if self.linear is None:
+            return values, slope
+        return torch.where(self.linear, self.centre + offset, values), slope.masked_fill(self.linear, 1.0)
 
     def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The median and the linearised variance (..., G) of the values, from the scores' moments (..., K)."""
@@ -143,7 +160,7 @@ class Basis:
         return slope * rate, slope.square() * variance.clamp_min(0)
 
 
-def _bent(values: Tensor, power: float) -> Tensor:
+def _transformed(values: Tensor, power: float) -> Tensor:
     return values**power / power if power else values.log()
 
 

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from types import MappingProxyType
 from typing import Any
 
 import gpytorch
@@ -24,7 +23,7 @@ from seqdesign.emulator.training import Recipe, Training
 from seqdesign.errors import InputError, count, listed, suggestion
 from seqdesign.gp.separable import Separable
 from seqdesign.gp.supplied import Supplied
-from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.arrays import Array, Mask, distinct_rows
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.tensors import chunks, tensor
 from seqdesign.numerics.threads import one_thread
@@ -69,9 +68,10 @@ class Emulator:
         self.scale, self.responses, self.categories = scale, responses, categories
         self.warnings: list[str] = []
 
-    # Of a problem's emulator: where on the grid each output has no value, and which runs may be made.
-    _absent: Mapping[str, Any] = MappingProxyType({})
-    _prior: ParameterSpace | None = None
+    # Only a problem's emulator has these. The first holds its runs' points, and where on the grid each of those runs
+    # lacked each output. The second says which runs may be made.
+    _absent: tuple[Array, Mapping[str, Mask]] | None = None
+    _parameters: ParameterSpace | None = None
 
     @classmethod
     def fit(
@@ -140,7 +140,7 @@ class Emulator:
                     u = tensor(self.scale.embed(points[rows.numpy()]))
                     found = response.predicted(u, noise) if axis is None else response.slope(u, axis)
                     moments[:, rows, i] = torch.stack([*found, found[0]][:3])
-        mean, variance, median = self._where_present(moments.numpy(), responses)
+        mean, variance, median = self._where_present(moments.numpy(), responses, points)
         if derivative is not None:
             stretch = self.scale.stretch(points)[:, self.inputs.index(derivative), None, None]
             mean, variance, median = mean / stretch, variance / stretch**2, median / stretch
@@ -159,11 +159,12 @@ class Emulator:
         self, x: Any, n: int = 1, *, output: str | None = None, noise: bool = True, seed: int | None = None
     ) -> Array:
         """`n` joint draws of runs at `x`, each shaped as a prediction's mean is."""
-        u, n, rng = tensor(self.scale.embed(self._points(x))), count("n", n), stream(settle_seed(seed), "draws")
+        points, n, rng = self._points(x), count("n", n), stream(settle_seed(seed), "draws")
+        u = tensor(self.scale.embed(points))
         _check_joint(len(u))
         with one_thread():
             draws = [response.draws(u, n, rng, noise) for response in self._chosen(output).values()]
-        return self._shaped(self._where_present(torch.stack(draws, 2).numpy(), self._chosen(output)))
+        return self._shaped(self._where_present(torch.stack(draws, 2).numpy(), self._chosen(output), points))
 
     def hyperparameters(self, output: str | None = None) -> dict[str, Any]:
         """One output's ``kernel``, ``log`` scale or not, ``lengths``, ``exponents`` and ``noise`` sd, as estimated.
@@ -202,7 +203,7 @@ class Emulator:
         return f"Emulator(inputs={list(self.inputs)}, outputs={list(self.outputs)}, runs={len(self._runs)})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("model", "_prior")}
+        return {name: value for name, value in vars(self).items() if name not in ("model", "_parameters")}
 
     @property
     def _runs(self) -> Tensor:
@@ -211,10 +212,8 @@ class Emulator:
 
     def _condition_on_pending(self, points: Array) -> Emulator:
         u = tensor(self.scale.embed(points))
-        return self._with({name: response.condition_on_pending(u) for name, response in self.responses.items()})
-
-    def _with(self, responses: Mapping[str, Response], grid: pd.DataFrame | None = None) -> Emulator:
-        return Emulator(self.inputs, self.scale, responses, self.grid if grid is None else grid, self.categories)
+        responses = {name: response.condition_on_pending(u) for name, response in self.responses.items()}
+        return Emulator(self.inputs, self.scale, responses, self.grid, self.categories)
 
     def _chosen(self, output: str | None) -> Mapping[str, Response]:
         if output is not None and output not in self.outputs:
@@ -229,9 +228,15 @@ class Emulator:
             raise InputError(f"The emulator has the outputs {listed(self.outputs)}; say which, with output=.")
         return first
 
-    def _where_present(self, values: Array, outputs: Iterable[str]) -> Array:
-        for i, name in enumerate(outputs if self._absent else ()):
-            values[..., i, self._absent[name]] = np.nan
+    def _where_present(self, values: Array, outputs: Iterable[str], points: Array) -> Array:
+        """Values (..., N, outputs, G) at the points, with NaN where no run in the same categories had a value."""
+        if self._absent is None or not any(mask.any() for mask in self._absent[1].values()):
+            return values
+        (runs, absent), labelled = self._absent, self.scale.category_counts > 0
+        for categories in distinct_rows(points[:, labelled])[0]:
+            own, alike = ((one[:, labelled] == categories).all(1) for one in (points, runs))
+            nowhere = np.array([absent[name][alike if alike.any() else ...].all(0) for name in outputs])
+            values[..., own, :, :] = np.where(nowhere, np.nan, values[..., own, :, :])
         return values
 
     def _shaped(self, values: Array) -> Array:

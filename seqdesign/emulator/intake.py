@@ -12,7 +12,7 @@ import pandas as pd
 
 from seqdesign.errors import InputError, listed, suggestion
 from seqdesign.numerics.arrays import Array
-from seqdesign.problem.problem import RUN_COLUMNS
+from seqdesign.simulator.interface import RUN_COLUMNS
 from seqdesign.tables.table import Table, derivative_name
 
 TABLES = (pd.DataFrame, Mapping, str, os.PathLike)

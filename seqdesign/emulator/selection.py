@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -83,9 +84,25 @@ def conditioned(training: Training, basis: Basis, kernel: Kernel, chosen_at: int
     return Response(training, basis, process, chosen_at, tuned_at)
 
 
-def restored(training: Training, shift: float | None, kernel: Kernel, chosen_at: int, tuned_at: int) -> Response:
-    """What `fit_response` gave, from its scale and its kernel."""
-    return _aligned(conditioned(training, training.basis(shift), kernel, chosen_at, tuned_at))
+def saved(response: Response) -> dict[str, Any]:
+    """What `fit_response` chose and tuned, as numbers and arrays."""
+    kernel = response.process.kernel
+    metric = kernel.metric if isinstance(kernel, Separable) else None
+    return {
+        "families": kernel.families if isinstance(kernel, Separable) else (),
+        "hyperparameters": kernel.hyperparameters.numpy(),
+        "metric": None if metric is None else metric.numpy(),
+        "shift": response.basis.shift,
+        "ages": (response.chosen_at, response.tuned_at),
+    }
+
+
+def restored(plain: dict[str, Any], training: Training) -> Response:
+    """The response that was `saved`, given the same training."""
+    kernel = training.kernel(tuple(plain["families"])).with_hyperparameters(tensor(plain["hyperparameters"]))
+    if isinstance(kernel, Separable) and plain["metric"] is not None:
+        kernel = kernel.with_metric(tensor(plain["metric"]))
+    return _aligned(conditioned(training, training.basis(plain["shift"]), kernel, *plain["ages"]))
 
 
 def common_evidence(training: Training, scores: Tensor) -> Evidence:
@@ -128,10 +145,12 @@ def _scouted(training: Training, evidence: Evidence, rng: np.random.Generator, p
         shaped = isinstance(start, Separable) and start.families[1] in SHAPED
         return heights.max() - SHAPE_PRICE * training.u.shape[1] * shaped, kernels, heights
 
-    # A short heat drops the starts that are far behind; and where the choice must be quick, all forms but one.
+    # A short preliminary optimisation prunes poor starts. If the choice must be quick, it keeps only the best form.
     quick = training.recipe.quick
-    heats = sorted((climbed(start, 7 if quick else 15) for start in entered), key=lambda heat: -heat[0])
-    entered = [kernels.rows(heights >= heights.max() - BEHIND) for _, kernels, heights in heats[: 1 if quick else None]]
+    trials = sorted((climbed(start, 7 if quick else 15) for start in entered), key=lambda trial: -trial[0])
+    entered = [
+        kernels.rows(heights >= heights.max() - BEHIND) for _, kernels, heights in trials[: 1 if quick else None]
+    ]
     _, kernels, heights = max((climbed(start, 20 if quick else THOROUGH) for start in entered), key=lambda one: one[0])
     return kernels.rows([heights.argmax()])
 

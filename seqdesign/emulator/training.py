@@ -127,8 +127,12 @@ class Training:
         slopes, focus = None if self.slopes is None else self.slopes[which], self.focus and self.focus.of_runs(which)
         return replace(self, u=self.u[which], values=self.values[which], slopes=slopes, focus=focus)
 
+    def at_positions(self, which: Tensor) -> Training:
+        slopes = None if self.slopes is None else self.slopes[..., which]
+        return replace(self, values=self.values[:, which], resolution=self.resolution[which], slopes=slopes)
+
     def _winsorised(self, shift: float | None) -> Tensor:
-        """A log scale tames wild runs by itself."""
+        """The values, with outliers moved toward the best run. A log scale needs no such help."""
         return self.values if self.focus is None or shift is not None else self.focus.winsorised(self.values)
 
     @cached_property

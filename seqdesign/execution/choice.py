@@ -22,8 +22,9 @@ from seqdesign.execution.pickling import PickledSimulator
 from seqdesign.execution.runners import InProcess, Pool
 from seqdesign.execution.worker import make_once, see_through
 from seqdesign.numerics.arrays import Array
-from seqdesign.problem.problem import Problem
-from seqdesign.simulator.signature import Simulator, check_signature, named
+from seqdesign.simulator.design_space import DesignSpace
+from seqdesign.simulator.interface import Interface
+from seqdesign.simulator.signature import Simulator, check_signature
 
 
 @dataclass(frozen=True)
@@ -35,12 +36,12 @@ class Execution:
 
     @classmethod
     def checked(
-        cls, problem: Problem, simulator: Any, workers: Any, executor: Any, timeout: Any, directory: Path | None
+        cls, interface: Interface, simulator: Any, workers: Any, executor: Any, timeout: Any, directory: Path | None
     ) -> Execution:
         if isinstance(simulator, Command):
-            simulator = simulator._serving(problem, directory and directory / "runs")
+            simulator = simulator._serving(interface, directory and directory / "runs")
         elif simulator is not None:
-            check_signature(problem, simulator)
+            check_signature(interface.keywords, simulator)
         if executor is not None and (isinstance(executor, type) or not callable(getattr(executor, "submit", None))):
             raise InputError(
                 f"executor is {executor!r}; give a concurrent.futures.Executor, such as ThreadPoolExecutor(4), a "
@@ -62,14 +63,14 @@ class Execution:
             return self.simulator._fingerprint()
         return None if self.simulator is None else of_function(self.simulator)
 
-    def as_written(self, problem: Problem, points: Array) -> Array:
+    def as_written(self, space: DesignSpace, points: Array) -> Array:
         """Points as a program will read them."""
         if not isinstance(self.simulator, Command):
             return points
-        written = (self.simulator._as_written(named(problem, point)) for point in points)
+        written = (self.simulator._as_written(space.values_at(point)) for point in points)
         points = points.copy()
-        problem.theta(points)[:] = np.reshape(
-            [[one[name] for name in problem.parameters] for one in written], (len(points), -1)
+        space.theta(points)[:] = np.reshape(
+            [[one[name] for name in space.parameters.names] for one in written], (len(points), -1)
         )
         return points
 

@@ -15,7 +15,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -27,13 +27,11 @@ from seqdesign.execution.folders import ARGUMENTS, STDERR, STDOUT, Finished
 from seqdesign.execution.outcome import Job, Outcome, RunFailed, Unreadable, outcome_of
 from seqdesign.execution.reading.instructions import Instructions
 from seqdesign.execution.reading.reader import Reader
+from seqdesign.parameters.space import ParameterSpace
 from seqdesign.simulator.alignment import Damaged, Wanted
 from seqdesign.simulator.endings import EndedEarly
+from seqdesign.simulator.interface import Interface
 from seqdesign.simulator.returned import wanted_of
-from seqdesign.simulator.signature import arguments_at
-
-if TYPE_CHECKING:
-    from seqdesign.problem.problem import Problem
 
 PathLike = str | os.PathLike[str]
 
@@ -104,7 +102,6 @@ class Command:
         self._stated, self._words = self._located(command)
         self._folder = None if folder is None else self._base / folder
         # What a campaign tells it.
-        self._wanted: list[Wanted] = []
         self._places: dict[str, set[Place]] | None = None
         self._program: dict[str, str] = {}
 
@@ -114,32 +111,34 @@ class Command:
         Raises:
             RuntimeError: If the program fails, or its result cannot be read. The message names the run's folder.
         """
-        return self._value(self._run(folders.new_folder(self._folder or self._temporary(), None), arguments), arguments)
+        return self._value(
+            self._run(folders.new_folder(self._folder or self._temporary(), None), arguments), arguments, ()
+        )
 
     def __repr__(self) -> str:
         return f"Command({shlex.join(self._words)!r})"
 
-    def _serving(self, problem: Problem, folder: Path | None) -> Command:
+    def _serving(self, interface: Interface, folder: Path | None) -> Command:
         """A copy that knows what the problem wants of it, having checked that each argument reaches the program."""
-        other, places = copy.copy(self), self._places_of(problem.keywords)
+        other, places = copy.copy(self), self._places_of(interface.keywords)
         unused, braced = (
-            [x for x in problem.arguments if x not in places],
+            [x for x in interface.space.arguments if x not in places],
             {x for one in self._texts for x in one.braced()},
         )
         if (
             unused
-            and (places or braced or len(unused) < len(problem.arguments))
+            and (places or braced or len(unused) < len(interface.space.arguments))
             and not any(ARGUMENTS in one.text for one in self._texts)
         ):
-            near = suggestion(unused[0], braced - set(problem.keywords))
+            near = suggestion(unused[0], braced - set(interface.keywords))
             raise InputError(
                 f"Neither the command nor a template has {{{unused[0]}}}, so the program would never see "
                 f"{listed(unused)}."
                 + (f" They have {{{near.split(chr(34))[1]}}}; is that a misspelling?" if near else "")
             )
-        _check_places(problem, places)
-        other._wanted, other._places = wanted_of(problem), _rounding(problem, places)
-        self._reader.check(other._wanted)
+        _check_places(interface, places)
+        other._places = _rounding(interface.space.parameters, places)
+        self._reader.check([*wanted_of(interface.all_experiments).values()])
         other._folder = self._folder or folder or self._temporary()
         other._program = other._parts([other._folder, *([folder.parent] if folder else [])])
         return other
@@ -171,14 +170,14 @@ class Command:
         folder = folders.new_folder(self._folder, job.id)
         with folders.alive(folder, key) if job.lasting else contextlib.nullcontext():
             (run := self._run(folder, job.arguments)).save(key)
-        return self._value(run, job.arguments)
+        return self._value(run, job.arguments, job.wanted)
 
     def _kept(self, job: Job) -> Outcome | None:
         """The run read again from its folder, if the program has finished it there."""
         assert self._folder is not None
         if (run := folders.kept(self._folder, job.id, self._key(job))) is None:
             return None
-        return replace(outcome_of(lambda: self._value(run, job.arguments)), seconds=run.seconds)
+        return replace(outcome_of(lambda: self._value(run, job.arguments, job.wanted)), seconds=run.seconds)
 
     def _key(self, job: Job) -> Any:
         return [
@@ -244,11 +243,11 @@ class Command:
         written = [name for name, state in folders.snapshot(folder).items() if before.get(name) != state]
         return Finished(folder, written, [path.name for path in self._files], time.perf_counter() - start)
 
-    def _value(self, run: Finished, arguments: Mapping[str, Any]) -> Any:
+    def _value(self, run: Finished, arguments: Mapping[str, Any], wanted: Sequence[Wanted]) -> Any:
         try:
-            return self._reader.value(run, arguments, self._wanted)
+            return self._reader.value(run, arguments, wanted)
         except InputError as error:
-            size = sum(np.count_nonzero(one.needed) for one in self._wanted)
+            size = sum(np.count_nonzero(one.needed) for one in wanted)
             lost = not isinstance(error, Damaged | EndedEarly) and run.holds_numbers(int(size))
             raise (Unreadable if lost else RunFailed)(f"The result in {run.folder} cannot be read: {error}") from None
 
@@ -315,11 +314,11 @@ def split(command: str, posix: bool = os.name == "posix") -> list[str]:
     return list(lexer)
 
 
-def _rounding(problem: Problem, places: Mapping[str, set[Place]]) -> dict[str, set[Place]]:
+def _rounding(parameters: ParameterSpace, places: Mapping[str, set[Place]]) -> dict[str, set[Place]]:
     """The places that each parameter must suit. Beside a finer one, a format that shows few values is only a label."""
-    found, levels = {}, np.linspace(0.001, 0.999, 200)[:, None].repeat(len(problem.parameters), 1)
-    for name, values in zip(problem.parameters, problem.prior.rounded(problem.prior.quantile(levels)).T, strict=True):
-        if name in places and not problem.prior.is_integer[problem.parameters.index(name)]:
+    found, levels = {}, np.linspace(0.001, 0.999, 200)[:, None].repeat(len(parameters.names), 1)
+    for name, values in zip(parameters.names, parameters.rounded(parameters.quantile(levels)).T, strict=True):
+        if name in places and not parameters.is_integer[parameters.names.index(name)]:
             counts = {place: len({place.seen(one) for one in values.tolist()}) for place in places[name]}
             found[name] = {place for place, n in counts.items() if place.width or n >= min(50, max(counts.values()))}
             if max(counts.values()) < 3:
@@ -327,15 +326,18 @@ def _rounding(problem: Problem, places: Mapping[str, set[Place]]) -> dict[str, s
     return found
 
 
-def _check_places(problem: Problem, places: Mapping[str, set[Place]]) -> None:
+def _check_places(interface: Interface, places: Mapping[str, set[Place]]) -> None:
     """That every format suits its value. A parameter is recorded as it is written, but no other can be."""
-    middle = problem.prior.placed(np.full((1, len(problem.parameters)), 0.5))
-    runs = [arguments_at(problem, point) for point in problem.at_every_condition(middle)[:100]]
+    space = interface.space
+    middle = space.parameters.from_cube(np.full((1, len(space.parameters.names)), 0.5))
+    runs = [interface.arguments_at(point) for point in space.at_every_condition(middle)[:100]]
     for name, place in ((name, place) for name, own in places.items() for place in own):
-        for value in (run[name] for run in runs[: 1 if name in problem.curve else None]):
+        for value in (
+            run[name] for run in runs[: 1 if name in interface.grid.names and not space.experiment_inputs else None]
+        ):
             place.text(value)
             numbers = (
-                np.ravel(value).tolist() if name not in problem.parameters and (place.format or place.width) else []
+                np.ravel(value).tolist() if name not in space.parameters.names and (place.format or place.width) else []
             )
             if moved := [
                 one

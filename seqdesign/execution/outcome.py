@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
@@ -17,6 +17,7 @@ class Job:
     suspect: bool = False  # whether it may crash the process that makes it
     attempt: int = 0  # how often its user has asked for it to be made again
     lasting: bool = False  # whether a program is to go on if the campaign's process dies
+    wanted: Sequence[Any] = ()  # where a program's result must have values: a `Wanted` for each output
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,7 @@ from torch import Tensor
 from seqdesign.gp.families import isotropic
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import add_diagonal, half_log_det, root, tensor
-from seqdesign.observation.noise.model import GAIN_AND_OFFSET
-from seqdesign.problem.field_tables import positive
-from seqdesign.problem.problem import Problem
+from seqdesign.observation.model import ObservationModel
 
 
 @dataclass(frozen=True)
@@ -79,61 +77,18 @@ class Noise:
         return root(self.added_to(self.variance.new_zeros(1, 1, 1)))
 
 
-def settings_of(problem: Problem, output: str, particles: Array) -> dict[str, Array]:
-    """The settings of an output's errors, each (P or 1, rows or 1)."""
-    errors, given = problem.errors.outputs[output], problem.field.outputs[output].rows.given
-    return (
-        {key: np.full((1, 1), value) for key, value in errors.numbers.items()}
-        | {key: column[None] for key, column in given.items() if key != "covariance"}
-        | {key: problem.setting(name, particles)[:, None] for key, name in errors.names.items()}
-    )
-
-
-def noise_sds(problem: Problem, output: str, particle: Array) -> Array:
-    """The errors' standard deviation (n,) at each setting, on their own scale, if the measurements are about right."""
-    model, measured = problem.errors.outputs[output].model, problem.field.outputs[output]
-    if model.constant_sd or measured.known:
-        return np.sqrt(measured.variance) * noise_ratio(problem, output, particle[None])[0]
-    own = {key: one for key, one in settings_of(problem, output, particle[None]).items() if key not in GAIN_AND_OFFSET}
-    return positive(np.sqrt(model.variance(measured.mean[None], **own))[0])
-
-
-def resolution_at(problem: Problem, output: str, particle: Array, share: float = 1.0) -> Array:
-    """A share of that noise, as a change in the simulator's value."""
-    scale, sds = problem.errors.outputs[output].scale, share * noise_sds(problem, output, particle)
-    gain = settings_of(problem, output, particle[None]).get("gain", np.ones((1, 1)))[0]
-    return sds / np.abs(gain) / scale.slope(scale.inverse(problem.field.outputs[output].mean), sds)
-
-
-def noise_ratio(problem: Problem, output: str, particles: Array) -> Array:
-    """Each particle's noise over the level that the measurements were merged at: (P,), or (1,) if they agree."""
-    errors, measured = problem.errors.outputs[output], problem.field.outputs[output]
-    if measured.known:
-        return np.ones(1)
-    if errors.noise is not None and errors.model.constant_sd:
-        return problem.setting(errors.noise, particles) / measured.noise
-    return np.array([np.sqrt(np.mean(noise_sds(problem, output, one) ** 2)) for one in particles]) / measured.noise
-
-
-def bias_sd(problem: Problem, output: str, particles: Array) -> Array:
-    name = problem.errors.outputs[output].sd
-    return np.zeros(1) if name is None else problem.setting(name, particles)
-
-
-def bias(problem: Problem, output: str, particles: Array) -> Tensor | None:
-    """The discrepancy's prior covariance (P or 1, n, n) between the output's settings."""
-    errors, field = problem.errors.outputs[output], problem.field
+def bias(observations: ObservationModel, output: str, particles: Array) -> Tensor | None:
+    """The discrepancy's prior covariance (P or 1, n, n) between the output's locations. None without a discrepancy."""
+    errors, x = observations.errors[output], observations.field.locations(output)
     if errors.sd is None:
         return None
-    x = field.locations(output)
     features = [np.zeros((1, len(x), 1))]
     for one, length in zip(errors.inputs, errors.lengths, strict=True):
-        name, column = one.name, x[:, one.column]
+        column = x[:, one.column]
         # Any two categories are a distance of one apart.
-        coordinates = (column[:, None] == np.unique(column)) / 2**0.5 if name in problem.levels else column[:, None]
-        features.append((coordinates - coordinates.mean(0)) / problem.setting(length, particles)[:, None, None])
+        coordinates = (column[:, None] == np.unique(column)) / 2**0.5 if one.span is None else column[:, None]
+        features.append((coordinates - coordinates.mean(0)) / observations.nuisance(length, particles)[:, None, None])
     size = max(len(part) for part in features)
     joined = torch.cat([tensor(part).expand(size, -1, -1) for part in features], -1)
-    return (
-        isotropic("matern52").forward(joined, joined) * tensor(bias_sd(problem, output, particles))[:, None, None] ** 2
-    )
+    sd = tensor(observations.nuisance(errors.sd, particles))
+    return isotropic("matern52").forward(joined, joined) * sd[:, None, None] ** 2

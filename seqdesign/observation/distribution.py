@@ -1,12 +1,13 @@
-"""From the simulator's values to how the measurements miss them.
+"""The distribution of the measurements, given the simulator's values.
 
-Whatever the errors are, a miss takes the Gaussian form: residuals r with a covariance Σ, such that rᵀΣ⁻¹r is the
-deviance and Σ⁻¹ the Fisher information. So the criteria and the stopping rule need no case for any of them. What that
-form leaves out of the log likelihood is kept beside it, and the posterior is exact.
+Every model of the errors is put in a Gaussian form: residuals r with a covariance Σ, such that rᵀΣ⁻¹r is the deviance
+and Σ⁻¹ is the Fisher information. The criteria and the stopping rule see only this form. The terms of the log
+likelihood that it leaves out are kept beside it, so the posterior is exact.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -18,17 +19,16 @@ from torch import Tensor
 
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
-from seqdesign.observation.covariance import Noise, bias, bias_sd, noise_ratio, settings_of
+from seqdesign.observation.covariance import Noise, bias
 from seqdesign.observation.errors import Errors
 from seqdesign.observation.field import Series
 from seqdesign.observation.laplace import laplace
 from seqdesign.observation.measurements import Measurements
+from seqdesign.observation.model import ObservationModel
 from seqdesign.observation.noise.model import GAIN_AND_OFFSET
 from seqdesign.observation.noise.scales import IDENTITY
+from seqdesign.observation.projected import Projected
 from seqdesign.observation.series import Autoregressive, StateSpace, correlation_half_log_det
-from seqdesign.problem.problem import Problem
-from seqdesign.surrogate.covariance import Covariance, Total
-from seqdesign.surrogate.projection import Projected
 
 # A value that the errors cannot take counts as a miss of at least so many sds. An emulator may only have overshot, so
 # its likelihood is not zero outright.
@@ -61,19 +61,12 @@ class Misfit:
         pull = self.noise.solve(self.residual) if self.derivative is None else tensor(self.derivative())
         return pull if self.slope is None else pull * self.slope
 
-    def carried(self, covariance: Covariance) -> Covariance:
-        """The emulator's covariance, on this scale."""
-        return covariance if self.slope is None else covariance.scaled(self.slope)
-
-    def total(self, covariance: Covariance, exact: bool = False) -> Total:
-        return self.carried(covariance).plus(self.noise, exact)
-
 
 @dataclass(frozen=True)
 class ErrorDistribution:
-    """One output's errors under P particles, or under one that stands for all."""
+    """The distribution of one output's errors under P particles, or under one particle that stands for all."""
 
-    problem: Problem
+    observations: ObservationModel
     output: str
     particles: Array
     compact: Measurements | None = None  # what a view compares with, in place of the field's own
@@ -82,37 +75,44 @@ class ErrorDistribution:
 
     @property
     def measured(self) -> Measurements:
-        return self.compact or self.problem.field.outputs[self.output]
+        return self.compact or self.observations.field.outputs[self.output]
 
     @cached_property
     def settings(self) -> dict[str, Array]:
-        return settings_of(self.problem, self.output, self.particles)
+        return self.observations.settings(self.output, self.particles)
 
     @property
-    def own(self) -> dict[str, Array]:
-        """The settings that the model of the errors takes."""
+    def noise_settings(self) -> dict[str, Array]:
+        """The settings other than the gain and the offset, which the noise model takes."""
         return {key: one for key, one in self.settings.items() if key not in GAIN_AND_OFFSET}
 
     @cached_property
     def noise(self) -> Noise:
         """Σ of Gaussian errors whose size does not depend on the value."""
-        variance = noise_ratio(self.problem, self.output, self.particles)[:, None] ** 2 * self.measured.variance
+        variance = self.observations.noise_ratio(self.output, self.particles)[:, None] ** 2 * self.measured.variance
         if not isinstance(self.measured, Projected):
             return self._gaussian_noise(variance)
-        if self._errors.correlated:
+        if self.spec.correlated:
             variance = variance / self.measured.precisions(self._series, self.settings["correlation"])
         return Noise(tensor(variance))
 
     def half_log_det(self, misfit: Misfit) -> Tensor:
         """Of Σ, less its nominal variances' part. Any site's term is taken off it."""
-        field = self.problem.field.outputs[self.output]
+        field = self.observations.field.outputs[self.output]
         if not isinstance(self.measured, Projected):
             sites = 0.0 if misfit.sites is None else misfit.sites.sum(1)
             return misfit.noise.half_log_det - np.log(field.variance).sum() / 2 - sites
-        found = len(field.mean) * np.log(noise_ratio(self.problem, self.output, self.particles))
-        if self._errors.correlated:
+        found = len(field.mean) * np.log(self.observations.noise_ratio(self.output, self.particles))
+        if self.spec.correlated:
             found = found + correlation_half_log_det(self._series, self.settings["correlation"])
         return tensor(found + self.measured.half_log_det)
+
+    def log_normaliser(self) -> Array:
+        """The part (P or 1,) of −log L that does not depend on θ: the constants, and the scatter of replicates."""
+        measured = self.observations.field.outputs[self.output]
+        constant = np.log(measured.rows.sigma).sum() + self.spec.gaussian * measured.count / 2 * math.log(math.tau)
+        ratio = self.observations.noise_ratio(self.output, self.particles) if measured.replicates else np.ones(1)
+        return constant + measured.scatter / (2 * ratio**2) + measured.replicates * np.log(ratio)
 
     def reading(self, y: Array) -> Array:
         """What a faultless instrument with this gain and offset would show."""
@@ -120,7 +120,7 @@ class ErrorDistribution:
 
     def compare(self, mean: Tensor) -> Misfit:
         """With the simulator's values (P, n)."""
-        errors, measured = self._errors, self.measured
+        errors, measured = self.spec, self.measured
         if errors.plain or (isinstance(measured, Projected) and not self._scaled):
             return Misfit(tensor(measured.mean) - mean, self.noise)
         if isinstance(measured, Projected):
@@ -135,11 +135,11 @@ class ErrorDistribution:
 
     def log_densities(self, y: Array) -> Array:
         """Of each row by itself, where the instrument should read y (P, n). Nothing may be pooled."""
-        model, rows = self._errors.model, self.measured.rows
-        found = model.log_density(rows.z, y, **self.own)
+        model, rows = self.spec.model, self.measured.rows
+        found = model.log_density(rows.z, y, **self.noise_settings)
         for side in (-1, 1) if self.measured.censored else ():
             if (at := rows.side == side).any():
-                own = {key: one if one.shape[-1] == 1 else one[:, at] for key, one in self.own.items()}
+                own = {key: one if one.shape[-1] == 1 else one[:, at] for key, one in self.noise_settings.items()}
                 found = np.array(found)
                 found[:, at] = model.log_tail(rows.z[at], y[:, at], side > 0, **own)
         return found
@@ -149,15 +149,15 @@ class ErrorDistribution:
 
         They differ for a count, and for a measurement that is censored.
         """
-        model, rows, y = self._errors.model, self.measured.rows, self.inside(y)
+        model, rows, y = self.spec.model, self.measured.rows, self.inside(y)
 
         def score(z: Array) -> Array:
-            below, above = (model.log_tail(z, y, upper, **self.own) for upper in (False, True))
+            below, above = (model.log_tail(z, y, upper, **self.noise_settings) for upper in (False, True))
             return np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above)).clip(-38, 38)
 
         with np.errstate(all="ignore"):
             if not model.tails:
-                return np.array([model.residual(rows.z, y, self.log_densities(y), **self.own)] * 2)
+                return np.array([model.residual(rows.z, y, self.log_densities(y), **self.noise_settings)] * 2)
             high = score(rows.z)
             low = score(rows.z - 1) if model.is_count else high
         return np.array(
@@ -165,58 +165,58 @@ class ErrorDistribution:
         )
 
     def bias_given(self, misfit: Misfit) -> Tensor:
-        """The discrepancy's posterior mean (P, n) at the settings."""
+        """The discrepancy's posterior mean (P, n) at the locations."""
         pull = misfit.noise.solve(misfit.residual)
-        if self._errors.filtered:
+        if self.spec.filtered:
             return misfit.residual - misfit.noise.variance * pull
         return pull * 0 if self._bias is None else (self._bias @ pull[..., None])[..., 0]
 
     def inside(self, y: Array) -> Array:
         """Readings, with any that are on the errors' bounds or beyond them moved just within."""
-        low, high = self._errors.model.bounds
+        low, high = self.spec.model.bounds
         if not np.isfinite(low):
             return y
         hair = 1e-9 * self._size
         return np.where(y <= low, low + hair, np.where(y >= high, high - hair, y))
 
     @property
-    def _errors(self) -> Errors:
-        return self.problem.errors.outputs[self.output]
+    def spec(self) -> Errors:
+        return self.observations.errors[self.output]
 
     @property
     def _scaled(self) -> bool:
-        return bool(self._errors.model.settings.keys() & GAIN_AND_OFFSET)
+        return bool(self.spec.model.settings.keys() & GAIN_AND_OFFSET)
 
     @property
     def _series(self) -> Series:
-        assert self._errors.along is not None
-        return self.problem.field.series(self.output, self._errors.along)
+        assert self.spec.along is not None
+        return self.observations.field.series(self.output, self.spec.along)
 
     @property
-    def _centre(self) -> Array:
-        """The reading that each setting's measurements suggest."""
-        return self._errors.scale.inverse(self.measured.mean)
+    def centre(self) -> Array:
+        """The reading that each location's measurements suggest."""
+        return self.spec.scale.inverse(self.measured.mean)
 
     @cached_property
     def _size(self) -> float:
         """That of the smallest readings."""
-        return float(self._centre[self._centre > 0].min(initial=1.0))
+        return float(self.centre[self.centre > 0].min(initial=1.0))
 
     @cached_property
     def _bias(self) -> Tensor | None:
-        return bias(self.problem, self.output, self.particles) if self.biased else None
+        return bias(self.observations, self.output, self.particles) if self.biased else None
 
     def _gaussian_noise(self, variance: Array) -> Noise:
-        errors, zero = self._errors, torch.zeros(1, variance.shape[-1], dtype=torch.float64)
-        if errors.filtered and self.biased:
+        errors, zero = self.spec, torch.zeros(1, variance.shape[-1], dtype=torch.float64)
+        if errors.sd and errors.filtered and self.biased:
             (length,) = (
                 name for one, name in zip(errors.inputs, errors.lengths, strict=True) if one.column == errors.along
             )
             return StateSpace(
                 tensor(variance),
                 series=self._series,
-                sd=bias_sd(self.problem, self.output, self.particles),
-                length=self.problem.setting(length, self.particles),
+                sd=self.observations.nuisance(errors.sd, self.particles),
+                length=self.observations.nuisance(length, self.particles),
                 usual=None if self.usual is None else self.usual.noise,
             )
         if errors.model.covariance is not None:
@@ -229,9 +229,9 @@ class ErrorDistribution:
         return noise if self._bias is None else Noise(zero, noise.added_to(self._bias))
 
     def _gaussian(self, y: Array) -> Misfit:
-        errors, scale, impossible = self._errors, self._errors.scale, None
+        errors, scale, impossible = self.spec, self.spec.scale, None
         relative = "relative" in self.settings
-        noise = self._gaussian_noise(errors.model.variance(y, **self.own)) if relative else self.noise
+        noise = self._gaussian_noise(errors.model.variance(y, **self.noise_settings)) if relative else self.noise
         residual = self.measured.mean - scale.forward(y)
         if (wrong := np.isfinite(y) & ~np.isfinite(residual)).any():
             y, impossible = np.where(wrong, self.inside(y), y), torch.from_numpy(wrong.any(1))
@@ -240,24 +240,27 @@ class ErrorDistribution:
         return Misfit(torch.from_numpy(residual), noise, tensor(slope), impossible=impossible)
 
     def _by_row(self, y: Array) -> Misfit:
-        model, rows, (low, high) = self._errors.model, self.measured.rows, self._errors.model.bounds
+        model, rows, (low, high) = self.spec.model, self.measured.rows, self.spec.model.bounds
         if model.is_count:
             y = np.where((y < low) & (y > -ROUNDING * self._size), low, y)
         densities = self.log_densities(y)
         if (wrong := np.isfinite(y) & ~(np.isfinite(densities) & (y >= low) & (y <= high))).any():
             y = np.where(wrong, self.inside(y), y)
-            y = np.where(np.isfinite(y) & ~np.isfinite(self.log_densities(y)), self._centre, y)
+            y = np.where(np.isfinite(y) & ~np.isfinite(self.log_densities(y)), self.centre, y)
             densities = self.log_densities(y)
         gain, impossible = self.settings.get("gain", np.ones((1, 1))), torch.from_numpy(wrong.any(1))
         if self._bias is not None:
             residual, noise, slope, sites = self._with_bias(self.inside(y))
             sites = sites - wrong * IMPOSSIBLE**2 / 2
             return Misfit(tensor(residual), noise, tensor(slope * gain), tensor(sites), impossible)
-        root, variance = model.residual(rows.z, y, densities, **self.own), model.variance(y, **self.own)
+        root, variance = (
+            model.residual(rows.z, y, densities, **self.noise_settings),
+            model.variance(y, **self.noise_settings),
+        )
         if self.measured.censored:
             root = np.where(rows.side == 0, root, rows.side * np.sqrt(np.maximum(-2 * densities, 0)))
             # The further a value lies beyond its limit, the less exactly it needs to be known.
-            variance = variance + np.maximum(rows.side * (y - self._centre), 0) ** 2
+            variance = variance + np.maximum(rows.side * (y - self.centre), 0) ** 2
         variance = np.clip(np.broadcast_to(variance, (len(variance), y.shape[1])), 1e-300, 1e300)
         sites = densities + (root**2 + np.log(variance)) / 2
         residual = np.where(wrong, np.copysign(np.hypot(root, IMPOSSIBLE), root), root) * np.sqrt(variance)
@@ -265,14 +268,14 @@ class ErrorDistribution:
         return Misfit(tensor(residual), Noise(tensor(variance)), tensor(gain), tensor(sites), impossible, derivative)
 
     def _derivative(self, y: Array, densities: Array, sd: Array) -> Array:
-        step = np.where(y + 1e-4 * sd < self._errors.model.bounds[1], 1e-4, -1e-4) * sd
+        step = np.where(y + 1e-4 * sd < self.spec.model.bounds[1], 1e-4, -1e-4) * sd
         with np.errstate(all="ignore"):
             return np.nan_to_num((self.log_densities(y + step) - densities) / step, posinf=0.0, neginf=0.0)
 
     def _with_bias(self, y: Array) -> tuple[Array, Noise, Array, Array]:
-        model, link, centre = self._errors.model, self._errors.model.link, self.inside(self._centre[None])
+        model, link, centre = self.spec.model, self.spec.model.link, self.inside(self.centre[None])
         assert self._bias is not None
-        sd = np.sqrt(model.variance(centre, **self.own)) * link.slope(centre)
+        sd = np.sqrt(model.variance(centre, **self.noise_settings)) * link.slope(centre)
         eta, peaked = link.forward(y), self.measured.rows.side == 0
         known = np.isfinite(eta)
         residual, noise, sites = laplace(

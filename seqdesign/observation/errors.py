@@ -45,21 +45,21 @@ class Input:
     """An input that an output depends on."""
 
     name: str
-    column: int  # of the field's settings
+    column: int  # of the field's locations
     span: float | None  # the distance over which a bias may be expected to change; None for categories
     curve: bool
 
 
 @dataclass(frozen=True)
 class Errors:
-    """One output's errors. What is not a number or a column is named among an `ErrorModel`'s settings."""
+    """One output's errors. What is not a number or a column is a nuisance parameter, and is held by its name."""
 
     model: NoiseModel
     inputs: tuple[Input, ...]
     gaussian: bool  # whether they are jointly Gaussian on their own scale; if not, each row has a density of its own
     numbers: Mapping[str, float] = field(default_factory=dict)
     names: Mapping[str, str] = field(default_factory=dict)
-    along: int | None = None  # the column of the settings along which they are correlated, or the bias is filtered
+    along: int | None = None  # the column of the locations along which they are correlated, or the bias is filtered
     sd: str | None = None  # the discrepancy's; None without one
     lengths: tuple[str, ...] = ()  # its length in each of the inputs
     filtered: bool = False  # whether the discrepancy is in state-space form
@@ -94,55 +94,36 @@ class Errors:
         return self.gaussian and self.scale is IDENTITY and self.model.settings.keys() == {"sd"}
 
 
-@dataclass(frozen=True)
-class ErrorModel:
-    outputs: Mapping[str, Errors]
-    settings: Mapping[str, Any] = field(default_factory=dict)  # name → a number or a prior
+def read_errors(
+    data: Field, models: Mapping[str, NoiseModel], discrepancy: Any, inputs: Mapping[str, tuple[Input, ...]]
+) -> tuple[dict[str, Errors], dict[str, Any]]:
+    """Each output's errors, and the nuisance parameters of them all: name → a number or a prior."""
+    outputs, nuisances, biases = {}, dict[str, Any](), by_name("discrepancy", discrepancy, tuple(data.outputs))
+    every = tuple(dict.fromkeys(one.name for own in inputs.values() for one in own))
+    for name, measured in data.outputs.items():
+        errors, stated = _noise(data, name, models[name], inputs[name])
+        nuisances |= stated
+        if (bias := _discrepancy(biases[name])) is not None:
+            errors, stated = _with_bias(data, name, errors, bias, by_name("length", bias.length, every, "inputs"))
+            nuisances |= stated
+            if not errors.filtered:
+                limits.BIASED.check(f'The output "{name}" has', len(measured.mean))
+        outputs[name] = errors
+    return outputs, nuisances
 
-    @classmethod
-    def stated(
-        cls, data: Field, models: Mapping[str, NoiseModel], discrepancy: Any, inputs: Mapping[str, tuple[Input, ...]]
-    ) -> ErrorModel:
-        outputs, settings, biases = {}, dict[str, Any](), by_name("discrepancy", discrepancy, tuple(data.outputs))
-        every = tuple(dict.fromkeys(one.name for own in inputs.values() for one in own))
-        for name, measured in data.outputs.items():
-            errors, stated = _noise(data, name, models[name], inputs[name])
-            settings |= stated
-            if (bias := _discrepancy(biases[name])) is not None:
-                errors, stated = _with_bias(data, name, errors, bias, by_name("length", bias.length, every, "inputs"))
-                settings |= stated
-                if not errors.filtered:
-                    limits.BIASED.check(f'The output "{name}" has', len(measured.mean))
-            outputs[name] = errors
-        return cls(outputs, settings)
 
-    @property
-    def priors(self) -> dict[str, Any]:
-        return {name: setting for name, setting in self.settings.items() if is_distribution(setting)}
-
-    @property
-    def biased(self) -> bool:
-        return any(errors.sd for errors in self.outputs.values())
-
-    def costs(self, data: Field) -> Iterator[str]:
-        """A sentence for each discrepancy that will be slow."""
-        for name, errors in self.outputs.items():
-            if (
-                errors.sd
-                and (minutes := bias_minutes(n := len(data.outputs[name].mean), errors.filtered, errors.gaussian))
-                > SLOW
-            ):
-                growth = "in step with" if errors.filtered else "as the cube of"
-                how = (
-                    ""
-                    if errors.filtered
-                    else " It is far quicker along one curve input, with independent Gaussian errors."
-                )
-                yield (
-                    f'The discrepancy of "{name}" spans {n:,} settings, and its cost grows {growth} that. Expect about '
-                    f"{_rough(minutes)} for the posterior, and {_rough(minutes / 30)} to choose each run. Average "
-                    f"nearby measurements, or allow for the misfit by correlated errors.{how}"
-                )
+def slow_discrepancies(data: Field, outputs: Mapping[str, Errors]) -> Iterator[str]:
+    """A warning for each discrepancy that will be slow."""
+    for name, errors in outputs.items():
+        n = len(data.outputs[name].mean)
+        if errors.sd and (minutes := bias_minutes(n, errors.filtered, errors.gaussian)) > SLOW:
+            growth = "in step with" if errors.filtered else "as the cube of"
+            how = " It is far quicker along one curve input, with independent Gaussian errors." * (not errors.filtered)
+            yield (
+                f'The discrepancy of "{name}" spans {n:,} settings, and its cost grows {growth} that. Expect about '
+                f"{_rough(minutes)} for the posterior, and {_rough(minutes / 30)} to choose each run. Average "
+                f"nearby measurements, or allow for the misfit by correlated errors.{how}"
+            )
 
 
 def bias_minutes(n: int, filtered: bool, gaussian: bool) -> float:
@@ -152,9 +133,8 @@ def bias_minutes(n: int, filtered: bool, gaussian: bool) -> float:
 
 
 def can_filter(data: Field, name: str, errors: Errors) -> int | None:
-    """The column of the settings along which a discrepancy has a state-space form, if there is one."""
-    settings = data.locations(name)
-    varying = [one for one in errors.inputs if np.ptp(settings[:, one.column])]
+    """The column of the locations along which a discrepancy has a state-space form, if there is one."""
+    varying = [one for one in errors.inputs if np.ptp(data.locations(name)[:, one.column])]
     independent = errors.gaussian and not errors.correlated and errors.model.covariance is None
     alone = len(data.conditions) == 1 and len(varying) == 1 and varying[0].span is not None
     return varying[0].column if independent and alone else None

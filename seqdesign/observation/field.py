@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from seqdesign.numerics.arrays import Array, Index
+from seqdesign.numerics.arrays import Array, Index, distinct_rows
 from seqdesign.observation.measurements import Measurements
 
 
@@ -48,9 +48,10 @@ class Field:
             self._series[output, along] = series_of(self.locations(output), along)
         return self._series[output, along]
 
-    def extended(self, output: str, conditions: Array, positions: Array) -> Field:
-        """One output's settings, followed by N new ones, (N, d) and (N, c), of which nothing was measured."""
-        measured, blank = self.outputs[output], np.full(len(conditions), np.nan)
+    def extended(self, output: str, x: Array) -> Field:
+        """One output's settings, followed by new ones x (N, conditions + curve), where nothing was measured."""
+        conditions, positions = np.split(x, [self.conditions.shape[1]], axis=1)
+        measured, blank = self.outputs[output], np.full(len(x), np.nan)
         all_conditions, condition = distinct_rows(np.vstack([self.conditions[measured.condition], conditions]))
         all_positions, position = distinct_rows(np.vstack([self.positions[measured.position], positions]))
         mean, variance = np.append(measured.mean, blank), np.append(measured.variance, blank)
@@ -65,12 +66,3 @@ def series_of(locations: Array, along: int) -> Series:
     later, earlier = order[1:][linked], order[:-1][linked]
     previous[later], gap[later] = earlier, x[later] - x[earlier]
     return Series(which, x, previous, gap)
-
-
-def distinct_rows(rows: Array) -> tuple[Array, Index]:
-    """The sorted distinct rows, and which of them each row is. Rows without columns are all one, and NaN comes last."""
-    if rows.shape[1] == 0:
-        return np.empty((1, 0)), np.zeros(len(rows), np.intp)
-    # Adding zero turns −0 into 0.
-    distinct, which = np.unique(np.where(np.isnan(rows), np.inf, rows + 0.0), axis=0, return_inverse=True)
-    return np.where(distinct == np.inf, np.nan, distinct), which.ravel()

@@ -102,3 +102,9 @@ def spread_of(values: Array) -> float:
     """The size of an output: its standard deviation, or failing that its magnitude."""
     size = float(np.abs(values).max())
     return float(np.sort(values).std()) if np.ptp(values) > 1e-12 * size else size or 1.0
+
+
+def positive(sds: Array) -> Array:
+    """The sds, with the smallest positive one in place of any other. A custom model may give a zero no variance."""
+    usable = np.isfinite(sds) & (sds > 0)
+    return np.where(usable, sds, sds[usable].min() if usable.any() else 1.0)

@@ -1,10 +1,11 @@
-"""The prior of the parameters: independent or joint, whole or not, and cut by any constraints."""
+"""The parameter space: priors that are independent or joint, real or integer, and cut by any constraints."""
 
 from __future__ import annotations
 
 import copy
 import math
 import numbers
+import zlib
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from seqdesign.errors import InputError, listed
-from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.arrays import Array, Mask
 from seqdesign.numerics.mixture import spread
 from seqdesign.numerics.streams import stream
 from seqdesign.parameters.constraints import Constraint
@@ -30,7 +31,7 @@ MOST_TRIED = 2_000_000  # draws, in looking for some that meet the constraints
 class ParameterSpace:
     """The joint prior of θ. Columns follow `names`; densities and draws are in the user's units.
 
-    A whole number is spread over the unit interval about it, until it is `rounded`.
+    An integer's probability is spread over the unit interval around it, until it is `rounded`.
 
     Attributes:
         fixed: The parameters that are given a value, and so are no part of θ.
@@ -40,7 +41,9 @@ class ParameterSpace:
     def __init__(self, parameters: Mapping[Any, Any], constraints: Any = ()) -> None:
         self.declared, self.fixed = declared_names(parameters), dict[str, Any]()
         self.joints: list[tuple[list[int], Joint]] = []
-        self._margins: dict[str, tuple[Any, float, float, bool]] = {}  # each with its bounds, and whether it is whole
+        self._margins: dict[
+            str, tuple[Any, float, float, bool]
+        ] = {}  # each with its bounds, and whether it is an integer
         self._positive: set[str] = set()  # on a log scale, whatever their priors
         for key, stated in parameters.items():
             self._add(key, stated)
@@ -72,13 +75,13 @@ class ParameterSpace:
         return self.quantile(np.array([probabilities[0], 1 - probabilities[1]]))
 
     @cached_property
-    def every(self) -> Array | None:
-        """All the values that θ can take, if there are few enough to run them all."""
+    def all_values(self) -> Array | None:
+        """Every feasible θ (N, p), if all the parameters are integers and there are few values; otherwise None."""
         if not self.is_integer.all() or math.prod((self.high - self.low).tolist()) > 10_000:
             return None
         axes = np.meshgrid(*map(np.arange, self.low + 0.5, self.high), indexing="ij")
         theta = np.column_stack([axis.ravel() for axis in axes]).astype(float)
-        return theta[self.allows(theta)]
+        return theta[self.meets_constraints(theta)]
 
     def quantile(self, probabilities: Array) -> Array:
         """The θ (N, p) at the given marginal probabilities (N, p), before any constraint."""
@@ -90,9 +93,8 @@ class ParameterSpace:
         """The marginal probabilities (N, p) below θ (N, p), before any constraint."""
         return np.column_stack([one.cdf(column) for one, column in zip(self.margins, theta.T, strict=True)])
 
-    def placed(self, cube: Array) -> Array:
-        """Values to run, which follow the prior if the numbers (N, p) are uniform, and keep what they can of their
-        spread."""
+    def from_cube(self, cube: Array) -> Array:
+        """Feasible values (N, p) that follow the prior if `cube` (N, p) is uniform, by the inverse CDF."""
         if not self.dependent:
             return self.rounded(self.quantile(cube))
         scores = special.ndtri(np.clip(cube, 1e-15, 1 - 1e-15))
@@ -100,9 +102,9 @@ class ParameterSpace:
             root = spread(special.ndtri(self.cdf(self._pool)[:, columns]))
             scores[:, columns] = scores[:, columns] @ (root / np.linalg.norm(root, axis=1, keepdims=True)).T
         theta = self.rounded(self.quantile(special.ndtr(scores)))
-        # The nearest value that is allowed would put runs on the boundary, so the number's far digits pick another.
-        others = self.rounded(self._pool[(cube.sum(1) * 1e9).astype(np.int64) % len(self._pool)])
-        return np.where(self.allows(theta)[:, None], theta, others)
+        # An infeasible value is replaced by a feasible draw. The nearest feasible value would lie on the boundary.
+        draws = self.rounded(stream(zlib.crc32(cube.tobytes()), "feasible").choice(self._pool, len(cube)))
+        return np.where(self.meets_constraints(theta)[:, None], theta, draws)
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         """Not yet rounded."""
@@ -119,8 +121,12 @@ class ParameterSpace:
     def contains(self, theta: Array) -> Any:
         return ((theta >= self.low) & (theta <= self.high)).all(-1)
 
-    def allows(self, theta: Array) -> Any:
-        """Whether a run may be made at each θ (N, p), as far as anything but its bounds goes."""
+    def feasible(self, theta: Array) -> Mask:
+        """Whether the simulator may be run at each θ (N, p): it is in the prior's support, with whole integers."""
+        return self.contains(theta) & (self.rounded(theta) == theta).all(1) & self.meets_constraints(theta)
+
+    def meets_constraints(self, theta: Array) -> Mask:
+        """Whether each θ (N, p) meets the constraints and avoids the prior's holes. The bounds are not checked."""
         if not (self.dependent or self.is_integer.any()):
             return np.ones(len(theta), bool)
         allowed = self._meets(theta)
@@ -165,7 +171,7 @@ class ParameterSpace:
             self._margins[key] = one, float(low), float(high), isinstance(one, IntegerPrior)
 
     def _settle(self) -> None:
-        for cached in "inner", "every":
+        for cached in "inner", "all_values":
             vars(self).pop(cached, None)
         self.names, (self.margins, *columns) = tuple(self._margins), zip(*self._margins.values(), strict=True)
         self.low, self.high, self.is_integer = map(np.array, columns)

@@ -13,28 +13,27 @@ from seqdesign.problem.problem import Problem
 
 def described(problem: Problem) -> Iterator[tuple[str, str]]:
     """What the problem states, a line each."""
-    for name in problem.prior.declared:
+    for name in problem._observations.parameters.declared:
         yield f"prior of {name}", _prior(problem, name)
-    for i, constraint in enumerate(problem.prior.constraints, 1):
+    for i, constraint in enumerate(problem._observations.parameters.constraints, 1):
         yield f"constraint {i}", constraint.title
-    for name, (low, high) in zip(problem.conditions, problem.box, strict=True):
-        yield (
-            f"{'fidelity' if problem.fidelity and name == problem.fidelity.name else 'input'} {name}",
-            ", ".join(map(str, problem.levels[name])) if name in problem.levels else f"{low:g} to {high:g}",
-        )
-    for name, grid in problem.grid.given.items():
+    for name, (low, high) in zip(problem._interface.space.inputs, problem._interface.space.box, strict=True):
+        role = "experiments" if name in problem.experiments else "input" if name in problem.inputs else "fidelity"
+        values = ", ".join(map(str, problem.levels[name])) if name in problem.levels else f"{low:g} to {high:g}"
+        yield f"{role} {name}", values
+    for name, grid in problem._interface.grid.given.items():
         first, last = (f"{end:g}" if isinstance(end, float) else str(end) for end in np.sort(grid)[[0, -1]])
         yield f"input {name}", f"a curve of {counted(len(grid), 'point')}, {first} to {last}"
-    for name in problem.field.outputs:
+    for name in problem._observations.field.outputs:
         yield f"output {name}", ", ".join(_output(problem, name))
-    if not problem.calibrates:
+    if not problem._interface.space.measured:
         yield "outputs", ", ".join(problem.outputs)
-    if problem.stochastic:
+    if problem._interface.space.stochastic:
         yield "simulator", "stochastic"
 
 
 def _prior(problem: Problem, name: str) -> str:
-    prior = problem.prior
+    prior = problem._observations.parameters
     if name in prior.fixed:
         return f"fixed at {prior.fixed[name]}"
     j = prior.names.index(name)
@@ -47,14 +46,14 @@ def _prior(problem: Problem, name: str) -> str:
 
 
 def _output(problem: Problem, name: str) -> Iterator[str]:
-    measured, errors = problem.field.outputs[name], problem.errors.outputs[name]
+    measured, errors = problem._observations.field.outputs[name], problem._observations.errors[name]
     yield counted(measured.count, "measurement")
     if measured.censored:
         yield f"{np.count_nonzero(measured.rows.side)} of them censored"
-    if problem.skipped[name]:
-        yield f"{counted(problem.skipped[name], 'empty cell')} skipped"
-    if problem.several_tables:
-        yield f"with the inputs {listed(problem.inputs_of[name])}"
+    if problem._empty_cells[name]:
+        yield f"{counted(problem._empty_cells[name], 'empty cell')} skipped"
+    if set(problem._observations.inputs_of(name)) != set(problem.inputs):
+        yield f"with the inputs {listed(problem._observations.inputs_of(name))}"
     if not errors.plain:
         yield f"noise {errors.model!r}"
     elif isinstance(column := errors.model.settings["sd"], str):

@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from seqdesign.errors import InputError, counted, listed
-from seqdesign.numerics.arrays import Array, Index
-from seqdesign.observation.field import Field, distinct_rows
-from seqdesign.observation.measurements import Measurements, Rows, spread_of
-from seqdesign.observation.noise.model import GAIN_AND_OFFSET, NoiseModel
+from seqdesign.errors import InputError, counted, listed, suggestion
+from seqdesign.numerics.arrays import Array, Index, distinct_rows
+from seqdesign.observation.field import Field
+from seqdesign.observation.measurements import Measurements, Rows, positive, spread_of
+from seqdesign.observation.noise.model import GAIN_AND_OFFSET, NoiseModel, setting_column
 from seqdesign.observation.noise.normal import Normal
 from seqdesign.problem import suspects
 from seqdesign.tables.table import Table
@@ -50,6 +51,25 @@ class FieldTable:
         matrix, own = np.full((len(rows), len(names)), np.nan), np.isin(names, self.inputs)
         matrix[:, own] = self.table.rows(rows).matrix(tuple(name for name in names if name in self.inputs))
         return matrix
+
+
+def read_tables(field: Any, headers: Mapping[str, str | None], required: tuple[str, ...]) -> list[Table]:
+    """The field's tables, with their columns renamed by `headers`. Each `required` column is in at least one."""
+    several = isinstance(field, list | tuple) and len(field) > 0
+    tables = [
+        Table.of(one, f"field[{i}]" if several else "field").matching(headers, headers)
+        for i, one in enumerate(field if several else [field])
+    ]
+    for name in required:
+        if not any(name in table.frame for table in tables):
+            header, columns = headers[name] or name, [one for table in tables for one in table.frame]
+            title = "None of the field's tables has a" if len(tables) > 1 else f"{tables[0].title} has no"
+            hint = "" if headers[name] else f' If its header is another, map "{name}" to it in columns.'
+            raise InputError(
+                f'{title} column "{header}"; {"they have" if len(tables) > 1 else "it has"} {listed(columns)}.'
+                f"{suggestion(header, columns)}{hint}"
+            )
+    return tables
 
 
 def sorted_out(tables: Sequence[Table], inputs: tuple[str, ...], outputs: tuple[str, ...]) -> list[FieldTable]:
@@ -97,7 +117,7 @@ def read_field(
     return Field(distinct, positions, outputs)
 
 
-def doubts(tables: Sequence[FieldTable]) -> list[str]:
+def data_warnings(tables: Sequence[FieldTable]) -> list[str]:
     """What is taken as it stands, but may be a mistake."""
     found: list[str] = []
     for one in tables:
@@ -113,25 +133,13 @@ def doubts(tables: Sequence[FieldTable]) -> list[str]:
     ]
 
 
-def skipped(tables: Sequence[FieldTable]) -> dict[str, int]:
+def empty_cells(tables: Sequence[FieldTable]) -> dict[str, int]:
     """How many of each output's cells are empty."""
     counts: dict[str, int] = {}
     for one in tables:
         for name, rows in one.filled.items():
             counts[name] = counts.get(name, 0) + len(one.table.frame) - len(rows)
     return counts
-
-
-def setting_column(table: Table, model: NoiseModel, key: str) -> Array:
-    """A setting of the errors that is stated as a column."""
-    values = table.numbers(column := model.settings[key])
-    for row in np.flatnonzero(~model.allows(key, values))[:1]:
-        role, what = ("noise", "a standard deviation") if key == "sd" else (key, "it")
-        raise InputError(
-            f'{table.title} has {values[row]:g} in the {role} column "{column}", {table.place(row)}; '
-            f"{what} must be {model.wanted(key).removesuffix(' and finite')}."
-        )
-    return values
 
 
 def _completed(conditions: Array) -> Array:
@@ -175,12 +183,6 @@ def _measurements(name: str, model: NoiseModel, parts: list[tuple[FieldTable, In
         rows = replace(rows, sigma=positive(np.sqrt(model.variance(value, **own))))
     alike = normal and covariance is None and not side.any() and given.keys() <= {"sd"}
     return Measurements.of(rows, places, known, alike and not {"relative", "correlation"} & settings.keys())
-
-
-def positive(sds: Array) -> Array:
-    """A model of the user's own may give a measurement of zero no variance."""
-    usable = np.isfinite(sds) & (sds > 0)
-    return np.where(usable, sds, sds[usable].min() if usable.any() else 1.0)
 
 
 def _checked_rows(table: Table, name: str, model: NoiseModel) -> tuple[Array, Index, dict[str, Array]]:

@@ -31,21 +31,24 @@ def spanning(names: tuple[str, ...], inputs: Any, curve: Any, categories: tuple[
 
 
 def kinds(
-    tables: Sequence[FieldTable], names: tuple[str, ...], grids: Mapping[str, Any], categories: tuple[str, ...]
+    tables: Sequence[FieldTable],
+    names: tuple[str, ...],
+    grids: Mapping[str, Any],
+    categories: tuple[str, ...],
+    experiments: tuple[str, ...],
 ) -> tuple[dict[str, tuple[Any, ...]], frozenset[str]]:
-    """The labels of each input that has them, and the inputs that are dates. `grids` has an entry for each of a
-    curve's."""
+    """The labels of each input that has them, and the inputs that are dates. `grids` has each of the curve's inputs."""
     labels, dated = {}, set()
     for name in names:
         cells = [
-            one.table.rows(one.placed if name in grids else one.measured).cells(name)
+            one.table.rows(one.placed if name in (*grids, *experiments) else one.measured).cells(name)
             for one in tables
             if name in one.inputs
         ]
         column = Table(pd.DataFrame({name: pd.concat(cells, ignore_index=True)}), "The field")
         if name in grids and column.has_dates(name):
             dated.add(name)
-        elif found := column.labels(name, name in categories):
+        elif found := column.labels(name, name in categories + experiments):
             if name in grids and not all(isinstance(label, str) for label in found):
                 continue
             if grids.get(name) is not None:  # a run may return more than was measured

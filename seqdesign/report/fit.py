@@ -14,9 +14,8 @@ from seqdesign.calibration.questions import Question
 from seqdesign.calibration.residuals import quantile_residuals
 from seqdesign.calibration.simulation import Drawn
 from seqdesign.errors import InputError, check_choice
-from seqdesign.numerics.arrays import Array, Index
+from seqdesign.numerics.arrays import Array, Index, distinct_rows
 from seqdesign.numerics.threads import one_thread
-from seqdesign.observation.field import distinct_rows
 from seqdesign.observation.noise.counts import Binomial
 from seqdesign.observation.noise.model import GAIN_AND_OFFSET
 from seqdesign.observation.noise.scales import LOG
@@ -51,22 +50,32 @@ class Layout:
 
     output: str
     names: tuple[str, ...]
-    settings: Array  # (n, inputs)
+    locations: Array  # (n, inputs)
     along: int | None  # the numeric input with the most distinct values
     series: Index  # (n,)
     dated: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, problem: Problem, output: str) -> Layout:
-        names, settings = problem.conditions + problem.curve, problem.field.locations(output)
+        names, locations = (
+            problem._interface.space.inputs + problem.curve,
+            problem._observations.field.locations(output),
+        )
         counts = [
             len(np.unique(column)) * (name not in problem.levels)
-            for name, column in zip(names, settings.T, strict=True)
+            for name, column in zip(names, locations.T, strict=True)
         ]
         if max(counts, default=0) < 3:
-            return cls(output, names, settings, None, np.zeros(len(settings), np.intp))
+            return cls(output, names, locations, None, np.zeros(len(locations), np.intp))
         along = int(np.argmax(counts))
-        return cls(output, names, settings, along, distinct_rows(np.delete(settings, along, 1))[1], problem.grid.dated)
+        return cls(
+            output,
+            names,
+            locations,
+            along,
+            distinct_rows(np.delete(locations, along, 1))[1],
+            problem._interface.grid.dated,
+        )
 
     @property
     def lined(self) -> bool:
@@ -75,25 +84,25 @@ class Layout:
     def line(self, problem: Problem, series: int) -> Array:
         """Points along one series. A curve is known only on its grid, and a point simulator between its inputs too."""
         assert self.along is not None
-        own, most = self.settings[self.series == series], MOST_POINTS // (self.series.max() + 1)
+        own, most = self.locations[self.series == series], MOST_POINTS // (self.series.max() + 1)
         if self.names[self.along] in problem.curve:
-            errors = problem.errors.outputs[self.output]
+            errors = problem._observations.errors[self.output]
             return own[evenly(len(own), most if errors.dense else most * MOST_ALONG // MOST_POINTS)]
         points = np.repeat(own[:1], min(most, 48), 0)
         points[:, self.along] = np.linspace(own[:, self.along].min(), own[:, self.along].max(), len(points))
         return points
 
     def label(self, problem: Problem, series: int) -> str:
-        row = self.settings[np.argmax(self.series == series)]
+        row = self.locations[np.argmax(self.series == series)]
         return ", ".join(
             str(problem.levels[name][int(value)]) if name in problem.levels else f"{name} = {value:.3g}"
             for j, (name, value) in enumerate(zip(self.names, row, strict=True))
-            if j != self.along and np.ptp(self.settings[:, j]) > 0
+            if j != self.along and np.ptp(self.locations[:, j]) > 0
         )
 
     def title(self, axes: Axes) -> None:
         assert self.along is not None
-        x = self.settings[:, self.along]
+        x = self.locations[:, self.along]
         wide = x.min() > 0 and x.max() > 100 * x.min() and np.median(x) < 0.1 * x.max()
         axes.set(xlabel=plain(self.names[self.along]), xscale="log" if wide else "linear")
         if self.names[self.along] in self.dated:
@@ -108,7 +117,7 @@ def fit(result: Calibration, *, output: str | None = None) -> Figure:
     layouts, figure, all_axes = _panels("fit", result, output)
     problem = result.problem
     for layout, axes in zip(layouts, all_axes, strict=True):
-        name, rows = layout.output, problem.field.outputs[layout.output].rows
+        name, rows = layout.output, problem._observations.field.outputs[layout.output].rows
         if not layout.lined:
             _against(axes, result, layout)
             continue
@@ -118,11 +127,11 @@ def fit(result: Calibration, *, output: str | None = None) -> Figure:
             label = "predicted, with 90% bands" if alone else layout.label(problem, series)
             band(axes, x, found.mean, found.quantile(0.05), found.quantile(0.95), colour, f" {label}")
             own = layout.series[rows.location] == series
-            at = layout.settings[rows.location[own], layout.along]
+            at = layout.locations[rows.location[own], layout.along]
             if alone and (best := result._best_run) is not None:
-                order, curve = np.argsort(layout.settings[:, layout.along]), best.readings[name]
+                order, curve = np.argsort(layout.locations[:, layout.along]), best.readings[name]
                 axes.plot(
-                    layout.settings[order, layout.along],
+                    layout.locations[order, layout.along],
                     curve[order],
                     "--",
                     color=RED,
@@ -133,8 +142,8 @@ def fit(result: Calibration, *, output: str | None = None) -> Figure:
                 new = _predicted(result, name, "measurement", points)
                 axes.fill_between(x, new.quantile(0.05), new.quantile(0.95), color=colour, alpha=0.1, linewidth=0)
                 if (
-                    problem.errors.outputs[name].sd
-                    and not problem.errors.outputs[name].model.settings.keys() & GAIN_AND_OFFSET
+                    problem._observations.errors[name].sd
+                    and not problem._observations.errors[name].model.settings.keys() & GAIN_AND_OFFSET
                 ):
                     model = _predicted(result, name, "model", points).mean
                     axes.plot(x, model, "--", color=ORANGE, label="the simulator alone")
@@ -146,7 +155,7 @@ def fit(result: Calibration, *, output: str | None = None) -> Figure:
                     axes.plot(at[side == which], z[side == which], marker, label=label, **style)  # type: ignore[arg-type]
         layout.title(axes)
         axes.set_ylabel(_name(problem, name))
-        if problem.errors.outputs[name].scale == LOG and rows.z.max() > 30 * rows.z.min():
+        if problem._observations.errors[name].scale == LOG and rows.z.max() > 30 * rows.z.min():
             axes.set_yscale("log")
     legend(figure)
     return figure
@@ -156,19 +165,19 @@ def residuals(result: Calibration, *, output: str | None = None) -> Figure:
     """Each measurement less its prediction, as a standard normal quantile. They should show no pattern."""
     layouts, figure, all_axes = _panels("residuals", result, output, 2.4)
     for layout, axes in zip(layouts, all_axes, strict=True):
-        rows = result.problem.field.outputs[layout.output].rows
+        rows = result._observations.field.outputs[layout.output].rows
         mean, errors = standardised(result, layout.output)
         axes.axhspan(-2, 2, color=GREY, alpha=0.15, linewidth=0)
         axes.axhline(0, color=GREY, linewidth=0.8)
         if layout.lined:
             for series in range(layout.series.max() + 1):
                 own = layout.series[rows.location] == series
-                _dots(axes, layout.settings[rows.location[own], layout.along], errors[own], SERIES[series])
+                _dots(axes, layout.locations[rows.location[own], layout.along], errors[own], SERIES[series])
             layout.title(axes)
         else:
             _dots(axes, mean, errors, BLUE)
             axes.set_xlabel(f"{plain(layout.output)}, predicted")
-        errors_of = result.problem.errors.outputs[layout.output]
+        errors_of = result._observations.errors[layout.output]
         what = "innovation" if errors_of.correlated or errors_of.model.covariance is not None else "residual"
         axes.set_ylabel(
             f"{what} of {plain(layout.output, 16)},\n{'in noise sds' if errors_of.gaussian else 'as a normal quantile'}"
@@ -179,9 +188,9 @@ def residuals(result: Calibration, *, output: str | None = None) -> Figure:
 def discrepancy(result: Calibration, *, output: str | None = None) -> Figure:
     """Reality less the simulator, with its 90% band."""
     expect("discrepancy", result, Calibration, SOURCE)
-    if not result.problem.errors.biased:
+    if not result._observations.has_discrepancy:
         raise InputError("The problem has no discrepancy; give it discrepancy=True.")
-    biased = [name for name, errors in result.problem.errors.outputs.items() if errors.sd]
+    biased = [name for name, errors in result._observations.errors.items() if errors.sd]
     layouts, figure, all_axes = _panels("discrepancy", result, output, 2.6, biased)
     for layout, axes in zip(layouts, all_axes, strict=True):
         axes.axhline(0, color=GREY, linewidth=0.8)
@@ -198,7 +207,7 @@ def discrepancy(result: Calibration, *, output: str | None = None) -> Figure:
                     SERIES[series],
                 )
         else:
-            points = layout.settings[evenly(len(layout.settings), MOST_POINTS)]
+            points = layout.locations[evenly(len(layout.locations), MOST_POINTS)]
             found = _predicted(result, layout.output, "discrepancy", points)
             x = np.arange(1, len(points) + 1) if layout.along is None else points[:, layout.along]
             axes.errorbar(x, found.mean, 1.645 * found.sd, fmt=".", color=BLUE, elinewidth=0.6)
@@ -212,7 +221,7 @@ def discrepancy(result: Calibration, *, output: str | None = None) -> Figure:
 def standardised(result: Calibration, output: str) -> tuple[Array, Array]:
     """For each measurement, the reading that the best fit expects, and the quantile residual."""
     with one_thread():
-        return quantile_residuals(result._source, result._best, output)
+        return quantile_residuals(result._target, result._best, output)
 
 
 def _panels(
@@ -228,8 +237,8 @@ def _panels(
 
 
 def _against(axes: Axes, result: Calibration, layout: Layout) -> None:
-    rows, some = result.problem.field.outputs[layout.output].rows, evenly(len(layout.settings), MOST_POINTS)
-    found, own = _predicted(result, layout.output, "reading", layout.settings[some]), np.isin(rows.location, some)
+    rows, some = result._observations.field.outputs[layout.output].rows, evenly(len(layout.locations), MOST_POINTS)
+    found, own = _predicted(result, layout.output, "reading", layout.locations[some]), np.isin(rows.location, some)
     at = np.searchsorted(some, rows.location[own])
     label = "predicted, with 90% interval"
     z = _as_drawn(result.problem, layout.output)
@@ -240,18 +249,21 @@ def _against(axes: Axes, result: Calibration, layout: Layout) -> None:
 
 def _predicted(result: Calibration, output: str, of: str, points: Array) -> Predictive | Drawn:
     problem = result.problem
-    question, measured = Question.at(problem, output, of, points), problem.field.outputs[output]
+    question, measured = (
+        Question.at(result._observations, output, of, points),
+        problem._observations.field.outputs[output],
+    )
     if (
-        problem.errors.outputs[output].plain
+        problem._observations.errors[output].plain
         and "sd" in measured.rows.given
         and (along := Layout.of(problem, output).along) is not None
     ):
-        at = problem.field.locations(output)[measured.rows.location, along]
+        at = problem._observations.field.locations(output)[measured.rows.location, along]
         question = replace(
             question, noise=np.interp(points[:, along], np.sort(at), measured.rows.sigma[np.argsort(at)])
         )
     with one_thread():
-        found = predictive(result._source, result.posterior._some(PARTICLES), question)
+        found = predictive(result._target, result.posterior._some(PARTICLES), question)
     if (
         of == "measurement"
         and isinstance(found, Drawn)
@@ -263,17 +275,17 @@ def _predicted(result: Calibration, output: str, of: str, points: Array) -> Pred
 
 def _trials(problem: Problem, output: str, given: Mapping[str, Array]) -> Array | float | None:
     """Successes are drawn as a share of their trials, which is what the simulator gives."""
-    errors = problem.errors.outputs[output]
+    errors = problem._observations.errors[output]
     return given.get("trials", errors.numbers.get("trials")) if isinstance(errors.model, Binomial) else None
 
 
 def _as_drawn(problem: Problem, output: str) -> Array:
-    rows = problem.field.outputs[output].rows
+    rows = problem._observations.field.outputs[output].rows
     return rows.z if (trials := _trials(problem, output, rows.given)) is None else rows.z / trials
 
 
 def _name(problem: Problem, output: str) -> str:
-    return plain(output) + ", per trial" * isinstance(problem.errors.outputs[output].model, Binomial)
+    return plain(output) + ", per trial" * isinstance(problem._observations.errors[output].model, Binomial)
 
 
 def _dots(axes: Axes, x: Array, y: Array, colour: str, label: str | None = None) -> None:

@@ -12,9 +12,7 @@ from seqdesign.calibration.suggestion import Suggestion, suggest
 from seqdesign.campaign.result import Result
 from seqdesign.errors import InputError, check_choice
 from seqdesign.numerics.arrays import Array
-from seqdesign.numerics.tensors import tensor
 from seqdesign.numerics.threads import one_thread
-from seqdesign.observation.covariance import resolution_at
 from seqdesign.report.fit import Layout, evenly
 from seqdesign.report.style import BLUE, GREY, RED, SERIES, Figure, by_runs, expect, legend, panels, plain
 
@@ -33,16 +31,19 @@ class Next:
     @classmethod
     def of(cls, result: Calibration, output: str) -> Next:
         problem, layout = result.problem, Layout.of(result.problem, output)
-        settings = layout.settings
-        if (errors := problem.errors.outputs[output]).correlated:  # the same point again would tell nothing
+        locations = layout.locations
+        if (errors := problem._observations.errors[output]).correlated:  # the same point again would tell nothing
             assert errors.along is not None
-            series = problem.field.series(output, errors.along)
-            settings = ((settings + settings[series.previous]) / 2)[np.isfinite(series.gap)]
-        settings = settings[evenly(len(settings), CANDIDATES)]
-        question, every = Question.at(problem, output, "measurement", settings), list(range(len(problem.parameters)))
+            series = problem._observations.field.series(output, errors.along)
+            locations = ((locations + locations[series.previous]) / 2)[np.isfinite(series.gap)]
+        locations = locations[evenly(len(locations), CANDIDATES)]
+        question, every = (
+            Question.at(result._observations, output, "measurement", locations),
+            list(range(len(problem.parameters))),
+        )
         with one_thread():
             return cls(
-                layout, settings, suggest(result._source, result.posterior._some(2000), question, ROWS, every, 4000)
+                layout, locations, suggest(result._target, result.posterior._some(2000), question, ROWS, every, 4000)
             )
 
 
@@ -55,7 +56,7 @@ def gains(result: Calibration, suggestions: list[Next]) -> Figure:
             assert layout.along is not None
             others = np.nan_to_num(np.delete(one.candidates, layout.along, 1))
             for series in range(layout.series.max() + 1):
-                like = np.nan_to_num(np.delete(layout.settings[np.argmax(layout.series == series)], layout.along))
+                like = np.nan_to_num(np.delete(layout.locations[np.argmax(layout.series == series)], layout.along))
                 own, label = (others == like).all(1), layout.label(result.problem, series)
                 axes.plot(
                     x[own], gain[own], ".-", color=SERIES[series], markersize=3, label=f" {label}" if label else None
@@ -78,36 +79,28 @@ def gains(result: Calibration, suggestions: list[Next]) -> Figure:
 
 def differences(result: Result, output: str) -> Array:
     """Each level less the last, at the estimates and at each setting, in sds of the noise: (L, n)."""
-    problem, field = result.problem, result._history.state.field
-    assert problem.fidelity is not None
-    points, measured = (
-        problem.at_every_condition(problem.parameters_of(result._typical[None])),
-        problem.field.outputs[output],
-    )
-    means = []
-    for level in range(len(problem.fidelity.levels)):
-        points[:, 0] = level
-        mean = field.emulator.responses[output].marginal(tensor(problem.scale.embed(points)))[0].numpy()
-        means.append(mean[measured.condition, measured.position])
-    return (np.array(means) - means[-1]) / resolution_at(problem, output, result._typical)
+    surrogate, observations, space = result._inference.surrogate, result._observations, result._interface.space
+    points = space.at_every_condition(observations.theta(result._typical[None]))
+    means = [surrogate.marginal(output, space.with_level(points, level))[0] for level in range(space.last_level + 1)]
+    return (np.array(means) - means[-1]) / observations.resolution(output, result._typical)
 
 
 def fidelities(result: Result, *, output: str | None = None) -> Figure:
     """The cost of each level as the runs went on; and how far each is from the last, at the estimates."""
     expect("fidelities", result, Result, "Campaign.run")
-    if (fidelity := result.problem.fidelity) is None:
+    if (fidelity := result._interface.space.fidelity) is None:
         raise InputError("The problem has no fidelity.")
     record, output = result._record, output or result.problem.outputs[0]
     check_choice("output", output, result.problem.outputs)
-    levels, layout = record.points(record.own)[:, 0].astype(np.intp), Layout.of(result.problem, output)
+    levels, layout = np.array([entry.level for entry in record.own]), Layout.of(result.problem, output)
     figure, (spending, apart) = panels(2, 2, (4.2, 2.8))
     names = [f"{fidelity.name} = {level}" for level in fidelity.levels]
     spent = [np.cumsum([0, *(levels == i) * cost]) for i, cost in enumerate(record.costs)]
-    colours = [SERIES[(i + 1) % len(SERIES)] for i in range(fidelity.last)] + [BLUE]
+    colours = [SERIES[(i + 1) % len(SERIES)] for i in range(record.space.last_level)] + [BLUE]
     spending.stackplot(np.arange(len(levels) + 1), spent, labels=names, colors=colours, step="pre", alpha=0.8)
     by_runs(spending).set_ylabel("cost, in runs of the last level")
     apart.axhline(0, color=GREY, linewidth=0.8)
-    x = np.arange(1, len(layout.settings) + 1) if layout.along is None else layout.settings[:, layout.along]
+    x = np.arange(1, len(layout.locations) + 1) if layout.along is None else layout.locations[:, layout.along]
     for i, gap in enumerate(differences(result, output)[:-1]):
         if (levels == i).any():
             apart.plot(x, gap, ".", color=colours[i], markersize=5 if len(x) < 200 else 1.5)

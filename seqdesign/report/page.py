@@ -36,7 +36,7 @@ def written(result: Calibration, path: str | os.PathLike[str], title: str | None
         hint = "pass its .result()" if hasattr(result, "result") else "give what calibrate or Campaign.run returns"
         raise InputError(f"write_report was given a {type(result).__name__}; {hint}.")
     target = _checked(path)
-    with warnings.catch_warnings(), working("writing the report"):
+    with warnings.catch_warnings(), working("writing the report", result._silent):
         # The page says these things itself. A letter that the plots' font lacks is drawn as a box.
         warnings.simplefilter("ignore", ExtrapolationWarning)
         warnings.filterwarnings("ignore", "Glyph .* missing from font|Matplotlib currently does not support")
@@ -47,7 +47,8 @@ def written(result: Calibration, path: str | os.PathLike[str], title: str | None
             autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
         )
         page = environment.from_string(source).render(
-            title=title or f"{'Calibration to' if result.problem.calibrates else 'Emulator of'} {', '.join(names[:4])}",
+            title=title
+            or f"{'Calibration to' if result._interface.space.measured else 'Emulator of'} {', '.join(names[:4])}",
             subject=result._opening()[0],
             date=datetime.now().astimezone().date().isoformat(),
             verdict=verdict,

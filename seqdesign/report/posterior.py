@@ -23,7 +23,7 @@ MOST_PAIRED = 6
 def posterior(result: Calibration) -> Figure:
     """Each parameter's posterior against its prior. The strip above shows how much of the prior's range that is."""
     expect("posterior", result, Calibration, SOURCE)
-    prior, draws = result.problem.prior, result.posterior._draws
+    prior, draws = result._observations.parameters, result.posterior._draws
     cut = prior.draw(40_000, stream(0, "plot")) if prior.constraints else None  # the margins know nothing of those
     figure, all_axes = panels(
         len(prior.names), 3 if len(prior.names) <= 9 else 4, (2.8 if len(prior.names) <= 9 else 2.3, 2.1)
@@ -109,7 +109,7 @@ def _correlations(result: Calibration) -> pd.DataFrame:
 def _logged(result: Calibration, j: int) -> bool:
     """Whether the prior is on a log scale, and the posterior is wide enough for that to show."""
     low, high = np.quantile(result.posterior._draws[:, j], [0.01, 0.99])
-    return bool(result.problem.prior.scale.logged[j] and high > 8 * low > 0)
+    return bool(result._observations.parameters.scale.logged[j] and high > 8 * low > 0)
 
 
 def _ends(draws: Array, logged: bool) -> Array:
@@ -129,7 +129,7 @@ def _labelled(axes: Axes, which: str, name: str, logged: bool, width: int = 22) 
 
 def _strip(axes: Axes, result: Calibration, j: int) -> None:
     """Above the panel: the prior's range in grey, and the posterior's 90% interval on it."""
-    prior, strip = result.problem.prior, axes.inset_axes((0.0, 1.04, 1.0, 0.05))
+    prior, strip = result._observations.parameters, axes.inset_axes((0.0, 1.04, 1.0, 0.05))
     scale, bounds = prior.scale[j : j + 1], np.array([prior.low[j], prior.high[j]])
     low, high = scale.to_unit(np.quantile(result.posterior._draws[:, j : j + 1], [0.05, 0.95], axis=0)).ravel()
     bounds += prior.is_integer[j] * np.array([0.5, -0.5])

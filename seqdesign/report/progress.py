@@ -7,9 +7,8 @@ import itertools
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from seqdesign.calibration import tempering
 from seqdesign.campaign import stopping
-from seqdesign.campaign.emulation_state import checked_error
+from seqdesign.campaign.calibrating import Calibrating
 from seqdesign.campaign.result import Result
 from seqdesign.report.style import (
     BLUE,
@@ -31,16 +30,16 @@ from seqdesign.report.style import (
 def convergence(result: Result) -> Figure:
     """The figures that the stopping rule watches, against the runs spent; and the KL divergence to any reference."""
     expect("convergence", result, Result, "Campaign.run")
-    history, rows = result.history, result._history.rows
-    if not result.problem.calibrates:
+    history = result.history
+    if not isinstance(result._inference, Calibrating):
         figure, (axes,) = panels(1, size=(5.5, 3.0))
         axes.semilogy(history["runs"], history["predicted_error"], ".-", color=BLUE, label="as the emulator predicts")
-        checked = [checked_error(rows[: i + 1]) for i in range(len(rows))]
+        checked = [batch.error for batch in result._inference.progress]
         axes.plot(history["runs"], checked, color=ORANGE, label="checked against new runs")
         by_runs(axes).set(ylabel="error, as a share of the sd")
         legend(figure)
         return figure
-    tolerance = tempering.tolerance(len(result.problem.parameters))
+    tolerance = result._inference.sample.tolerance
     watched = [
         ("likelihood_error", "The emulator's error", tolerance),
         ("change", "KL from the batch before", stopping.most_change(tolerance)),

@@ -49,7 +49,7 @@ class Section:
 def sections(result: Calibration, validation: Validation | str) -> Iterator[Section]:
     """`validation` is the emulator's, or why there is none."""
     problem = result.problem
-    if problem.calibrates:
+    if problem._interface.space.measured:
         yield from _of_the_calibration(result)
     else:
         assert result.emulator is not None
@@ -57,9 +57,9 @@ def sections(result: Calibration, validation: Validation | str) -> Iterator[Sect
         yield Section("The emulator", rows=result.summary().rows, plots=[along])
     if isinstance(result, Result):
         yield from _of_the_campaign(result)
-        if problem.fidelity is not None:
+        if problem._interface.space.fidelity is not None:
             yield _fidelities(result)
-    if problem.calibrates and result._emulator_is_accurate:
+    if problem._interface.space.measured and result._emulator_is_accurate:
         yield _next(result)
     if result.emulator is not None:
         yield _validation(result, validation)
@@ -71,7 +71,7 @@ def sections(result: Calibration, validation: Validation | str) -> Iterator[Sect
 
 def _of_the_calibration(result: Calibration) -> Iterator[Section]:
     problem, p = result.problem, len(result.problem.parameters)
-    what = "the optimum" if result._optimum else "the posterior's median"
+    what = "the optimum" if result._solution.optimum else "the posterior's median"
     about = f"Each estimate is {what}. The true value lies in its interval with probability 90%, if the model is right."
     if not result._emulator_is_accurate:
         about += " These intervals are widened, to allow for what the emulator does not yet know."
@@ -100,7 +100,7 @@ def _of_the_calibration(result: Calibration) -> Iterator[Section]:
         ),
     ]
     yield Section("Fit", shown, plots=plots)
-    if problem.errors.biased:
+    if problem._observations.has_discrepancy:
         caption = "Reality less the simulator, with its 90% band. Where that leaves out zero, the simulator is biased."
         yield Section("Discrepancy", plots=[Plot(partial(fit.discrepancy, result), caption)])
 
@@ -111,7 +111,7 @@ def _of_the_campaign(result: Result) -> Iterator[Section]:
     yield Section(
         "Runs", [about], plots=[Plot(partial(progress.design, result), "Where the runs went. Later ones are darker.")]
     )
-    if not result.problem.calibrates:
+    if not result._interface.space.measured:
         yield Section("Convergence", plots=[Plot(partial(progress.convergence, result), "The emulator's error.")])
         return
     caption = (
@@ -127,15 +127,22 @@ def _of_the_campaign(result: Result) -> Iterator[Section]:
 
 def _fidelities(result: Result) -> Section:
     problem, record = result.problem, result._record
-    assert problem.fidelity is not None
+    assert problem._interface.space.fidelity is not None
     gaps = np.hstack([next_steps.differences(result, name) for name in problem.outputs])
     rows = [
-        (problem.fidelity.name, "runs", "failed", "cost of one", "share of the cost", "from the last, in noise sds")
+        (
+            problem._interface.space.fidelity.name,
+            "runs",
+            "failed",
+            "cost of one",
+            "share of the cost",
+            "from the last, in noise sds",
+        )
     ]
-    for i, level in enumerate(problem.fidelity.levels):
-        own = [one for one in record.own if one.point is not None and one.point[0] == i and one.status != "pending"]
+    for i, level in enumerate(problem._interface.space.fidelity.levels):
+        own = [one for one in record.own if one.level == i and one.status != "pending"]
         failed, share = sum(one.status == "failed" for one in own), record.cost(own) / max(result.cost, 1e-300)
-        apart = f"{np.sqrt(np.mean(gaps[i] ** 2)):.2g}" if len(own) > failed and i < problem.fidelity.last else ""
+        apart = f"{np.sqrt(np.mean(gaps[i] ** 2)):.2g}" if len(own) > failed and i < record.space.last_level else ""
         rows.append((str(level), str(len(own)), str(failed), f"{record.costs[i]:.2g}", f"{share:.0%}", apart))
     about = f"The runs cost as much as {result.cost:.3g} of the last level, whose posterior this is."
     caption = "Where the cost went; and how far the coarser levels are from the last, at the estimates."
@@ -148,13 +155,13 @@ def _next(result: Calibration) -> Section:
         found = [next_steps.Next.of(result, name) for name in problem.outputs[:MOST_VALIDATED]]
     except InputError as error:
         return Section(title, [str(error)])
-    names, about = problem.conditions + problem.curve, []
+    names, about = problem._interface.space.inputs + problem.curve, []
     for one in found:
         points = [
             ", ".join(
-                f"{x} = {short(problem.grid.shown(x, np.array([at]))[0])}"
+                f"{x} = {short(problem._interface.grid.shown(x, np.array([at]))[0])}"
                 for x, at in zip(names, row, strict=True)
-                if x in problem.inputs_of[one.layout.output]
+                if x in problem._observations.inputs_of(one.layout.output)
             )
             for row in one.candidates[one.found.rows]
         ]
@@ -179,7 +186,7 @@ def _validation(result: Calibration, validation: Validation | str) -> Section:
     if isinstance(validation, str):
         return Section("Validation", [validation])
     about = "The runs were split into five parts, and each part was predicted by an emulator fitted to the others."
-    if isinstance(result, Result) and result.problem.calibrates:
+    if isinstance(result, Result) and result._interface.space.measured:
         about += (
             " That is result.emulator, which covers the whole prior. The posterior rests on another, which is fitted "
             "where the posterior lies and is judged in the verdict. What follows matters only for use elsewhere."
@@ -196,20 +203,22 @@ def _sensitivity(result: Calibration) -> Section:
     assert emulator is not None
     ranges = {
         name: list(problem.levels[name]) if name in problem.levels else (low, high) if high > low else low
-        for name, (low, high) in zip(problem.conditions, problem.box.tolist(), strict=True)
+        for name, (low, high) in zip(
+            problem._interface.space.inputs, problem._interface.space.box.tolist(), strict=True
+        )
     }
-    if problem.fidelity is not None:
-        ranges[problem.fidelity.name] = [problem.fidelity.levels[-1]]
+    if problem._interface.space.fidelity is not None:
+        ranges[problem._interface.space.fidelity.name] = [problem._interface.space.fidelity.levels[-1]]
     try:
         with one_thread():
-            study = Study.of(emulator, [ranges, _priors(problem.prior)], None, 0)
+            study = Study.of(emulator, [ranges, _priors(problem._observations.parameters)], None, 0)
             # A calibration's emulator is too rough over the prior to repay a large sample.
-            found = Sensitivity(replace(study, effort=1 / 8 if problem.calibrates else 1), 0.9)
+            found = Sensitivity(replace(study, effort=1 / 8 if problem._interface.space.measured else 1), 0.9)
     except InputError as error:
         return Section("Sensitivity", [str(error)])
     about = "How much of the simulator's variation each argument accounts for, over the priors"
     about += " and the inputs' ranges." if ranges else "."
-    if isinstance(result, Result) and problem.calibrates:
+    if isinstance(result, Result) and problem._interface.space.measured:
         about += " Most runs lie near the posterior, so take these shares as rough."
     plots = [Plot(partial(analyses.sensitivity, found), "Sobol indices, with 90% intervals.")]
     if emulator.grid is not None and emulator.grid.shape[1] == 1 and len(problem.arguments) > 1:
@@ -244,10 +253,10 @@ def _settings(result: Calibration) -> Iterator[tuple[str, str]]:
     yield from described(problem)
     if isinstance(result, Result):
         yield "criterion", result._criterion
-        yield "seed", str(result._history.state.seed)
-    if problem.calibrates:
-        joint = len(result._source.unknowns.names) > len(problem.unknowns.names)
-        yield "method", "map" if result._optimum else "joint" if joint else "bayes"
+        yield "seed", str(result._seed)
+    if problem._interface.space.measured:
+        joint = len(result._target.unknowns.names) > len(problem._observations.unknowns.names)
+        yield "method", "map" if result._solution.optimum else "joint" if joint else "bayes"
         yield "sampler", f"{result.posterior._how.sampler}, {len(result.posterior._draws):,} draws"
     yield "versions", ", ".join([f"Python {platform.python_version()}", *map(_version, PACKAGES)])
 

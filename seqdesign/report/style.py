@@ -112,4 +112,8 @@ def expect(plot: str, given: object, kind: type, source: str) -> None:
 
 
 def scale_of(problem: Problem, name: str) -> str:
-    return "log" if name in problem.arguments and problem.scale.logged[problem.arguments.index(name)] else "linear"
+    return (
+        "log"
+        if name in problem.arguments and problem._interface.space.scale.logged[problem.arguments.index(name)]
+        else "linear"
+    )

@@ -27,7 +27,7 @@ class Finding:
 def findings(result: Calibration, validation: Validation | None) -> list[Finding]:
     """`validation` is the emulator's by folds, if that could be done."""
     with one_thread():
-        if not result.problem.calibrates:
+        if not result._interface.space.measured:
             return [_convergence(result), _by_folds(validation)]
         vague = not result._emulator_is_accurate
         return [_convergence(result), _emulator(result, validation, vague), _fit(result, vague)]
@@ -44,10 +44,8 @@ def _convergence(result: Calibration) -> Finding:
     if result._change is not None:
         return Finding("bad", "The simulator has changed", result._change)
     if not result.converged:
-        return Finding(
-            "bad", "Not converged", f"After {runs}, {result._history.verdict.obstacle}. More runs are needed."
-        )
-    if result.problem.calibrates:
+        return Finding("bad", "Not converged", f"After {runs}, {result._inference.verdict.text}. More runs are needed.")
+    if result._interface.space.measured:
         return Finding("good", "Converged", f"After {runs}, more are unlikely to change the estimates.")
     return Finding("good", "Converged", f"After {runs}, the emulator is as accurate as was asked.")
 
@@ -95,19 +93,19 @@ def _fit(result: Calibration, vague: bool) -> Finding:
     if vague:
         detail = next(iter(result._misfits), "The emulator's doubt could hide a misfit.")
         return Finding("open", "It is too early to say whether the model fits", detail)
-    if problem.errors.biased:
+    if problem._observations.has_discrepancy:
         detail = "Reality is taken to be the simulator plus a smooth bias, which was fitted too."
         return Finding("good", "The model fits, with its discrepancy", detail)
-    if any(not errors.gaussian for errors in problem.errors.outputs.values()):
+    if any(not errors.gaussian for errors in problem._observations.errors.values()):
         detail = (
             "Its residuals are of the size and the shape that the model of the errors expects, and show no pattern."
         )
         return Finding("good", "The model fits the measurements", detail)
-    if inferred := [name for name, measured in problem.field.outputs.items() if not measured.known]:
+    if inferred := [name for name, measured in problem._observations.field.outputs.items() if not measured.known]:
         detail = (
             f"The residuals show no pattern. The noise of {listed(inferred)} was inferred from them, so check that it "
             "is as small as the instrument's."
         )
         return Finding("good", "The model fits, to within the inferred noise", detail)
     size = np.sqrt(np.mean(np.concatenate([standardised(result, name)[1] for name in problem.outputs]) ** 2))
-    return Finding("good", "The model fits the measurements", f"It misses them by {size:.2g} times the stated noise.")
+    return Finding("good", "The model fits the measurements", f"Its residuals are {size:.2g} times the stated noise.")

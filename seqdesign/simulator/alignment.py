@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from seqdesign.errors import InputError, InputWarning, listed
-from seqdesign.numerics.arrays import Array, Index
-from seqdesign.observation.field import distinct_rows
+from seqdesign.numerics.arrays import Array, Index, distinct_rows
 from seqdesign.simulator.endings import REMEDY, EndedEarly
 from seqdesign.simulator.grid import interpolation, point_text
 from seqdesign.tables.dates import as_days, read_dates

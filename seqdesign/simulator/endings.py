@@ -13,7 +13,7 @@ from seqdesign.errors import InputError, by_name
 from seqdesign.numerics.arrays import Array
 from seqdesign.simulator.grid import Grid
 
-REMEDY = 'If it may end early, say how it goes on: Problem(after_end="hold"), or a number.'
+REMEDY = 'If it may end early, say how to pad it: Problem(after_end="hold"), or a number.'
 
 
 class EndedEarly(InputError):
@@ -35,8 +35,8 @@ def after_end_of(stated: Any, grid: Grid, axes: Mapping[str, tuple[str, ...]]) -
     return found
 
 
-def continued(values: Array, how: str | float) -> Array:
-    """With the NaN at its end filled in. One that has no value at all has not begun, and stays as it is."""
+def padded(values: Array, how: str | float) -> Array:
+    """The curve with the NaN at its end filled in. A curve that has no value at all stays as it is."""
     known = np.flatnonzero(~np.isnan(values))
     if len(known):
         values[known[-1] + 1 :] = values[known[-1]] if how == "hold" else how

@@ -46,11 +46,6 @@ class Fidelity:
         ):
             object.__setattr__(self, key, value)
 
-    @property
-    def last(self) -> int:
-        """The last level's code. In a point, a level is its place among them, and stands first."""
-        return len(self.levels) - 1
-
 
 def _listed(what: str, stated: Any) -> tuple[Any, ...]:
     if isinstance(stated, str | set | dict) or not isinstance(stated, Iterable):

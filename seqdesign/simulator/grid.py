@@ -14,7 +14,7 @@ from scipy import interpolate, sparse, spatial
 
 from seqdesign import limits
 from seqdesign.errors import InputError, listed
-from seqdesign.numerics.arrays import Array, Index
+from seqdesign.numerics.arrays import Array, Index, Mask
 from seqdesign.tables.table import Table, as_given
 
 
@@ -44,23 +44,25 @@ class Grid:
                 block = np.full((len(values), len(self.names)), np.nan)
                 block[:, own] = values
             blocks.append(block)
-        return replace(self, rows=np.vstack(blocks)).toward(self.rows)
+        grid = replace(self, rows=np.vstack(blocks))
+        return replace(grid, weights=grid.weights_to(self.rows, "every measurement"))
 
-    def toward(self, positions: Array, wanted_for: str = "every measurement") -> Grid:
-        """With the weights that interpolate to these positions, each along its own axis."""
+    def weights_to(self, positions: Array, wanted_for: str, among: Mask | bool = True, label: str = "") -> Any:
+        """Sparse weights (positions, G) that interpolate to each position along its own axis, from the rows `among`."""
         parts = []
         for axis in self.axes:
-            own, nodes = np.isin(self.names, axis), np.flatnonzero(self.along(axis))
+            own, nodes = np.isin(self.names, axis), np.flatnonzero(self.along(axis) & among)
             if len(targets := np.flatnonzero((np.isnan(positions) != own).all(1))):
                 weights, lost = interpolation(self.rows[nodes][:, own], positions[targets][:, own])
                 if len(lost):
                     raise InputError(
-                        f"The curve's grid does not reach {self.described(positions[targets[lost[0]]])}; it must cover "
-                        f'{wanted_for}. Give the problem a wider one: curve={{"{axis[0]}": values}}.'
+                        f"The curve's grid {f'for {label} ' * bool(label)}does not reach "
+                        f"{self.described(positions[targets[lost[0]]])}; it must cover {wanted_for}. "
+                        f'Give the problem a wider one: curve={{"{axis[0]}": values}}.'
                     )
                 parts.append((weights.data, targets[weights.row], nodes[weights.col]))
         data, row, column = map(np.concatenate, zip(*parts, strict=True))
-        return replace(self, weights=sparse.csr_array((data, (row, column)), shape=(len(positions), len(self))))
+        return sparse.csr_array((data, (row, column)), shape=(len(positions), len(self)))
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -106,16 +108,22 @@ class Grid:
         """
         gaps = np.zeros(len(positions))
         for axis in (one for one in self.axes if len(one) == 1):
-            j, own = self.names.index(axis[0]), self.along(axis)
+            j, own = self.names.index(axis[0]), self.along(axis) & np.isfinite(curve)
             order, targets = np.argsort(self.rows[own, j]), ~np.isnan(positions[:, j])
             x, y, at = self.rows[own, j][order], curve[own][order], positions[targets, j]
-            if len(x) >= 3 and np.isfinite(y).all():
-                gaps[targets] = interpolate.CubicSpline(x, y)(at) - np.interp(at, x, y)
+            if len(x) >= 3:
+                gaps[targets] = interpolate.CubicSpline(x, y)(at.clip(x[0], x[-1])) - np.interp(at, x, y)
         return gaps
 
     def at_field(self, curves: Array) -> Array:
-        """Curves (M, G) at the field's positions."""
-        return curves if self.weights is None else (self.weights @ curves.T).T
+        """Curves (..., G) at the field's positions."""
+        if self.weights is None:
+            return curves
+        return (self.weights @ curves.reshape(-1, len(self)).T).T.reshape(*curves.shape[:-1], -1)
+
+    def rows_behind(self, positions: Index) -> Mask:
+        """The rows (G,) from which these of the field's positions are interpolated."""
+        return np.isin(np.arange(len(self)), positions if self.weights is None else self.weights[positions].indices)
 
 
 def point_text(values: Mapping[str, Any]) -> str:
@@ -124,22 +132,24 @@ def point_text(values: Mapping[str, Any]) -> str:
 
 def interpolation(grid: Array, targets: Array) -> tuple[Any, Index]:
     """Sparse weights (targets, grid) of piecewise linear interpolation, and the targets that are beyond the grid."""
-    if not grid.shape[1]:
-        return sparse.coo_array(np.ones((len(targets), 1))), np.empty(0, np.intp)
+    if not grid.size:
+        return sparse.coo_array(np.ones((len(targets), len(grid)))), np.arange(0 if len(grid) else len(targets))
     low, span = grid.min(0), np.ptp(grid, axis=0)
     span = np.where(span > 0, span, np.where(low == 0, 1.0, np.abs(low)))
     nodes, wanted = (grid - low) / span, (targets - low) / span
     distance, nearest = spatial.KDTree(nodes).query(wanted)
     on_grid = distance < 1e-12
-    weights = sparse.lil_array((len(targets), len(grid)))
-    weights[np.flatnonzero(on_grid), nearest[on_grid]] = 1.0
+    entries = [(np.ones(on_grid.sum()), np.flatnonzero(on_grid), nearest[on_grid])]
     between, varying, lost = np.flatnonzero(~on_grid), np.ptp(nodes, axis=0) > 0, []
     for row, found in zip(between, _cells(nodes[:, varying], wanted[between][:, varying]), strict=True):
         if found is None or np.abs(wanted[row, ~varying]).sum() > 1e-12:
             lost.append(row)
         else:
-            weights[row, found[0]] = found[1]
-    return weights.tocoo(), np.array(lost, np.intp)
+            entries.append((found[1], np.full(len(found[1]), row), found[0]))
+    data, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    weights = sparse.coo_array((data, (rows, columns)), shape=(len(targets), len(grid)))
+    weights.eliminate_zeros()
+    return weights, np.array(lost, np.intp)
 
 
 def _cells(nodes: Array, points: Array) -> list[tuple[Any, Array] | None]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,94 +10,87 @@ import numpy as np
 import pandas as pd
 
 from seqdesign.errors import InputError, listed, suggestion
-from seqdesign.numerics.arrays import Array
-from seqdesign.problem.problem import Problem
+from seqdesign.numerics.arrays import Array, Mask
 from seqdesign.simulator.alignment import Alignment, Wanted
-from seqdesign.simulator.endings import REMEDY, EndedEarly, continued
+from seqdesign.simulator.endings import REMEDY, EndedEarly, padded
+from seqdesign.simulator.interface import Experiment, Interface
 from seqdesign.tables.table import Table, label_key
 
 
-def read_value(problem: Problem, value: Any, derivatives: bool = True) -> Array:
-    """What a run returned, as a new array (returned, G). Its shape is checked, but it may hold NaN.
-
-    It does so off each output's own axis.
-    """
-    outputs = problem.returned if derivatives else problem.outputs
+def read_value(experiment: Experiment, value: Any, derivatives: bool = True) -> Array:
+    """What a run returned, as a new array (returned, G). Its shape is checked, but it may hold NaN."""
+    interface = experiment.interface
+    names = list(interface.returned if derivatives else interface.outputs)
+    asked = [name for name in names if interface.returned[name] in experiment.outputs]
     if hasattr(value, "_asdict"):
         value = value._asdict()
-    labelled = isinstance(value, pd.Series) and (len(outputs) > 1 or outputs[0] in value.index)
-    by_words = (
-        len(outputs) == 1 and _words(problem, outputs[0]) and isinstance(value, Mapping) and outputs[0] not in value
-    )
+    labelled = isinstance(value, pd.Series) and (len(asked) > 1 or asked[0] in value.index)
+    by_words = len(asked) == 1 and _words(interface, asked[0]) and isinstance(value, Mapping) and asked[0] not in value
     if by_words or not (labelled or isinstance(value, Mapping | pd.DataFrame)):
-        if len(outputs) > 1:
+        if len(asked) > 1:
             raise InputError(
-                f"The simulator returned {_described(value)}, but the problem asks for {listed(outputs)}; "
+                f"The simulator returned {_described(value)}, but the problem asks for {listed(asked)}; "
                 "return a dict by those names."
             )
-        value = {outputs[0]: value}
-    values = np.full((len(outputs), len(problem.grid)), np.nan)
-    for name, row, own in zip(outputs, values, problem.along, strict=False):
-        if name not in value:
+        value = {asked[0]: value}
+    values = np.full((len(names), len(interface.grid)), np.nan)
+    for name in asked:
+        i = names.index(name)
+        if name in value:
+            values[i, experiment.along[i]] = _values(experiment, i, _placed(experiment, name, value))
+        elif experiment.needed[names.index(interface.returned[name])].any():
             keys = list(value.keys())
             raise InputError(f'The simulator returned {listed(keys)}, but not "{name}".{suggestion(name, keys)}')
-        row[own] = _values(problem, name, _placed(problem, name, value), int(np.count_nonzero(own)))
     return values
 
 
-def wanted_of(problem: Problem) -> list[Wanted]:
-    """For each of what a run returns. A derivative may be missing."""
-    needed = [*problem.needed, *np.zeros_like(problem.along[len(problem.outputs) :])]
-    return [
-        Wanted(name, {x: problem.grid.given[x] for x in problem.axis(name)}, need[own], problem.after_end.get(name))
-        for name, need, own in zip(problem.returned, needed, problem.along, strict=True)
-    ]
+def wanted_of(experiment: Experiment) -> dict[str, Wanted]:
+    """Where each of the experiment's outputs and derivatives is asked for."""
+    interface, given = experiment.interface, experiment.grid.given
+    return {
+        name: Wanted(name, {x: given[x] for x in interface.axis(name)}, needed[own], interface.after_end.get(name))
+        for (name, output), needed, own in zip(
+            interface.returned.items(), experiment.needed, experiment.along, strict=True
+        )
+        if output in experiment.outputs
+    }
 
 
-def by_name(problem: Problem, values: Array) -> dict[str, Any]:
-    """The way back from `read_value`."""
-    rows = zip(problem.returned, values, problem.along, strict=True)
-    return {name: row[own] if problem.axis(name) else row[own][0] for name, row, own in rows}
-
-
-def not_finite(problem: Problem, values: Array) -> str:
-    """Why values (returned, G) are no result; or nothing, if they are one."""
-    lacking = problem.needed & ~np.isfinite(values[: len(problem.outputs)])
+def failure_reason(experiment: Experiment, values: Array) -> str:
+    """Why values (returned, G) make a failed run; or an empty string, if they are a result."""
+    interface, lacking = experiment.interface, experiment.needed & ~np.isfinite(values)
     if not lacking.any():
         return ""
-    reason = f"The simulator returned NaN or infinity for {listed(np.array(problem.outputs)[lacking.any(1)])}"
+    names = np.array(list(interface.returned))[lacking.any(1)]
+    reason = f"The simulator returned NaN or infinity for {listed(names)}"
     i, at = np.argwhere(lacking)[0]
-    before, after = (
-        part[own] for part, own in zip(*(np.split(a[i], [at]) for a in (values, problem.along)), strict=True)
-    )
-    if len(problem.axis(problem.outputs[i])) == 1 and np.isfinite(before).any() and np.isnan(after).all():
-        return f"{reason}, from {problem.grid.described(problem.grid.rows[at])} to the curve's end. {REMEDY}"
+    before, after = values[i, :at][experiment.needed[i, :at]], values[i, at:][experiment.along[i, at:]]
+    if len(interface.axis(names[0])) == 1 and np.isfinite(before).any() and np.isnan(after).all():
+        return f"{reason}, from {interface.grid.described(interface.grid.rows[at])} to the curve's end. {REMEDY}"
     return reason
 
 
-def _placed(problem: Problem, output: str, value: Any) -> Any:
+def _placed(experiment: Experiment, output: str, value: Any) -> Any:
     """An output's values. If they come with an axis of their own, they go by that and not by their order."""
-    cells = value[output]
-    if not problem.curve or (
-        isinstance(value, dict) and type(cells) is np.ndarray and value.keys().isdisjoint(problem.curve)
-    ):
+    cells, axis = value[output], experiment.interface.axis(output)
+    if not axis or (isinstance(value, dict) and type(cells) is np.ndarray and value.keys().isdisjoint(axis)):
         return cells
-    given = {x: problem.grid.given[x] for x in problem.axis(output)}
+    given = {x: experiment.grid.given[x] for x in axis}
     if hasattr(cells, "dims") and hasattr(cells, "to_series"):  # xarray's
         cells = cells.to_series() if set(cells.coords) & set(cells.dims) else cells
     own = {
         x: value[x] for x in given if x in value and np.ndim(value[x]) == 1 and np.shape(value[x]) == np.shape(cells)
     }
     if len(own) < len(given) and isinstance(cells, pd.Series):
-        own = {x: found for x in given if (found := _level(cells.index, x, given)) is not None} | own
-    if not given or len(own) < len(given) or all(np.array_equal(own[x], given[x]) for x in given):
+        own = {x: found for x in given if (found := _from_index(cells.index, x, given)) is not None} | own
+    if len(own) < len(given) or all(np.array_equal(own[x], given[x]) for x in given):
         return cells
     frame = pd.DataFrame({name: np.asarray(column) for name, column in (own | {output: cells}).items()})
-    wanted = wanted_of(problem)[problem.returned.index(output)]
-    return Alignment().of(Table(frame.replace([np.inf, -np.inf], np.nan), "What the simulator returned"), wanted)
+    table = Table(frame.replace([np.inf, -np.inf], np.nan), "What the simulator returned")
+    return Alignment().of(table, wanted_of(experiment)[output])
 
 
-def _level(index: pd.Index, name: str, given: Mapping[str, Any]) -> Any:
+def _from_index(index: pd.Index, name: str, given: Mapping[str, Any]) -> Any:
     """What an index says of an input. Plain row numbers, even those that a filter has left, say nothing."""
     if name in index.names:
         return index.get_level_values(name)
@@ -108,16 +102,20 @@ def _level(index: pd.Index, name: str, given: Mapping[str, Any]) -> Any:
     return index if index.dtype.kind == "f" or counted else None
 
 
-def _words(problem: Problem, output: str) -> str | None:
+def _words(interface: Interface, output: str) -> str | None:
     """The input that names each of an output's values, if there is one."""
-    return axis[0] if problem.levels and len(axis := problem.axis(output)) == 1 and axis[0] in problem.levels else None
+    axis = interface.axis(output)
+    return axis[0] if len(axis) == 1 and axis[0] in interface.grid.words else None
 
 
-def _values(problem: Problem, output: str, value: Any, size: int) -> Array:
+def _values(experiment: Experiment, i: int, value: Any) -> Array:
+    """Row i of a run's values, at the positions that it was given."""
+    interface, needed = experiment.interface, experiment.needed[i, experiment.along[i]]
+    output, size = list(interface.returned)[i], len(needed)
     if size == 1 and isinstance(value, float):
         return np.array([value])
-    if (x := _words(problem, output)) and isinstance(value, Mapping | pd.Series):
-        value = _by_words(output, value, problem.grid.given[x])
+    if (x := _words(interface, output)) and isinstance(value, Mapping | pd.Series):
+        value = _by_words(output, value, experiment.grid.given[x], needed)
     if hasattr(value, "detach"):
         value = value.detach().cpu().numpy()
     try:
@@ -126,34 +124,50 @@ def _values(problem: Problem, output: str, value: Any, size: int) -> Array:
         values = np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else np.array(value, dtype=float)
     except (TypeError, ValueError):
         values = None
-    flat = values is not None and values.size == max(values.shape, default=1)
-    if values is not None and flat and values.size == size and output not in problem.after_end:
-        return values.reshape(size)
-    axis = problem.axis(output)
-    if values is not None and flat and values.ndim and values.size <= size and output in problem.after_end:
-        values = np.append(values, np.full(size - values.size, np.nan))
-        order = np.argsort(problem.grid.given[axis[0]])
-        values[order] = continued(values[order], problem.after_end[output])
-        return values
-    said = f'The simulator returned {_described(value)} for "{output}"; it should return'
-    if axis:
-        said += f" an array of {size} numbers, one for each value of {listed(axis)} that it was given."
-        if values is not None and flat and values.ndim and values.size < size and len(axis) == 1 and not x:
-            raise EndedEarly(f"{said} {REMEDY}")
-        raise InputError(said)
-    series = ". If one run gives a whole series, name the input it runs along in Problem(curve=[...])"
-    raise InputError(f"{said} one number{series * (values is not None and values.size > 1)}.")
+    axis = interface.axis(output)
+    if values is not None and values.size == max(values.shape, default=1):
+        if values.size == size and output not in interface.after_end:
+            return values.reshape(size)
+        if values.ndim and values.size <= size and output in interface.after_end:
+            values, order = (
+                np.append(values, np.full(size - values.size, np.nan)),
+                experiment.grid.given[axis[0]].argsort(),
+            )
+            values[order] = padded(values[order], interface.after_end[output])
+            return values
+    raise _wrong_shape(experiment, output, value, values, needed)
 
 
-def _by_words(output: str, value: Any, words: Any) -> Any:
+def _wrong_shape(experiment: Experiment, output: str, value: Any, values: Array | None, needed: Mask) -> InputError:
+    interface, size = experiment.interface, 0 if values is None else values.size
+    axis, said = interface.axis(output), f'The simulator returned {_described(value)} for "{output}"; it should return'
+    if not axis:
+        series = ". If one run gives a whole series, name the input it runs along in Problem(curve=[...])"
+        return InputError(f"{said} one number{series * (size > 1)}.")
+    said += f" an array of {len(needed)} numbers, one for each value of {listed(axis)} that it was given."
+    if values is None or values.shape != (size,) or size > len(needed):
+        return InputError(said)
+    # The positions that only other conditions were measured at may explain a short curve.
+    others = interface.all_experiments.needed[:, experiment.given].sum() - experiment.needed.sum()
+    if others and not experiment.label and size >= needed.sum():
+        names = [name for name in interface.space.condition_inputs if name in interface.space.categories]
+        names = names or list(interface.space.condition_inputs)
+        return InputError(
+            f"{said} Some of those belong to other conditions. To give each run only its own, state "
+            f"Problem(experiments={json.dumps(names[0] if len(names) == 1 else names, ensure_ascii=False)})."
+        )
+    return EndedEarly(f"{said} {REMEDY}") if len(axis) == 1 and not _words(interface, output) else InputError(said)
+
+
+def _by_words(output: str, value: Any, words: Any, needed: Mask) -> Any:
     if isinstance(value, pd.Series) and isinstance(value.index, pd.RangeIndex):
         return value
     found = {label_key(key): one for key, one in value.items()}
     if len(found) < len(value):
         raise InputError(f'The simulator returned two values of "{output}" under one name.')
-    for word in (word for word in words.tolist() if label_key(word) not in found):
+    for word in (word for word in words[needed].tolist() if label_key(word) not in found):
         raise InputError(f'The simulator returned {listed(found)}, but not "{word}".{suggestion(word, found)}')
-    return [found[label_key(word)] for word in words.tolist()]
+    return [found.get(label_key(word), np.nan) for word in words.tolist()]
 
 
 def _described(value: Any) -> str:

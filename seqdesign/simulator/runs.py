@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from seqdesign import limits
 from seqdesign.errors import InputError, listed
-from seqdesign.numerics.arrays import Array, Index
-from seqdesign.observation.field import distinct_rows
-from seqdesign.problem.problem import Problem
+from seqdesign.numerics.arrays import Array, Index, distinct_rows
+from seqdesign.simulator.interface import Experiment, Interface
 from seqdesign.simulator.repeats import Repeats
 from seqdesign.tables.table import Table, TableLike
 
@@ -26,130 +26,130 @@ class Runs:
     def __len__(self) -> int:
         return len(self.points)
 
+    def __getitem__(self, which: Any) -> Runs:
+        return Runs(self.points[which], self.values[which])
 
-def read_runs(problem: Problem, source: TableLike) -> Runs:
+
+def read_runs(interface: Interface, source: TableLike) -> Runs:
     """The runs in a table, each once. If it has a ``run_status`` column, only the rows that are ``ok``.
 
     A curve is an array in its cell, as in ``Result.runs``, or takes a row for each point of its grid.
     """
-    table = problem.table(source, "runs")
-    if "run_status" in table.frame:
-        table = table.rows((table.cells("run_status") == "ok").to_numpy())
-        if table.frame.empty:
-            raise InputError(f'{table.title} has no row whose run_status is "ok".')
-    table = _at_the_fixed_values(problem, table)
-    if (fidelity := problem.fidelity) is not None and fidelity.name not in table.frame:
-        table = replace(table, frame=table.frame.assign(**{fidelity.name: [fidelity.levels[-1]] * len(table.frame)}))
-    cell = table.cells(next((y for y in problem.outputs if problem.axis(y)), problem.outputs[0])).iloc[0]
-    if problem.curve and str(cell).startswith("[") and np.ndim(cell) == 0:
-        raise InputError(
-            f"{table.title} holds curves as text, which has lost digits. Save a row for each point of the grid: "
-            f"runs.explode({[*problem.curve, *problem.returned]}).to_csv(...)."
-        )
-    if problem.curve and np.ndim(cell) > 0:
-        table = replace(table, frame=a_row_a_point(problem, table))
-    gaps = problem.several_tables
-    points, positions = table.matrix(problem.arguments), table.matrix(problem.curve, gaps)
-    slopes = [
-        table.numbers(name, gaps=True) if name in table.frame else np.full(len(points), np.nan)
-        for name in problem.returned[len(problem.outputs) :]
-    ]
-    values = np.column_stack([table.matrix(problem.outputs, gaps), *slopes])
-    for row, j in np.argwhere(problem.prior.is_integer & (problem.theta(points) % 1 != 0))[:1]:
-        raise InputError(
-            f'{table.title} has a fraction for "{problem.parameters[j]}", {table.place(row)}, which is whole.'
-        )
-    _check_no_argument_is_lost(problem, table)
-    count = len(points) // len(problem.grid) if problem.stochastic else len(distinct_rows(points)[0])
-    limits.RUNS.check(f"{table.title} has", count)
-    for j in np.flatnonzero(problem.scale.logged & (points <= 0).any(0)):
-        raise InputError(
-            f'{table.title} has "{problem.arguments[j]}" = {points[:, j].min():g}, but its prior is on a log scale; '
-            "remove the runs where it is not positive."
-        )
-
-    _, setting = distinct_rows(np.hstack([points, positions]))
-    # Of a stochastic simulator, a second value at one setting is a second run.
-    repeat = pd.Series(setting).groupby(setting).cumcount().to_numpy() * problem.stochastic
-    _, setting = distinct_rows(np.column_stack([setting, repeat]))
-    repeats = Repeats.of(
-        np.unique(setting, return_index=True)[1][setting], np.nan_to_num(values[:, : len(problem.outputs)])
+    space, table = interface.space, _usable_rows(interface, interface.table(source, "runs"))
+    points, positions = table.matrix(space.arguments), table.matrix(interface.grid.names, gaps=True)
+    absent = np.full(len(points), np.nan)
+    values = np.column_stack(
+        [table.numbers(y, gaps=True) if y in (*table.frame, *interface.outputs) else absent for y in interface.returned]
     )
-    if repeats.disagrees.any():  # and the problem states that it is not random
+    _check_points(interface, table, points)
+    _, place = distinct_rows(np.hstack([points, positions]))
+    # Of a stochastic simulator, a second value at one place is a second run.
+    repeat = pd.Series(place).groupby(place).cumcount().to_numpy() * space.stochastic
+    _, first, place = np.unique(np.column_stack([place, repeat]), True, True, axis=0)
+    repeats = Repeats.of(first[place.ravel()], np.nan_to_num(values[:, : len(interface.outputs)]))
+    if repeats.disagrees.any():
         row = int(repeats.disagrees.argmax())
         raise InputError(
             f"{table.title} gives different outputs for the same arguments, in {table.place(repeats.first[row])} and "
             f"{table.place(row)}. Keep one of them, or give the problem stochastic=True."
         )
-    first = repeats.distinct
-    if not problem.curve:
-        return _complete(problem, table, Runs(points[first], values[first, :, None]), first)
-
-    _, run = distinct_rows(np.column_stack([points, repeat])[first])
-    members = sorted((first[run == r] for r in range(run.max() + 1)), key=lambda rows: rows[0])
-    curves = [values[rows[_on_grid(problem, table, positions[rows], rows[0])]].T for rows in members]
-    starts = np.array([rows[0] for rows in members])
-    return _complete(problem, table, Runs(points[starts], np.where(problem.along, curves, np.nan)), starts)
-
-
-def _complete(problem: Problem, table: Table, runs: Runs, rows: Index) -> Runs:
-    for run, i, _ in np.argwhere(problem.needed & np.isnan(runs.values[:, : len(problem.outputs)]))[:1]:
-        raise InputError(
-            f'{table.title} lacks a value of "{problem.outputs[i]}" for the run in {table.place(rows[run])}.'
-        )
-    return runs
+    distinct = repeats.distinct
+    _, run = distinct_rows(np.column_stack([points, repeat])[distinct])
+    limits.RUNS.check(f"{table.title} has", run.max() + 1)
+    members = sorted((distinct[run == r] for r in range(run.max() + 1)), key=lambda rows: rows[0])
+    curves = [
+        _run_values(interface.experiment_at(points[rows[0]]), table.rows(rows), positions[rows], values[rows])
+        for rows in members
+    ]
+    return Runs(points[[rows[0] for rows in members]], np.array(curves))
 
 
-def _at_the_fixed_values(problem: Problem, table: Table) -> Table:
-    """Runs at other values of a parameter that is now fixed are of another problem."""
-    for name, value in problem.fixed.items():
+def on_grid(experiment: Experiment, positions: Array, values: Array, tolerance: float) -> tuple[Array, Index]:
+    """One run's rows of a table, placed on the grid. They are never interpolated, which would pass for the simulator.
+
+    Returns the values (returned, G), and the row of the table (G,) at each point of the grid, or −1 if there is none.
+    A row is at a point if it is within `tolerance`, as a share of the grid's span.
+    """
+    distance, nearest = experiment.grid.nearest(positions) if positions.shape[1] else (0.0, np.arange(len(values)))
+    rows = np.full(len(experiment.given), -1)
+    rows[experiment.given] = np.where(distance <= tolerance, nearest, -1)
+    return np.where(experiment.along & (rows >= 0), values[rows].T, np.nan), rows
+
+
+def a_row_a_point(interface: Interface, table: Table) -> pd.DataFrame:
+    """From a row a run, with arrays in its cells, to a row for each point of the grid."""
+    frame, curve = table.frame.copy(), interface.grid.names
+    for name in interface.outputs:
+        table.cells(name)
+    for name in (name for name in curve if name not in frame):
+        experiments = map(interface.experiment_at, table.matrix(interface.space.arguments))
+        frame[name] = [experiment.grid.given[name] for experiment in experiments]
+    blocks = []
+    for axis in interface.grid.axes:
+        along = [*axis, *(name for name in interface.returned if name in frame and interface.axis(name) == axis)]
+        others = [name for name in (*curve, *interface.returned) if name in frame and name not in along]
+        block = frame.assign(**dict.fromkeys(others, np.nan), run_place=np.arange(len(frame)))
+        try:
+            blocks.append(block.explode(along).dropna(subset=list(axis)) if axis else block)
+        except ValueError:
+            raise InputError(f"{table.title} has a row in which {listed(along)} differ in length.") from None
+    joined = pd.concat([block.astype(dict.fromkeys(curve, object)) for block in blocks])
+    return joined.sort_values("run_place", kind="stable").drop(columns="run_place")
+
+
+def _usable_rows(interface: Interface, table: Table) -> Table:
+    """The runs that succeeded and are of this problem, with a column for the fidelity and a row for each position."""
+    space, curve = interface.space, interface.grid.names
+    if "run_status" in table.frame:
+        table = table.rows((table.cells("run_status") == "ok").to_numpy())
+        if table.frame.empty:
+            raise InputError(f'{table.title} has no row whose run_status is "ok".')
+    for name, value in space.parameters.fixed.items():
         if name in table.frame:
             table = table.rows(np.isclose(table.numbers(name), value, rtol=1e-12, atol=0))
             if table.frame.empty:
                 raise InputError(f'{table.title} has no run with "{name}" at its fixed value, {value}.')
-    return table
-
-
-def _on_grid(problem: Problem, table: Table, positions: Array, row: int) -> Index:
-    """Which of one run's `positions` is each point of the grid. Interpolating instead would pass for the simulator."""
-    distance, nearest = problem.grid.nearest(positions)
-    if distance.max() > 1e-9:
-        point = problem.grid.described(problem.grid.rows[distance.argmax()])
+    if (fidelity := space.fidelity) is not None and fidelity.name not in table.frame:
+        table = replace(table, frame=table.frame.assign(**{fidelity.name: [fidelity.levels[-1]] * len(table.frame)}))
+    cell = table.cells(max(interface.outputs, key=lambda name: len(interface.axis(name)))).iloc[0]
+    if curve and str(cell).startswith("[") and np.ndim(cell) == 0:
         raise InputError(
-            f"{table.title} has no value at {point} for the run in {table.place(row)}. To interpolate the runs to "
-            f'the measurements, give their grid to the problem: curve={{"{problem.curve[0]}": [...]}}.'
+            f"{table.title} holds curves as text, which has lost digits. Save a row for each point of the grid: "
+            f"runs.explode({[*curve, *interface.returned]}).to_csv(...)."
         )
-    return nearest
+    return replace(table, frame=a_row_a_point(interface, table)) if curve and np.ndim(cell) > 0 else table
 
 
-def _check_no_argument_is_lost(problem: Problem, table: Table) -> None:
-    """In a table that a campaign wrote, the columns between the run's own and the outputs are its arguments."""
-    columns = list(table.frame.columns)
-    if "run_seconds" in columns and set(problem.outputs) <= set(columns):
-        for name in columns[columns.index("run_seconds") + 1 : min(map(columns.index, problem.outputs))]:
-            varies = table.frame[name].map(str).nunique() > 1
-            if name not in problem.keywords and varies:
+def _check_points(interface: Interface, table: Table, points: Array) -> None:
+    space, columns = interface.space, list(table.frame.columns)
+    for row, j in np.argwhere(space.parameters.is_integer & (space.theta(points) % 1 != 0))[:1]:
+        name = space.parameters.names[j]
+        raise InputError(f'{table.title} has a fraction for "{name}", {table.place(row)}, which is whole.')
+    for j in np.flatnonzero(space.scale.logged & (points <= 0).any(0)):
+        raise InputError(
+            f'{table.title} has "{space.arguments[j]}" = {points[:, j].min():g}, but its prior is on a log scale; '
+            "remove the runs where it is not positive."
+        )
+    space.check_experiments(points, table)
+    # In a table that a campaign wrote, the columns between run_seconds and the outputs are the run's arguments.
+    if "run_seconds" in columns:
+        for name in columns[columns.index("run_seconds") + 1 : min(map(columns.index, interface.outputs))]:
+            if name not in interface.keywords and table.frame[name].map(str).nunique() > 1:
                 raise InputError(
                     f'{table.title} has runs at several values of "{name}", which this problem does not state. '
                     "If it is not an argument of the simulator, drop the column."
                 )
 
 
-def a_row_a_point(problem: Problem, table: Table) -> pd.DataFrame:
-    """From a row a run, with arrays in its cells, to a row for each point of the grid."""
-    frame, grid = table.frame.copy(), problem.grid
-    for name in problem.outputs:
-        table.cells(name)
-    for name in (name for name in problem.curve if name not in frame):
-        frame[name] = [grid.given[name]] * len(frame)
-    blocks = []
-    for axis in grid.axes:
-        along = [*axis, *(name for name in problem.returned if name in frame and problem.axis(name) == axis)]
-        others = [name for name in (*problem.curve, *problem.returned) if name in frame and name not in along]
-        block = frame.assign(**dict.fromkeys(others, np.nan), run_place=np.arange(len(frame)))
-        try:
-            blocks.append(block.explode(along) if axis else block)
-        except ValueError:
-            raise InputError(f"{table.title} has a row in which {listed(along)} differ in length.") from None
-    joined = pd.concat([block.astype(dict.fromkeys(problem.curve, object)) for block in blocks])
-    return joined.sort_values("run_place", kind="stable").drop(columns="run_place")
+def _run_values(experiment: Experiment, table: Table, positions: Array, values: Array) -> Array:
+    """The values (returned, G) of the one run whose rows these are."""
+    interface, (placed, rows) = experiment.interface, on_grid(experiment, positions, values, 1e-9)
+    for i, at in np.argwhere(experiment.needed & np.isnan(placed))[:1]:
+        if rows[at] >= 0:
+            raise InputError(f'{table.title} is empty in column "{interface.outputs[i]}", {table.place(rows[at])}.')
+        raise InputError(
+            f"{table.title} has no value at {interface.grid.described(interface.grid.rows[at])} for the run in "
+            f"{table.place(0)}. To interpolate the runs to the measurements, give their grid to the problem: "
+            f'curve={{"{interface.grid.names[0]}": [...]}}.'
+        )
+    return placed

@@ -22,13 +22,15 @@ class Total(Protocol):
     """V + Σ, factorised."""
 
     @property
-    def hidden(self) -> Tensor:
-        """½ log det(I + Σ⁻¹V), (P,). Infinite where V is too wild to factorise."""
+    def information(self) -> Tensor:
+        """The mutual information (P,) between the emulator's error and the measurements: ½ log det(I + Σ⁻¹V).
+
+        It is infinite where V is too wild to factorise."""
 
     def quadratic(self, residual: Tensor) -> Tensor:
         """rᵀ(V + Σ)⁻¹r, (P,), for residuals (P, n)."""
 
-    def widened(self, factor: float) -> Total:
+    def inflated(self, factor: float) -> Total:
         """With V's standard deviations multiplied by `factor`."""
 
     def precision(self) -> Tensor:
@@ -52,19 +54,19 @@ class Covariance(Protocol):
     def along(self, weights: Tensor) -> Tensor:
         """wᵀVw, (P,), for weights (P, n)."""
 
-    def scaled(self, slope: Tensor) -> Covariance:
-        """Of the values times a factor (P or 1, n or 1)."""
+    def scaled(self, slope: Tensor | None) -> Covariance:
+        """The covariance of the values times a factor (P or 1, n or 1). None stands for one."""
 
     def draw(self, rng: np.random.Generator) -> Tensor:
         """(P, n)."""
 
     def plus(self, noise: Noise, exact: bool = False) -> Total:
-        """V + Σ. Unless it must be `exact`, what it hides may be overstated."""
+        """V + Σ. Unless it must be `exact`, its information may be overstated."""
 
 
 @dataclass(frozen=True)
 class LowRank:
-    """One condition, so each Cₖ is a number, and the work grows with n only linearly."""
+    """Each component is of one condition, so each Cₖ is a number, and the work grows with n only linearly."""
 
     loadings: Tensor  # (n, K)
     slope: Tensor  # (P or 1, n): a factor on each row
@@ -84,8 +86,8 @@ class LowRank:
     def along(self, weights: Tensor) -> Tensor:
         return (((weights * self.slope) @ self.loadings).square() * self.variance).sum(1)
 
-    def scaled(self, slope: Tensor) -> Covariance:
-        return replace(self, slope=self.slope * slope)
+    def scaled(self, slope: Tensor | None) -> Covariance:
+        return self if slope is None else replace(self, slope=self.slope * slope)
 
     def draw(self, rng: np.random.Generator) -> Tensor:
         return (self.variance.sqrt() * tensor(rng.standard_normal(self.variance.shape))) @ self.loadings.T * self.slope
@@ -102,7 +104,7 @@ class _OrthogonalTotal:
     """With the components taken to be orthogonal under Σ⁻¹, which saves a K × K factor for each particle.
 
     On a linear scale they are, if every position was measured. On a log scale they are at the best runs, and elsewhere
-    what is hidden is overstated, by Hadamard's inequality.
+    the information is overstated, by Hadamard's inequality.
     """
 
     covariance: LowRank
@@ -110,7 +112,7 @@ class _OrthogonalTotal:
     gram: Tensor  # (P or 1, K): the diagonal of AᵀΣ⁻¹A
 
     @property
-    def hidden(self) -> Tensor:
+    def information(self) -> Tensor:
         return (self.gram * self.covariance.variance).log1p().sum(1) / 2
 
     def quadratic(self, residual: Tensor) -> Tensor:
@@ -121,7 +123,7 @@ class _OrthogonalTotal:
         rest = residual - (pulls * covariance.variance) @ covariance.loadings.T * covariance.slope
         return (rest.square() / self.noise.variance).sum(1) + (pulls.square() * covariance.variance).sum(1)
 
-    def widened(self, factor: float) -> Total:
+    def inflated(self, factor: float) -> Total:
         return replace(self, covariance=replace(self.covariance, variance=self.covariance.variance * factor**2))
 
     def precision(self) -> Tensor:
@@ -158,8 +160,8 @@ class Dense:
         )
         return ((self.latent @ pulls[..., None])[..., 0] * pulls).sum((1, 2)).clamp_min(0)
 
-    def scaled(self, slope: Tensor) -> Covariance:
-        return replace(self, loadings=self.loadings * slope[..., None])
+    def scaled(self, slope: Tensor | None) -> Covariance:
+        return self if slope is None else replace(self, loadings=self.loadings * slope[..., None])
 
     def draw(self, rng: np.random.Generator) -> Tensor:
         scores = (root(self.latent) @ tensor(rng.standard_normal((*self.latent.shape[:3], 1))))[..., 0]
@@ -180,13 +182,13 @@ class _DenseTotal:
         return _cholesky(self.noise.added_to(self.matrix))
 
     @property
-    def hidden(self) -> Tensor:
+    def information(self) -> Tensor:
         return (self._factor[1] - self.noise.half_log_det).clamp_min(0)
 
     def quadratic(self, residual: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self._factor[0], residual[..., None], upper=False).square().sum((1, 2))
 
-    def widened(self, factor: float) -> Total:
+    def inflated(self, factor: float) -> Total:
         return _DenseTotal(self.covariance, self.matrix * factor**2, self.noise)
 
     def precision(self) -> Tensor:
@@ -220,7 +222,9 @@ class Reduced:
         spread = ((self.latent @ pulls[..., None])[..., 0] * pulls).sum((1, 2)).clamp_min(0)
         return spread + (weights.square() * self.remainder).sum(1)
 
-    def scaled(self, slope: Tensor) -> Covariance:
+    def scaled(self, slope: Tensor | None) -> Covariance:
+        if slope is None:
+            return self
         return replace(self, loadings=self.loadings * slope[..., None], remainder=self.remainder * slope.square())
 
     def draw(self, rng: np.random.Generator) -> Tensor:
@@ -255,7 +259,7 @@ class _ReducedTotal:
         return gram, half, *_cholesky(add_diagonal(self._times(self.roots.mT, half.mT), 1.0))
 
     @property
-    def hidden(self) -> Tensor:
+    def information(self) -> Tensor:
         return self._parts[3] + self.wider.half_log_det - self.noise.half_log_det
 
     def quadratic(self, residual: Tensor) -> Tensor:
@@ -264,7 +268,7 @@ class _ReducedTotal:
         # The least of ‖r − Fa‖² + ‖a‖² has no difference of large numbers in it, as Woodbury's own form has.
         return (r - self._times(self.roots, a).mT @ white.mT).square().sum((1, 2)) + a.square().sum((1, 2))
 
-    def widened(self, factor: float) -> Total:
+    def inflated(self, factor: float) -> Total:
         wider = self.noise.plus(factor**2 * self.covariance.remainder)
         return _ReducedTotal(self.covariance, self.roots * factor, self.noise, wider)
 
@@ -285,8 +289,8 @@ class _ReducedTotal:
 def _cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The factor of `matrix`, and half its log determinant."""
     cholesky, failed = torch.linalg.cholesky_ex(matrix.mT)  # the same matrix, in LAPACK's own order
-    hidden = half_log_det(cholesky)
-    lost = (failed > 0) | ~hidden.isfinite()
+    half = half_log_det(cholesky)
+    lost = (failed > 0) | ~half.isfinite()
     if lost.any():
         cholesky = torch.where(lost[:, None, None], torch.eye(matrix.shape[-1], dtype=matrix.dtype), cholesky)
-    return cholesky, torch.where(lost, torch.inf, hidden)
+    return cholesky, torch.where(lost, torch.inf, half)

@@ -1,80 +1,172 @@
-"""The emulator of a problem's runs, fitted where the measurements were made."""
+"""The emulators of a problem's runs, as the surrogate."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
+from seqdesign.emulator.basis import Basis
 from seqdesign.emulator.emulator import Emulator
 from seqdesign.emulator.response import Response
-from seqdesign.emulator.selection import fit_response
+from seqdesign.emulator.selection import fit_response, restored, saved
 from seqdesign.errors import InputError
-from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.arrays import Array, Index
 from seqdesign.numerics.streams import stream
 from seqdesign.numerics.tensors import chunks, tensor
 from seqdesign.observation.distribution import ErrorDistribution
-from seqdesign.problem.problem import Problem
-from seqdesign.surrogate.groups import FieldRuns
-from seqdesign.surrogate.view import FieldView
+from seqdesign.observation.model import ObservationModel
+from seqdesign.parameters.space import ParameterSpace
+from seqdesign.simulator.interface import Interface
+from seqdesign.simulator.runs import Runs
+from seqdesign.surrogate.groups import FEWEST_RUNS, RunGroup, emulated_apart
+from seqdesign.surrogate.surrogate import Forecast, pieces
+from seqdesign.surrogate.view import Part, View
 
 
-class FieldEmulator:
-    """The emulator of a problem's runs at the field's own positions, with a view for each measured output."""
+@dataclass(frozen=True, eq=False)
+class GroupEmulator:
+    """A group of runs, with an emulator of each of its outputs at the field's positions."""
 
-    def __init__(self, problem: Problem, emulator: Emulator, fitted_to: FieldRuns) -> None:
-        self.problem, self.emulator, self.fitted_to, self.runs = problem, emulator, fitted_to, fitted_to.runs
-        self.views = {
-            name: FieldView(
-                emulator.responses[name], problem.scale, problem.field.conditions, measured, self._limits(name)
-            )
-            for name, measured in problem.field.outputs.items()
-        }
-
-    @classmethod
-    def fit(cls, runs: FieldRuns, rng: np.random.Generator, previous: FieldEmulator | None = None) -> FieldEmulator:
-        """The measurements say only which runs and which errors matter; the hyperparameters come from the runs."""
-        earlier = previous.emulator.responses if previous else {}
-        return cls.of(runs, {y: fit_response(runs.training(y), rng, earlier.get(y)) for y in runs.problem.outputs})
+    group: RunGroup
+    responses: Mapping[str, Response]
 
     @classmethod
-    def of(cls, runs: FieldRuns, responses: Mapping[str, Response]) -> FieldEmulator:
-        problem = runs.problem
-        grid = problem.grid.frame(problem.field.positions) if problem.curve else None
-        levels = {name: labels for name, labels in problem.levels.items() if name in problem.conditions}
-        return cls(problem, Emulator(problem.arguments, problem.scale, responses, grid, levels), runs)
+    def fit(cls, group: RunGroup, rng: np.random.Generator, previous: GroupEmulator | None = None) -> GroupEmulator:
+        earlier = previous.responses if previous else {}
+        return cls(group, {y: fit_response(group.training(y), rng, earlier.get(y)) for y in group.outputs})
 
     @cached_property
-    def compact(self) -> dict[str, FieldView]:
-        """The views to take sums of squares in."""
-        found = {}
-        for name, view in self.views.items():
-            errors = self.problem.errors.outputs[name]
-            found[name] = view.compact(
-                errors, None if errors.along is None else self.problem.field.series(name, errors.along)
+    def emulator(self) -> Emulator:
+        interface = self.group.interface
+        return self._wrapped(self.responses, self.group.observations.field.positions if interface.grid.names else None)
+
+    @cached_property
+    def on_grid(self) -> Mapping[str, Response]:
+        """The responses on the simulator's own grid, from which predictions are interpolated."""
+        if self.group.condition is None and self.group.interface.grid.weights is None:
+            return self.responses
+        trainings = {name: self.group.training(name, on_grid=True) for name in self.responses}
+        return {name: fit_response(one, stream(0, "grid"), self.responses[name]) for name, one in trainings.items()}
+
+    def condition_on_pending(self, points: Array) -> GroupEmulator:
+        points = points[self.group.holds(points)][:, self.group.columns]
+        return replace(self, responses=self.emulator._condition_on_pending(points).responses) if len(points) else self
+
+    def for_users(self) -> Emulator:
+        """An emulator that passes through every run, on the simulator's own grid. Given four runs it is Student-t."""
+        group, grid, responses = self.group, self.group.interface.grid, {}
+        absent = np.isnan([group.curves(group.runs, name, on_grid=True)[:, 0] for name in self.responses])
+        rows = np.arange(len(grid)) if group.condition is None else np.flatnonzero(~absent.all((0, 1)))
+        for name, response in self.responses.items():
+            training = group.training(name, local=False, on_grid=True).at_positions(torch.tensor(rows))
+            if (
+                response.training.recipe.local
+                or training.values.shape != response.training.values.shape
+                or grid.weights is not None
+            ):
+                response = fit_response(training, stream(0, "everywhere"))
+            recipe = replace(training.recipe, integrated=len(training.u) >= 4, quick=False)
+            responses[name] = response.under(replace(training, recipe=recipe))
+        emulator = self._wrapped(responses, grid.rows[rows] if grid.names else None)
+        emulator._parameters = group.interface.space.parameters
+        emulator._absent = group.runs.points[:, group.columns], dict(zip(responses, absent[..., rows], strict=True))
+        return emulator
+
+    def _wrapped(self, responses: Mapping[str, Response], positions: Array | None) -> Emulator:
+        space, grid = self.group.interface.space, self.group.interface.grid
+        inputs = tuple(space.arguments[j] for j in self.group.columns)
+        categories = {name: space.categories[name] for name in inputs if name in space.categories}
+        scale = space.scale[np.array(self.group.columns)]
+        return Emulator(inputs, scale, responses, None if positions is None else grid.frame(positions), categories)
+
+
+class Emulated:
+    """The emulators of a problem's runs: one for all the conditions, or one for each.
+
+    Attributes:
+        everything: All the runs as one group, with the kernel and the typical particle.
+        emulators: One for each group that is emulated.
+    """
+
+    exact = False
+
+    def __init__(self, everything: RunGroup, emulators: Sequence[GroupEmulator]) -> None:
+        self.everything, self.emulators, self.runs = everything, emulators, everything.runs
+        self.interface, self.observations = everything.interface, everything.observations
+        self.space, self.typical = self.interface.space, everything.typical
+        self._pending = self.runs.points[:0]
+
+    @classmethod
+    def fit(
+        cls,
+        interface: Interface,
+        observations: ObservationModel,
+        runs: Runs,
+        rng: np.random.Generator,
+        kernel: Any = "auto",
+        typical: Array | None = None,
+        previous: Emulated | None = None,
+    ) -> Emulated:
+        """The measurements say only which runs and which errors matter. The hyperparameters come from the runs.
+
+        Args:
+            typical: The particle whose noise weighs the runs' misfits; by default the prior's median.
+            previous: Gives warm starts. If there are new runs, a group that has none of them keeps its emulator.
+        """
+        _check_coverage(interface, runs)
+        if typical is None:
+            typical = observations.unknowns.quantile(np.full((1, len(observations.unknowns.names)), 0.5))[0]
+        everything = RunGroup(interface, observations, runs, None, kernel, typical)
+        apart = range(len(interface.space.conditions) * emulated_apart(interface, runs))
+        groups = [replace(everything, condition=condition) for condition in apart]
+        if min((len(group.runs) for group in groups), default=0) < FEWEST_RUNS:
+            groups = [everything]
+        earlier = {one.group.condition: one for one in previous.emulators} if previous else {}
+        grown, emulators = previous is not None and len(runs) > len(previous.runs), []
+        for group in groups:
+            last = earlier.get(group.condition)
+            unchanged = grown and last is not None and len(last.group.runs) == len(group.runs)
+            emulators.append(last if last and unchanged else GroupEmulator.fit(group, rng, last))
+        return cls(everything, emulators)
+
+    def saved(self) -> dict[str, Any]:
+        """What `restored` needs besides the runs, as numbers and arrays."""
+        groups = [
+            (
+                one.group.condition,
+                one.group.typical,
+                [(name, saved(response)) for name, response in one.responses.items()],
             )
-        return found
+            for one in self.emulators
+        ]
+        return {"typical": self.typical, "groups": groups}
 
-    def instruments(self, particles: Array) -> dict[str, ErrorDistribution]:
-        """What the compact views are compared with."""
-        return {y: ErrorDistribution(self.problem, y, particles, view.measured) for y, view in self.compact.items()}
-
-    @cached_property
-    def usual(self) -> dict[str, ErrorDistribution]:
-        """The instruments under the typical particle, where Σ is too costly to work with under each."""
-        errors, typical = self.problem.errors.outputs, self.fitted_to.typical[None]
-        return {y: ErrorDistribution(self.problem, y, typical) for y in self.views if errors[y].filtered}
+    @classmethod
+    def restored(
+        cls, plain: dict[str, Any], interface: Interface, observations: ObservationModel, runs: Runs, kernel: Any
+    ) -> Emulated:
+        everything, emulators = RunGroup(interface, observations, runs, None, kernel, plain["typical"]), []
+        for condition, typical, responses in plain["groups"]:
+            group = replace(everything, condition=condition, typical=typical)
+            emulators.append(
+                GroupEmulator(group, {name: restored(one, group.training(name)) for name, one in responses})
+            )
+        return cls(everything, emulators)
 
     @property
-    def contrast(self) -> float:
-        """How far apart the runs' values are, in units of the noise."""
-        return max(float((r.process.y - r.process.y.mean(0)).abs().max()) for r in self.emulator.responses.values())
+    def unknowns(self) -> ParameterSpace:
+        return self.observations.unknowns
+
+    @property
+    def costly(self) -> bool:
+        return self.footprint > 5000
 
     @property
     def footprint(self) -> int:
@@ -82,106 +174,157 @@ class FieldEmulator:
         return max(view.footprint for view in self.compact.values())
 
     @property
-    def costly(self) -> bool:
-        """Whether a particle costs so much that fewer must do."""
-        return self.footprint > 5000
+    def flat(self) -> bool:
+        """Whether the runs all gave the same values, to within a tenth of the noise."""
+        scores = [response.process.y for one in self.emulators for response in one.responses.values()]
+        return max(float((y - y.mean(0)).abs().max()) for y in scores) < 0.1
 
     @property
-    def flat(self) -> bool:
-        """Whether the runs all gave the same values, as far as the measurements could tell."""
-        return self.contrast < 0.1
+    def apart(self) -> bool:
+        """Whether each condition has an emulator of its own."""
+        return len(self.emulators) > 1
+
+    @property
+    def by_single_conditions(self) -> bool:
+        """Whether every emulator is of a single condition, and so of θ alone."""
+        return all(one.group.single_condition for one in self.emulators)
 
     @cached_property
-    def everywhere(self) -> Emulator:
-        """The emulator for its user: through every run, on the simulator's own grid, and Student-t given four runs."""
-        responses = {}
-        for name, response in self.emulator.responses.items():
-            training = self.fitted_to.training(name, local=False, on_grid=True)
-            if response.training.recipe.local or self.problem.grid.weights is not None:
-                response = fit_response(training, stream(0, "everywhere"))
-            recipe = replace(training.recipe, integrated=len(self.runs) >= 4, quick=False)
-            responses[name] = response.under(replace(training, recipe=recipe))
-        emulator = self.emulator._with(responses, self._grid)
-        emulator._absent, emulator._prior = dict(zip(responses, self.fitted_to.blank, strict=True)), self.problem.prior
-        return emulator
+    def shared(self) -> GroupEmulator:
+        """One emulator of all the runs, over whole points. If the conditions are emulated apart it is fitted here."""
+        if not self.apart:
+            return self.emulators[0]
+        return GroupEmulator.fit(self.everything, stream(0, "shared")).condition_on_pending(self._pending)
 
-    def at_field(self, values: Array) -> Array:
-        """Runs' values (M, returned, G) at the positions that this emulates."""
-        return np.stack(
-            [self.problem.grid.at_field(curves) for curves in self.fitted_to.filled(values).swapaxes(0, 1)], 1
-        )
+    @cached_property
+    def views(self) -> dict[str, View]:
+        return {name: self._view(name) for name in self.observations.field.outputs}
 
-    def raised(self, runs: FieldRuns) -> FieldRuns:
-        """Those runs, with each one's misfit as it would be at the last level, by how this emulator's levels differ."""
-        problem = runs.problem
-        if problem.fidelity is None or not runs.whole:
-            return runs
-        here, there, squares = runs.runs.points, problem.at_every_condition(problem.theta(runs.runs.points)), []
-        for name, measured in problem.field.outputs.items():
-            response, instrument = self.emulator.responses[name], ErrorDistribution(problem, name, runs.typical[None])
-            low, high = (
-                response.marginal(tensor(problem.scale.embed(one)))[0][:, measured.position] for one in (here, there)
-            )
-            squares.append(instrument.compare(tensor(runs.at_settings(name)) + high - low).squares.numpy())
-        found = np.where(runs.last, runs.by_output, np.nan_to_num(squares, nan=1e200, posinf=1e200))
-        return FieldRuns(problem, runs.runs, runs.kernel, runs.typical, found)
+    @cached_property
+    def compact(self) -> dict[str, View]:
+        """The views to take sums of squares in."""
+        return {name: view.compact() for name, view in self.views.items()}
 
-    def condition_on_pending(self, points: Array) -> FieldEmulator:
-        """This emulator with the variance it will have once runs at `points` (N, d + p) are in."""
-        if not len(points):
-            return self
-        other = copy.copy(self)
-        other.emulator = self.emulator._condition_on_pending(points)
-        other.views, other.compact = (
-            {name: view.through(other.emulator.responses[name].process) for name, view in views.items()}
-            for views in (self.views, self.compact)
-        )
-        return other
+    def errors(self, particles: Array, compact: bool = True) -> dict[str, ErrorDistribution]:
+        """What each of those views is compared with."""
+        views, usual = (self.compact, self._usual) if compact else (self.views, {})
+        return {
+            name: ErrorDistribution(self.observations, name, particles, view.measured, usual=usual.get(name))
+            for name, view in views.items()
+        }
 
-    def posed(self, problem: Problem) -> FieldEmulator:
-        """The same emulator for a variation on the problem, which may want the curve at other positions."""
-        if problem.field is self.problem.field:
-            other = copy.copy(self)
-            other.problem, other.compact = problem, self.compact
-            vars(other).pop("usual", None)
-            return other
-        if problem.grid is self.problem.grid:
-            return FieldEmulator(problem, self.emulator, self.fitted_to)
-        for name in problem.field.outputs:
-            if (problem.grid.weights @ self.fitted_to.blank[problem.outputs.index(name)].astype(float)).any():
-                raise InputError(
-                    f'The simulator gives NaN for "{name}" at some of these inputs, so they cannot be predicted.'
-                )
-        responses = {y: replace(r, basis=r.basis.interpolated(problem.grid.weights)) for y, r in self._on_grid.items()}
-        return FieldEmulator(problem, self.emulator._with(responses), self.fitted_to)
+    def forecasts(
+        self, particles: Array, extra: int = 0, compact: bool = False, uncertain: bool = True
+    ) -> Iterator[Forecast]:
+        views = self.compact if compact else self.views
+        measured, size = {y: view.measured for y, view in views.items()}, max(v.footprint for v in views.values())
+        for piece in pieces(particles, size + extra, self.observations, measured):
+            theta = self.observations.theta(piece)
+            outputs = {y: view.moments(theta) if uncertain else (view.mean(theta), None) for y, view in views.items()}
+            yield Forecast(piece.numpy(), outputs, self.errors(piece.numpy(), compact))
+
+    def marginal(self, output: str, points: Array, noise: bool = True) -> tuple[Array, Array]:
+        """The mean and variance (n,) at an output's locations, from a point (m, d + p) for each condition."""
+        measured = self.observations.field.outputs[output]
+        found = np.zeros((2, len(points), len(self.observations.field.positions)))
+        for part in self.views[output].parts:
+            own = part.group.holds(points)
+            u = tensor(part.response.training.scale.embed(points[own][:, part.group.columns]))
+            found[:, own] = torch.stack(part.response.marginal(u, noise)).numpy()
+        mean, variance = found[:, measured.condition, measured.position]
+        return mean, variance
 
     def pieces(self, theta: Tensor, extra: int = 0) -> tuple[Tensor, ...]:
         """θ (P, ...) in pieces that keep memory flat, if each takes `extra` more numbers."""
         return chunks(theta, self.footprint + extra)
 
-    @property
-    def _grid(self) -> pd.DataFrame | None:
-        return self.problem.grid.frame(self.problem.grid.rows) if self.problem.curve else None
+    def condition_on_pending(self, points: Array) -> Emulated:
+        """This surrogate with the same mean, and the variance that it will have once runs at `points` are in."""
+        if not len(points):
+            return self
+        other = Emulated(self.everything, [one.condition_on_pending(points) for one in self.emulators])
+        other._pending, responses = (
+            np.vstack([self._pending, points]),
+            {one.group: one.responses for one in other.emulators},
+        )
+        for name, view in self.views.items():
+            parts = [part.with_response(responses[part.group][name]) for part in view.parts]
+            for kind in "views", "compact":
+                vars(other).setdefault(kind, {})[name] = getattr(self, kind)[name].with_parts(parts)
+        return other
 
-    def _limits(self, output: str) -> tuple[Tensor, Tensor] | None:
-        """The bounds of the errors, wherever the better runs keep to them: beyond, the emulator has only overshot."""
-        (low, high), measured = self.problem.errors.outputs[output].model.bounds, self.problem.field.outputs[output]
-        training = self.emulator.responses[output].training
-        if not np.isfinite(low):
-            return None
-        order = slice(None) if training.focus is None else training.focus.order[: len(training.u) // 2 + 1]
-        values, unit = training.values[order], training.resolution
-        if self.problem.grid is self.fitted_to.problem.grid:
-            values, unit = values[:, measured.position], unit[measured.position]
-        else:  # these are predictions, between the positions that were fitted
-            values, unit = values.reshape(-1, 1), unit.min()
-        above, below = (values > low - 1e-3 * unit).all(0), (values < high + 1e-3 * unit).all(0)
-        return torch.where(above, low + 1e-9 * unit, -torch.inf), torch.where(below, high - 1e-9 * unit, torch.inf)
+    def with_observations(self, observations: ObservationModel) -> Self:
+        other = copy.copy(self)
+        other.observations = observations
+        if observations.field is self.observations.field:
+            other.views, other.compact = self.views, self.compact
+        for name in ["_usual", "unknowns"] + ["views", "compact"] * (observations.field is not self.observations.field):
+            vars(other).pop(name, None)
+        return other
+
+    def run_near(self, point: Array) -> Array:
+        space, points = self.space, self.runs.points
+        distances = ((space.scale.to_unit(points) - space.scale.to_unit(point)) ** 2)[:, len(space.inputs) :].sum(1)
+        other_condition = space.condition_of(points) != space.condition_of(point[None])
+        nearest = np.lexsort((distances, other_condition & self.apart, ~space.at_last_level(points)))[0]
+        return self.runs.values[nearest, : len(self.interface.outputs)]
 
     @cached_property
-    def _on_grid(self) -> Mapping[str, Response]:
-        """Of what the simulator itself returns, which on a grid of the user's own is more than this emulates."""
-        responses, rng = self.emulator.responses, stream(0, "grid")
-        if self.problem.grid.weights is None:
-            return responses
-        return {y: fit_response(self.fitted_to.training(y, on_grid=True), rng, r) for y, r in responses.items()}
+    def _usual(self) -> dict[str, ErrorDistribution]:
+        """The errors under the typical particle, for outputs whose Σ is too costly to work with under each."""
+        observations = self.observations
+        filtered = (name for name in observations.field.outputs if observations.errors[name].filtered)
+        return {name: ErrorDistribution(observations, name, self.typical[None]) for name in filtered}
+
+    def _view(self, output: str) -> View:
+        field, fitted = self.observations.field, self.everything.observations.field
+        measured, locations = field.outputs[output], field.locations(output)
+        known = (self.space.condition_of(field.conditions) >= 0).all()
+        between = None if field.positions is fitted.positions else self.interface.weights_to(locations)
+        parts, bases, rows, bounds = [], [], [], []
+        for one in self.emulators if known else [self.shared]:
+            if not len(own := np.flatnonzero(one.group.holds(locations))):
+                continue
+            if between is None:
+                response, position = one.responses[output], torch.tensor(measured.position[own])
+                bases.append(response.basis.at(position))
+            else:
+                _check_predictable(one.group, output, locations[own], between[own])
+                response, position = one.on_grid[output], torch.tensor(between[own].argmax(1))
+                bases.append(response.basis.interpolated(between[own]))
+            parts.append(Part(one.group, response, field, output))
+            rows.append(own)
+            bounds.append(_limits(response, self.observations.errors[output].model.bounds)[:, position])
+        order = torch.tensor(np.concatenate(rows).argsort())
+        low, high = torch.cat(bounds, 1)[:, order]
+        limits = (low, high) if low.isfinite().any() or high.isfinite().any() else None
+        return View(self.observations, output, parts, Basis.side_by_side(bases).at(order), limits)
+
+
+def _limits(response: Response, bounds: tuple[float, float]) -> Tensor:
+    """The noise model's bounds (2, G), where the better half of the runs keep to them. Elsewhere they are infinite."""
+    training, (low, high) = response.training, bounds
+    better = slice(None) if training.focus is None else training.focus.order[: len(training.u) // 2 + 1]
+    values, unit = training.values[better], training.resolution
+    above, below = (values > low - 1e-3 * unit).all(0), (values < high + 1e-3 * unit).all(0)
+    return torch.stack([(low + 1e-9 * unit).where(above, -torch.inf), (high - 1e-9 * unit).where(below, torch.inf)])
+
+
+def _check_coverage(interface: Interface, runs: Runs) -> None:
+    for i, at in np.argwhere(interface.all_experiments.needed & ~np.isfinite(runs.values).any(0))[:1]:
+        name = interface.outputs[i]
+        where = f" at {interface.grid.described(interface.grid.rows[at])}" if interface.axis(name) else ""
+        raise InputError(f'No run has given "{name}"{where} yet. Every experiment needs runs of its own.')
+
+
+def _check_predictable(group: RunGroup, output: str, locations: Array, weights: Any) -> None:
+    """Refuse locations that would be interpolated from a constant, which stands where runs returned nothing."""
+    space, missing = group.interface.space, np.isnan(group.curves(group.runs, output, on_grid=True)[:, 0])
+    run_condition, condition = space.condition_of(group.runs.points), space.condition_of(locations)
+    for one in np.unique(condition):
+        alike: Index = np.flatnonzero(run_condition == one)
+        lacking: Any = missing[alike].any(0) if len(alike) else missing[~missing.all(1)].any(0) | missing.all(0)
+        if lacking[weights[np.flatnonzero(condition == one)].indices].any():
+            raise InputError(
+                f'The simulator gives NaN for "{output}" at some of these inputs, so they cannot be predicted.'
+            )

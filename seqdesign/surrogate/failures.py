@@ -1,7 +1,8 @@
 """Where the simulator fails, learnt from the runs that did.
 
-Failures either fall by chance, or fill a region. A region is where the nearest run is one that failed, in whichever of
-several metrics best predicts each run's fate from its neighbours'.
+Failures either fall by chance, or fill a region. Three tests for a region are tried in turn: a limit in one argument,
+a separating plane, and clustering. The region is then where the nearest run is such a failure. Beyond a limit or a
+plane, distance is measured mostly across it.
 """
 
 from __future__ import annotations
@@ -11,13 +12,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
-from seqdesign.numerics.arrays import Array
-from seqdesign.problem.problem import Problem
-
-Mask = NDArray[np.bool_]
+from seqdesign.numerics.arrays import Array, Mask
+from seqdesign.simulator.design_space import DesignSpace
 
 ASIDE = 0.03  # the weight of the other directions, in a metric that follows one
 NEIGHBOURS = 4
@@ -28,18 +26,14 @@ COINCIDENCE = 0.02
 
 @dataclass(frozen=True)
 class Failures:
-    problem: Problem
+    space: DesignSpace
     failed: Array  # the points (F, d + p) of the runs that failed
     succeeded: Array
 
     @classmethod
-    def at_level(cls, problem: Problem, failed: Array, succeeded: Array, level: int = -1) -> Failures:
-        """From the runs at one fidelity alone, by default the last: a coarse mesh may fail where a fine one does
-        not."""
-        if problem.fidelity is None:
-            return cls(problem, failed, succeeded)
-        level %= len(problem.fidelity.levels)
-        return cls(problem, failed[failed[:, 0] == level], succeeded[succeeded[:, 0] == level])
+    def at_level(cls, space: DesignSpace, failed: Array, succeeded: Array, level: int) -> Failures:
+        """From the runs at one fidelity level alone, since a coarse mesh may fail where a fine one does not."""
+        return cls(space, failed[space.level_of(failed) == level], succeeded[space.level_of(succeeded) == level])
 
     def at(self, particles: Array) -> Mask:
         """For each row, which begins with θ in the user's units: whether the simulator fails there."""
@@ -54,7 +48,7 @@ class Failures:
 
     def at_points(self, points: Array) -> Mask:
         """The same as `at` for whole points (N, d + p), which may also fail for their inputs."""
-        return self.at(self.problem.theta(points)) | self._beyond_inputs(points)
+        return self.at(self.space.theta(points)) | self._beyond_inputs(points)
 
     def avoided(self, particles: Array) -> Array:
         """The rows where it does not fail, unless hardly any are left."""
@@ -71,7 +65,7 @@ class Failures:
         """A clause for after "runs failed"."""
         limits = [limit for limit in (self._input_limit, self._theta_limit) if limit is not None]
         clauses = [
-            f'"{self.problem.arguments[j]}" is {"above" if side > 0 else "below"} about {at:.3g}'
+            f'"{self.space.arguments[j]}" is {"above" if side > 0 else "below"} about {at:.3g}'
             for j, side, at in limits
         ]
         return f", mostly where {' or '.join(clauses)}" if clauses else ", in part of the parameters' range"
@@ -81,10 +75,10 @@ class Failures:
         failed, metric = self._in_theta
         if not len(failed):
             return np.full(len(particles), np.inf), np.zeros(len(particles))
-        problem, unit = self.problem, self.problem.prior.scale.to_unit
-        u = unit(problem.parameters_of(particles)) @ metric
+        space, unit = self.space, self.space.parameters.scale.to_unit
+        u = unit(particles[:, : len(metric)]) @ metric
         bad, good = (
-            cdist(u, unit(problem.theta(runs)) @ metric).min(1, initial=np.inf) for runs in (failed, self.succeeded)
+            cdist(u, unit(space.theta(runs)) @ metric).min(1, initial=np.inf) for runs in (failed, self.succeeded)
         )
         return bad, good
 
@@ -96,11 +90,11 @@ class Failures:
 
     @cached_property
     def _input_limit(self) -> tuple[int, int, float] | None:
-        return self._limit(self.failed, range(bool(self.problem.fidelity), len(self.problem.conditions)))
+        return self._limit(self.failed, range(len(self.space.inputs))[self.space.condition_columns])
 
     @cached_property
     def _theta_limit(self) -> tuple[int, int, float] | None:
-        return self._limit(self._not_for_inputs, range(len(self.problem.conditions), len(self.problem.arguments)))
+        return self._limit(self._not_for_inputs, range(len(self.space.inputs), len(self.space.arguments)))
 
     @property
     def _not_for_inputs(self) -> Array:
@@ -108,7 +102,7 @@ class Failures:
 
     def _limit(self, failed: Array, columns: range) -> tuple[int, int, float] | None:
         """The argument, the side and the value beyond which every run failed, if chance would hardly have done that."""
-        best, found, successes = COINCIDENCE / (2 * len(self.problem.arguments)), None, len(self.succeeded)
+        best, found, successes = COINCIDENCE / (2 * len(self.space.arguments)), None, len(self.succeeded)
         for j, side in ((j, side) for j in columns for side in (1, -1) if len(failed) and successes):
             edge = (side * self.succeeded[:, j]).max()
             beyond = side * failed[:, j][side * failed[:, j] > edge]
@@ -121,13 +115,13 @@ class Failures:
     def _in_theta(self) -> tuple[Array, Array]:
         """The failed points that make a region in θ, and the matrix that takes unit θ to where distances are
         measured."""
-        problem, failed, metric = self.problem, self._not_for_inputs, np.eye(len(self.problem.parameters))
+        space, failed, metric = self.space, self._not_for_inputs, np.eye(len(self.space.parameters.names))
         if not len(failed) or len(self.succeeded) < 2:
             return failed[: len(failed) * (len(failed) >= FEWEST)], metric
-        bad, good = (problem.prior.scale.to_unit(problem.theta(points)) for points in (failed, self.succeeded))
+        bad, good = (space.parameters.scale.to_unit(space.theta(points)) for points in (failed, self.succeeded))
         direction = None
         if self._theta_limit is not None:
-            direction = self._theta_limit[1] * metric[self._theta_limit[0] - len(problem.conditions)]
+            direction = self._theta_limit[1] * metric[self._theta_limit[0] - len(space.inputs)]
         slanted = _separating(bad, good)
         if slanted is not None and (direction is None or (bad @ direction).min() <= (good @ direction).max()):
             direction = slanted

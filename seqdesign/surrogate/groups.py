@@ -1,8 +1,12 @@
-"""A problem's runs beside its measurements: how far each misses, and what its emulators are fitted to."""
+"""Which runs share an emulator, and what that emulator is fitted to.
+
+Conditions along a numeric input share one Gaussian process over (x, θ). Unrelated experiments each get a process over
+θ alone. That is far quicker, and it can concentrate on the runs that fit its own measurements best.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,14 +17,16 @@ from seqdesign.emulator.focus import Focus
 from seqdesign.emulator.training import Recipe, Training, resolution_of
 from seqdesign.gp.families import ANOVA, ISOTROPIC
 from seqdesign.gp.levels import Offsets
-from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.arrays import Array, Mask, distinct_rows
 from seqdesign.numerics.tensors import tensor
-from seqdesign.observation.covariance import noise_ratio, resolution_at, settings_of
-from seqdesign.observation.distribution import ErrorDistribution, Misfit
+from seqdesign.observation.distribution import ErrorDistribution
 from seqdesign.observation.measurements import Measurements
-from seqdesign.problem.problem import Problem
+from seqdesign.observation.model import ObservationModel
+from seqdesign.simulator.interface import Interface
 from seqdesign.simulator.runs import Runs
 
+FEWEST_RUNS = 3  # that an emulator can be fitted to
+SHORT_CURVE = 32  # positions, up to which one emulator of several conditions is quick enough
 # On a log scale the work on a particle grows with the curve's length, so a longer one is calibrated as it stands.
 LONGEST_LOG = 500
 # Under errors on a log or a power scale, a value below this share of the measurements is only "far too small".
@@ -29,114 +35,118 @@ FAINTEST = 1e-6
 FARTHEST = 1e30
 
 
-class FieldRuns:
-    """A problem's runs, as its emulators are to be fitted to them.
+def emulated_apart(interface: Interface, runs: Runs) -> bool:
+    """Whether each condition should have an emulator of its own.
+
+    It must, if runs return only their own part of the curve. It should, if categories alone tell the conditions apart,
+    and those are stated as experiments, or have long curves, or were mostly measured at different positions.
+    """
+    space, needed = interface.space, interface.all_experiments.needed
+    needed = needed & np.array([bool(interface.axis(name)) for name in interface.returned])[:, None]
+    labels = space.conditions[:, [name in space.categories for name in space.inputs]]
+    if len(space.conditions) == 1 or not space.measured:
+        return False
+    if not np.isfinite(runs.values[:, needed]).all():
+        return True
+    if len(distinct_rows(labels)[0]) < len(labels):
+        return False
+    own = np.mean([(interface.experiment_at(condition).needed & needed).sum() for condition in space.conditions])
+    return bool(space.experiment_inputs or needed.any(0).sum() > SHORT_CURVE or 0 < own <= needed.sum() / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class RunGroup:
+    """The runs that one emulator is fitted to.
 
     Attributes:
-        typical: A particle whose noise and discrepancy weigh the runs' misfits; by default the prior's median.
-        at_last_level: What `by_output` would be at the last level, for runs at others; by default, what it is.
+        condition: The index of their condition; or None, if the emulator is shared by all the conditions.
+        kernel: The user's choice.
+        typical: The particle whose noise and discrepancy weigh the runs' misfits.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        runs: Runs,
-        kernel: Any = "auto",
-        typical: Array | None = None,
-        at_last_level: Array | None = None,
-    ) -> None:
-        self.at_last_level = at_last_level
-        self.problem, self.runs, self.kernel = problem, runs, kernel
-        halves = np.full((1, len(problem.unknowns.names)), 0.5)
-        self.typical: Array = problem.unknowns.quantile(halves)[0] if typical is None else typical
+    interface: Interface
+    observations: ObservationModel
+    all_runs: Runs
+    condition: int | None
+    kernel: Any
+    typical: Array
 
-    @property
-    def whole(self) -> bool:
-        """Whether one run gives the whole field vector, and so has a sum of squares."""
-        problem = self.problem
-        return (
-            problem.calibrates
-            and not problem.stochastic
-            and not np.ptp(self._conditions[:, bool(problem.fidelity) :], axis=0).any()
-        )
+    def holds(self, points: Array) -> Mask:
+        """Which points belong to this group. Only their inputs are read."""
+        if self.condition is None:
+            return np.ones(len(points), bool)
+        columns = self.interface.space.condition_columns
+        return (points[:, columns] == self.interface.space.conditions[self.condition, columns]).all(1)
 
     @cached_property
-    def blank(self) -> Any:
-        """Where on the grid each output has no value, in one run or all: (outputs, G)."""
-        return ~np.isfinite(self.runs.values[:, : len(self.problem.outputs)]).all(0)
-
-    def filled(self, values: Array) -> Array:
-        """Runs' values (M, returned, G), with a constant there, which an emulator knows exactly."""
-        if not self.problem.several_tables:
-            return values
-        values = values.copy()
-        for i, (name, blank) in enumerate(zip(self.problem.outputs, self.blank, strict=True)):
-            values[:, i] = np.where(
-                blank | ~np.isfinite(values[:, i]), np.median(self.runs.values[0, i, ~blank]), values[:, i]
-            )
-            for j in self.problem.returned_for(name)[1:]:
-                values[:, j, blank] = 0.0
-        return values
-
-    def at_settings(self, output: str) -> Array:
-        """Each whole run's values at one output's settings: (M, n)."""
-        problem, measured = self.problem, self.problem.field.outputs[output]
-        curves = problem.grid.at_field(self.runs.values[:, problem.outputs.index(output)])
-        farthest = FARTHEST * (np.abs(measured.rows.z).max() + measured.noise)
-        return np.clip(curves[:, measured.position], -farthest, farthest)
+    def runs(self) -> Runs:
+        return self.all_runs[self.holds(self.all_runs.points)]
 
     @cached_property
-    def misfits(self) -> dict[str, Misfit]:
-        """Each whole run's, under the typical particle."""
-        instruments = (ErrorDistribution(self.problem, name, self.typical[None]) for name in self.problem.field.outputs)
-        return {one.output: one.compare(tensor(self.at_settings(one.output))) for one in instruments}
+    def columns(self) -> list[int]:
+        """The columns of a point that its emulator takes."""
+        every = list(range(len(self.interface.space.arguments)))
+        constant = [] if self.condition is None else every[self.interface.space.condition_columns]
+        return [column for column in every if column not in constant]
 
     @cached_property
-    def by_output(self) -> Array:
-        """Their rᵀΣ⁻¹r: (outputs, M)."""
-        if self.at_last_level is not None:
-            return self.at_last_level
-        return np.nan_to_num([misfit.squares.numpy() for misfit in self.misfits.values()], nan=1e200, posinf=1e200)
+    def outputs(self) -> list[str]:
+        """Those that are measured under its conditions; or all, if there are no measurements."""
+        measured = self.observations.field.outputs
+        return [name for name in self.interface.outputs if name not in measured or self._own(measured[name]).any()]
 
     @cached_property
-    def last(self) -> Any:
-        """Which runs are of the last level."""
-        return self.problem.at_last_level(self.runs.points)
+    def single_condition(self) -> bool:
+        """Whether all its runs and measurements are of one condition. Each run then has a sum of squares."""
+        space = self.interface.space
+        inputs = np.vstack([space.conditions, self.runs.points[:, : len(space.inputs)]])
+        alike = self.condition is not None or not np.ptp(inputs[:, space.condition_columns], axis=0).any()
+        return alike and space.measured and not space.stochastic
 
-    @property
-    def squares(self) -> Array:
-        """Their sum over the outputs."""
-        return self.by_output.sum(0)
+    def curves(self, runs: Runs, output: str, on_grid: bool = False) -> Array:
+        """An output's values and derivatives (M, 1 + derivatives, G) in any runs, with NaN where it is not emulated.
+
+        They are at the field's positions, or `on_grid` at the simulator's own.
+        """
+        interface, rows = self.interface, [name == output for name in self.interface.returned.values()]
+        lacking: Any = False
+        if self.condition is not None or self.single_condition:
+            lacking = ~np.isfinite(self.runs.values[:, interface.outputs.index(output)]).all(0)
+        if self.condition is not None and not on_grid:
+            experiment = interface.experiment_at(interface.space.conditions[self.condition])
+            lacking = ~experiment.needed[interface.outputs.index(output)]
+        curves = np.where(lacking | ~np.isfinite(runs.values[:, rows]), np.nan, runs.values[:, rows])
+        return curves if on_grid else interface.grid.at_field(curves)
 
     def training(self, output: str, local: bool = True, on_grid: bool = False) -> Training:
-        """An output's values and derivatives: where it was measured, or on the simulator's own grid."""
-        problem, curves = self.problem, self.filled(self.runs.values)[:, self.problem.returned_for(output)]
-        at_field = problem.grid.at_field(curves.reshape(-1, curves.shape[-1])).reshape(*curves.shape[:2], -1)
-        resolution = self._resolution(output, at_field[:, 0])
-        if on_grid and problem.grid.weights is not None:
-            resolution = np.full(len(problem.grid), np.median(resolution))
-        else:
-            curves = at_field
-        local = local and problem.calibrates and not problem.stochastic
-        families = (
-            (*ISOTROPIC, ANOVA) if problem.conditions[bool(problem.fidelity) :] or not problem.calibrates else ISOTROPIC
-        )
+        """What an output's emulator is fitted to. If it is `local`, it need only be right near the best runs."""
+        interface, space, curves = self.interface, self.interface.space, self.curves(self.runs, output, on_grid)
+        kept = ~np.isnan(curves[:, 0]).all(1)  # an experiment may lack this output
+        points, curves = self.runs.points[kept], _filled(curves[kept])
+        local = local and space.measured and not space.stochastic
+        resolution = self._resolution(output, curves[:, 0])
+        if on_grid and interface.grid.weights is not None:
+            resolution = np.full(len(interface.grid), np.median(resolution))
         log = False if local and len(resolution) > LONGEST_LOG else None
-        if (power := problem.errors.outputs[output].power if local else None) is not None:
+        if (power := self.observations.errors[output].power if local else None) is not None:
             log, (curves, resolution) = True, self._for_a_power(output, power, curves, resolution)
+        shares_inputs = not space.measured or (self.condition is None and space.condition_inputs)
+        families = (*ISOTROPIC, ANOVA) if shares_inputs else ISOTROPIC
         recipe = Recipe(
             families,
-            stochastic=problem.stochastic,
+            stochastic=space.stochastic,
             log=log,
             power=power or 0.0,
             integrated=False,
             quick=True,
             local=local,
         )
-        if problem.fidelity is not None:
-            recipe = replace(recipe, levels=len(problem.fidelity.levels), trend=Offsets())
-        scale, columns = problem.scale, [problem.arguments.index(name) for name in problem.derivatives]
-        u, p = scale.embed(self.runs.points), len(problem.parameters)
+        if space.last_level:
+            recipe = replace(recipe, levels=space.last_level + 1, trend=Offsets())
+        scale, names = space.scale[np.array(self.columns)], [space.arguments[j] for j in self.columns]
+        u, p = scale.embed(points[:, self.columns]), len(space.parameters.names)
+        sloped = [names.index(name) for name in interface.derivatives if name in names]
+        slopes = curves[:, 1:][:, np.isin(interface.derivatives, names)]
         return Training(
             tensor(u),
             tensor(np.clip(curves[:, 0], -FARTHEST * resolution, FARTHEST * resolution)),
@@ -144,43 +154,65 @@ class FieldRuns:
             u.shape[1] - p,
             scale,
             with_kernel(recipe, self.kernel),
-            tuple(scale.axis(column) for column in columns),
-            tensor(curves[:, 1:] * scale.stretch(self.runs.points)[:, columns, None]) if columns else None,
-            Focus.of(self.squares, p) if local and self.whole else None,
+            tuple(map(scale.axis, sloped)),
+            tensor(slopes * scale.stretch(points[:, self.columns])[:, sloped, None]) if sloped else None,
+            Focus.of(self.squares, p) if local and self.single_condition else None,
         )
 
-    @property
-    def _conditions(self) -> Array:
-        return np.vstack([self.problem.field.conditions, self.runs.points[:, : len(self.problem.conditions)]])
+    @cached_property
+    def squares(self) -> Array:
+        """Each run's rᵀΣ⁻¹r (M,) over the measurements of the group's one condition."""
+        total = np.zeros(len(self.runs))
+        for name in self.outputs:
+            errors = ErrorDistribution(self.observations, name, self.typical[None])
+            own, values = self._own(errors.measured), at_locations(self.interface, self.runs, errors)
+            misfit = errors.compare(tensor(np.where(own, values, errors.centre)))
+            total += replace(misfit, residual=misfit.residual * tensor(own)).squares.numpy()
+        return np.nan_to_num(total, nan=1e200, posinf=1e200)
+
+    def _own(self, measured: Measurements) -> Mask:
+        """Which of an output's locations are of this group."""
+        return self.holds(self.observations.field.conditions)[measured.condition]
 
     def _resolution(self, output: str, values: Array) -> Array:
-        """The noise at each position; less, if it is inferred and is proving less than its nominal level."""
-        if output not in self.problem.field.outputs:
+        """The noise at each of the field's positions. Inferred noise counts as its nominal level at most."""
+        field = self.observations.field
+        if output not in field.outputs:
             return resolution_of(tensor(values)).numpy()
-        problem, typical, measured = self.problem, self.typical, self.problem.field.outputs[output]
-        share = 1 / max(1.0, float(noise_ratio(problem, output, typical[None])[0]))
-        return _noise_along(measured, resolution_at(problem, output, typical, share) ** 2, len(problem.field.positions))
+        share = 1 / max(1.0, float(self.observations.noise_ratio(output, self.typical[None])[0]))
+        own, sds = self._own(field.outputs[output]), self.observations.resolution(output, self.typical, share)
+        position, unit = field.outputs[output].position[own], sds[own].max()
+        # Precisions are averaged over the conditions. A position without a measurement gets the largest noise.
+        counts = np.bincount(position, minlength=len(field.positions))
+        precision = np.bincount(position, (unit / sds[own]) ** 2, minlength=len(field.positions))
+        return unit * np.sqrt(np.maximum(counts, 1) / np.maximum(precision, 1))
 
     def _for_a_power(self, output: str, power: float, curves: Array, resolution: Array) -> tuple[Array, Array]:
-        """Positive values; and the resolution at the best runs' own, where it was at the measurements."""
-        problem, measured, curves = self.problem, self.problem.field.outputs[output], curves.copy()
-        gain = np.abs(settings_of(problem, output, self.typical[None]).get("gain", 1.0)).ravel()
-        size = problem.errors.outputs[output].scale.inverse(measured.mean) / gain
+        """Positive values, and the resolution at the best runs' values in place of that at the measurements."""
+        errors, curves = ErrorDistribution(self.observations, output, self.typical[None]), curves.copy()
+        size = errors.centre / np.abs(errors.settings.get("gain", 1.0)).ravel()
         curves[:, 0] = np.maximum(curves[:, 0], FAINTEST * size[size > 0].min(initial=resolution.max()))
-        if self.whole and len(resolution) == len(problem.field.positions):
-            shares = resolution[measured.position] / np.maximum(size, 0.1 * resolution[measured.position]) ** (
-                1 - power
-            )
+        if self.single_condition and len(resolution) == len(self.observations.field.positions):
+            own = self._own(errors.measured)
+            position = errors.measured.position[own]
+            shares = resolution[position] / np.maximum(size[own], 0.1 * resolution[position]) ** (1 - power)
             resolution = np.full(len(resolution), shares.max())
-            resolution[measured.position] = shares
+            resolution[position] = shares
             best = np.median(curves[np.argsort(self.squares, kind="stable")[:3], 0], axis=0)
             resolution *= (np.maximum(best, (0.1 * resolution) ** (1 / power)) if power > 0 else best) ** (1 - power)
         return curves, resolution
 
 
-def _noise_along(measured: Measurements, variance: Array, positions: int) -> Array:
-    """The noise of a merged measurement at each position, over the conditions; the worst where there is none."""
-    unit = variance.max()
-    counts = np.bincount(measured.position, minlength=positions)
-    precision = np.bincount(measured.position, unit / variance, minlength=positions)
-    return np.sqrt(unit * np.maximum(counts, 1) / np.maximum(precision, 1))
+def at_locations(interface: Interface, runs: Runs, errors: ErrorDistribution) -> Array:
+    """The runs' values (M, n) at the position of each of an output's measurements, whatever its condition."""
+    measured, curves = errors.measured, runs.values[:, interface.outputs.index(errors.output)]
+    farthest = FARTHEST * (np.abs(measured.rows.z).max() + measured.noise)
+    return np.clip(interface.grid.at_field(curves)[:, measured.position], -farthest, farthest)
+
+
+def _filled(curves: Array) -> Array:
+    """Curves (M, 1 + derivatives, G) with a constant for each missing value, which an emulator knows exactly."""
+    missing = np.isnan(curves[:, 0])
+    constant = np.ma.median(np.ma.masked_array(curves[:, 0], missing), 0).filled(np.nanmedian(curves[0, 0]))
+    fill = np.vstack([constant, np.zeros((curves.shape[1] - 1, len(constant)))])
+    return np.where(missing[:, None], fill, curves)

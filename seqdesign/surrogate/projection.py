@@ -10,35 +10,20 @@ gap beside it. So each distinct gap needs only two factors.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from seqdesign.emulator.basis import Basis
-from seqdesign.numerics.arrays import Array, Index
 from seqdesign.numerics.tensors import half_log_det, tensor
 from seqdesign.observation.errors import Errors
 from seqdesign.observation.field import Series
 from seqdesign.observation.measurements import Measurements
 from seqdesign.observation.noise.model import GAIN_AND_OFFSET
 from seqdesign.observation.noise.scales import IDENTITY
-from seqdesign.observation.series import apart
-
-
-@dataclass(frozen=True)
-class Projected(Measurements):
-    """`mean` holds the combinations, which have unit noise and are on the errors' scale."""
-
-    ones: Array  # the same combinations of a column of ones
-    block: Index  # twice the number of each one's gap; and one more if it is of the steps
-    half_log_det: float  # of a known covariance's correlations
-
-    def precisions(self, series: Series, length: Array) -> Array:
-        """The weight (P, rows) of each combination's square."""
-        x = apart(series, length)
-        return np.stack([np.tanh(x / 2) / 2, 0.5 / np.sinh(x)], -1).reshape(len(x), -1)[:, self.block]
+from seqdesign.observation.projected import Projected
 
 
 def projected(
@@ -46,7 +31,11 @@ def projected(
 ) -> tuple[Basis, Projected] | None:
     """`basis` is at the settings, of one condition. None if it is not linear there, or if nothing would be saved."""
     settings, (n, k) = errors.model.settings, basis.loadings.shape
-    linear = errors.scale is IDENTITY if basis.shift is None else (basis.shift, basis.power) == (0, errors.power)
+    linear = (
+        errors.scale is IDENTITY
+        if basis.shift is None
+        else (basis.shift, basis.power) == (0, errors.power) and basis.linear is None
+    )
     by_row, scaled = (
         "relative" in settings or measured.rows.given.keys() & GAIN_AND_OFFSET,
         bool(settings.keys() & GAIN_AND_OFFSET),

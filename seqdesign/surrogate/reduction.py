@@ -2,7 +2,7 @@
 
 Over the conditions, the kernel's factor in x is ZZᵀ plus a remainder, by pivoted Cholesky. The runs' own inputs are
 the first pivots, so the runs say nothing of the remainder. Only its correlation is given up: it is kept as independent
-variance, which by Hadamard's inequality overstates what the emulator hides.
+variance, which by Hadamard's inequality overstates the emulator's uncertainty.
 """
 
 from __future__ import annotations

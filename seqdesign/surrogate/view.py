@@ -1,142 +1,72 @@
-"""One output's emulator as calibration and design see it.
+"""One output's emulators as calibration and design see them.
 
-It answers two questions: the mean and covariance of the field vector at a batch of θ, and how a run at a candidate
-would shrink that covariance.
+A view answers two questions. What are the mean and covariance of the field vector at θ? And by how much would a run
+at a candidate point shrink that covariance?
 """
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from seqdesign.emulator.basis import Basis
 from seqdesign.emulator.response import Response
-from seqdesign.gp.process import Process
 from seqdesign.gp.sites import Sites
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import chunks, tensor
 from seqdesign.observation.distribution import ErrorDistribution
-from seqdesign.observation.errors import Errors
-from seqdesign.observation.field import Series
-from seqdesign.observation.measurements import Measurements
-from seqdesign.parameters.scale import Scale
+from seqdesign.observation.field import Field
+from seqdesign.observation.model import ObservationModel
 from seqdesign.surrogate.conditions import over_conditions
 from seqdesign.surrogate.covariance import Covariance, Dense, LowRank, Reduced
+from seqdesign.surrogate.groups import RunGroup
 from seqdesign.surrogate.projection import projected
 
 # Components that share a kernel differ only in size, so the largest of them rank candidates as all would.
 RANKING = 10
 
 
-@dataclass(frozen=True)
-class Moments:
-    """One output's field vector at P values of θ."""
+class Part:
+    """One group's emulator of an output, at the m conditions of the field that the group holds."""
 
-    mean: Tensor  # (P, n)
-    covariance: Covariance
-
-
-class FieldView:
-    """One output's emulator at the locations where it was measured. Points and θ are in the user's units."""
-
-    def __init__(
-        self,
-        response: Response,
-        scale: Scale,
-        conditions: Array,
-        measured: Measurements,
-        limits: tuple[Tensor, Tensor] | None = None,
-    ) -> None:
-        """The mean is held within any `limits` (n,)."""
-        self._limits = limits
-        self.scale, self.measured, self.conditions = scale, measured, conditions
+    def __init__(self, group: RunGroup, response: Response, field: Field, output: str) -> None:
+        self.group, self.response, self.process = group, response, response.process
+        self._field, self._output, self._scale = field, output, response.training.scale
+        inputs = [column for column in group.columns if column < field.conditions.shape[1]]
+        self.x = tensor(self._scale[: len(inputs)].embed(field.conditions[group.holds(field.conditions)][:, inputs]))
+        self.across = over_conditions(self.process, self.x, len(field.outputs[output].mean))
         self.noise = not response.stochastic  # what is calibrated of a stochastic simulator is its mean response
-        self._condition = torch.tensor(measured.condition)
-        self._basis = response.basis.at(torch.tensor(measured.position))
-        self._theta_scale = scale[conditions.shape[1] :]
-        self._x = tensor(scale[: conditions.shape[1]].embed(conditions))
-        self.process, self._across = response.process, over_conditions(response.process, self._x, len(measured.mean))
 
-    def through(self, process: Process) -> FieldView:
-        """The same view of the same components, given more runs."""
-        other = copy.copy(self)
-        other.process, other._across = process, over_conditions(process, self._x, len(self.measured.mean))
-        return other
+    def with_response(self, response: Response) -> Part:
+        return Part(self.group, response, self._field, self._output)
 
-    def compact(self, errors: Errors, series: Series | None) -> FieldView:
-        """A view of a few combinations of the measurements that has the same sums of squares, if there is one."""
-        if len(self._x) > 1 or (found := projected(self._basis, self.measured, errors, series)) is None:
-            return self
-        other = copy.copy(self)
-        (other._basis, other.measured), other._limits = found, None
-        return other
+    def scores(self, u: Tensor) -> Tensor:
+        """The components' means (P, m, K), at θ in unit coordinates (P, p)."""
+        return self.across.scores(self.across.with_runs(u))
 
-    @property
-    def footprint(self) -> int:
-        """About how many numbers the work on one θ takes."""
-        (n, k), r, links = self._basis.loadings.shape, self._across.size, self._across.footprint
-        if len(self._x) == 1:
-            return links + k + n
-        return links + n * k + k * r * r + (n * n if self._across.reduction is None else n * k * r // 4)
+    def moments(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Those means, and the components' covariances (P, K, m, m) between the conditions."""
+        across = self.across
+        correlation, nugget = across.with_runs(u), self.noise and across.reduction is None
+        covariance = self.process.covariance_from(across.among(u), across.explained(correlation), nugget)
+        return across.scores(correlation), covariance
 
-    @property
-    def rank(self) -> int:
-        """How many columns the root of the covariance has."""
-        return self._basis.loadings.shape[1] * self._across.size
+    def shrinkage(self, u: Tensor, precision: Tensor) -> Callable[[Tensor], Tensor]:
+        """A function from the group's candidates (C, d + p) to kᵀ(V + Σ)⁻¹k / v, of shape (K, P, C).
 
-    def mean(self, theta: Tensor) -> Tensor:
-        """μ(θ), (P, n), without the cost of the covariance."""
-        return self._values(self._across.scores(self._across.with_runs(self._unit(theta))))[0]
-
-    def moments(self, theta: Tensor) -> Moments:
-        across, u, reduction = self._across, self._unit(theta), self._across.reduction
-        correlation = across.with_runs(u)
-        explained, scores = across.explained(correlation), across.scores(correlation)
-        latent = self.process.covariance_from(across.among(u), explained, self.noise and reduction is None)
-        if reduction is None:
-            return self.moments_from(scores, latent)
-        (mean, slope), process, rows = (
-            self._values(scores),
-            self.process,
-            (self.process.group, self._condition[:, None]),
-        )
-        loadings = self._basis.loadings[None] if slope is None else self._basis.loadings * slope[..., None]
-        remainder = (reduction.remainder + process.kernel.nugget.variance[:, None] * self.noise)[
-            rows
-        ] * process.variance
-        return Moments(
-            mean, Reduced(loadings, reduction.conditions[rows], latent, (loadings.square() * remainder).sum(-1))
-        )
-
-    def moments_from(self, scores: Tensor, latent: Tensor) -> Moments:
-        """The field vector, from the components' means (P, m, K) and covariances (P, K, m, m) at the conditions."""
-        (mean, slope), loadings = self._values(scores), self._basis.loadings
-        if latent.shape[-1] == 1:
-            slope = torch.ones_like(mean[:1]) if slope is None else slope
-            return Moments(mean, LowRank(loadings, slope, latent[..., 0, 0]))
-        loadings = loadings[None] if slope is None else loadings * slope[..., None]
-        return Moments(mean, Dense(loadings, self._condition, latent))
-
-    def shrinkage(
-        self, theta: Tensor, instrument: ErrorDistribution, temperature: float = 1.0
-    ) -> Callable[[Tensor], Tensor]:
-        """A function from candidates (C, d + p) to kᵀ(V + Σ)⁻¹k / v for each component, θ and candidate: (K, P, C).
-
-        k is the covariance between the component at the candidate and the field vector at θ (P, p), and v its variance
-        at the candidate. A run there multiplies det(V + Σ) by one less this.
+        k is the covariance between a component at the candidate and the field vector at u (P, p), and v is the
+        component's variance at the candidate. `precision` (P, K, m, m) is (V + Σ)⁻¹ as each component sees it.
         """
-        process, across, u = self.process, self._across, self._unit(theta)
+        process, across = self.process, self.across
         explained = across.explained(across.with_runs(u))  # (J, P, m, M)
-        moments = self.moments(theta)
-        misfit = instrument.compare(moments.mean)
-        precision = misfit.carried(moments.covariance).plus(misfit.noise.times(temperature)).precision().transpose(0, 1)
-        precision = (precision * process.variance[:, None, None, None])[:RANKING]  # (K, P, m, m)
+        precision = (precision.transpose(0, 1) * process.variance[:, None, None, None])[:RANKING]
 
         def shares(points: Tensor) -> Tensor:
-            at = self.scale.embed(points, torch)
+            at = self._scale.embed(points[:, self.group.columns], torch)
             theirs = process.explained(process.with_sites(Sites(at)))  # (J, C, M)
             k = across.with_points(u, at) - (explained.flatten(1, 2) @ theirs.mT).unflatten(1, explained.shape[1:3])
             k = k * process.unexplained(at, theirs).rsqrt()[:, None, None]  # (J, P, m, C)
@@ -147,12 +77,106 @@ class FieldView:
         size = precision[..., 0].numel() + len(process.cholesky) * len(process.sites)
         return lambda points: torch.cat([shares(piece) for piece in chunks(points, size)], -1)
 
-    def _unit(self, theta: Tensor) -> Tensor:
-        return self._theta_scale.to_unit(theta, torch)
 
-    def _values(self, scores: Tensor) -> tuple[Tensor, Tensor | None]:
-        if scores.shape[1] == 1:
-            values, slope = self._basis.linearised(scores[:, 0] @ self._basis.loadings.T)
-        else:
-            values, slope = self._basis.linearised((scores[:, self._condition] * self._basis.loadings).sum(-1))
+class View:
+    """One output at the n locations where it was measured. Points and θ are in the user's units.
+
+    It has either one part, or a part for each condition. The parts' components stand side by side, and `basis` takes
+    them all to the locations. The mean is held within `limits`, if there are any.
+    """
+
+    def __init__(
+        self,
+        observations: ObservationModel,
+        output: str,
+        parts: Sequence[Part],
+        basis: Basis,
+        limits: tuple[Tensor, Tensor] | None,
+    ) -> None:
+        self.parts, self.measured, self._basis, self._limits = parts, observations.field.outputs[output], basis, limits
+        self._observations, self._output = observations, output
+        self._condition, self._shared = torch.tensor(self.measured.condition), len(parts[0].x) > 1
+
+    def with_parts(self, parts: Sequence[Part]) -> View:
+        other = copy.copy(self)
+        other.parts = parts
+        return other
+
+    def compact(self) -> View:
+        """A view of a few combinations of the measurements that have the same sums of squares, if there is one."""
+        errors, other = self._observations.errors[self._output], copy.copy(self)
+        series = None if errors.along is None else self._observations.field.series(self._output, errors.along)
+        if not self._shared and (found := projected(self._basis, self.measured, errors, series)) is not None:
+            (other._basis, other.measured), other._limits = found, None
+        return other
+
+    @property
+    def footprint(self) -> int:
+        """About how many numbers the work on one θ takes."""
+        (n, k), across = self._basis.loadings.shape, self.parts[0].across
+        size, r = sum(part.across.footprint for part in self.parts), across.size
+        if not self._shared:
+            return size + k + n
+        return size + n * k + k * r * r + (n * n if across.reduction is None else n * k * r // 4)
+
+    @property
+    def rank(self) -> int:
+        """How many columns the root of the covariance has."""
+        return self._basis.loadings.shape[1] * self.parts[0].across.size
+
+    def mean(self, theta: Tensor) -> Tensor:
+        """μ(θ), of shape (P, n), without the cost of the covariance."""
+        u = self.unit(theta)
+        return self._values(torch.cat([part.scores(u) for part in self.parts], -1))[0]
+
+    def moments(self, theta: Tensor) -> tuple[Tensor, Covariance]:
+        """μ(θ) and V(θ)."""
+        u, (part, *_) = self.unit(theta), self.parts
+        moments, reduction = [one.moments(u) for one in self.parts], part.across.reduction
+        if reduction is None:
+            return self.assembled(moments)
+        (scores, latent), process = moments[0], part.process
+        (mean, slope), rows = self._values(scores), (process.group, self._condition[:, None])
+        loadings = self._basis.loadings * slope[..., None]
+        remainder = (reduction.remainder + process.kernel.nugget.variance[:, None] * part.noise)[
+            rows
+        ] * process.variance
+        return mean, Reduced(loadings, reduction.conditions[rows], latent, (loadings.square() * remainder).sum(-1))
+
+    def assembled(self, moments: Sequence[tuple[Tensor, Tensor]]) -> tuple[Tensor, Covariance]:
+        """μ and V, from what each part's `moments` gives."""
+        scores, latent = zip(*moments, strict=True)
+        (mean, slope), covariance = self._values(torch.cat(scores, -1)), torch.cat(latent, 1)
+        if not self._shared:
+            return mean, LowRank(self._basis.loadings, slope, covariance[..., 0, 0])
+        return mean, Dense(self._basis.loadings * slope[..., None], self._condition, covariance)
+
+    def gain(self, theta: Tensor, errors: ErrorDistribution, temperature: float = 1.0) -> Callable[[Tensor], Tensor]:
+        """A function from candidates (C, d + p) to how much a run at each would lower ½ log det(V + TΣ), on average
+        over θ (P, p)."""
+        (mean, covariance), u = self.moments(theta), self.unit(theta)
+        misfit = errors.compare(mean)
+        precision = covariance.scaled(misfit.slope).plus(misfit.noise.times(temperature)).precision()
+        precisions = precision.split([len(part.process.variance) for part in self.parts], 1)
+        shrinkages = [part.shrinkage(u, own) for part, own in zip(self.parts, precisions, strict=True)]
+
+        def gains(points: Tensor) -> Tensor:
+            total = points.new_zeros(len(points))
+            for part, shrinkage in zip(self.parts, shrinkages, strict=True):
+                if len(rows := torch.from_numpy(np.flatnonzero(part.group.holds(points.detach().numpy())))):
+                    shares = shrinkage(points[rows]).clamp(0, 1 - 1e-12)
+                    total = total.index_add(0, rows, -0.5 * torch.log1p(-shares).sum(0).mean(0))
+            return total
+
+        return gains
+
+    def unit(self, theta: Tensor | Array) -> Tensor:
+        return self._observations.parameters.scale.to_unit(theta, torch)
+
+    def _values(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """The values (P, n) at scores (P, m, K), and their slope (P or 1, n) in the basis's own scale."""
+        loadings = self._basis.loadings
+        offset = (scores[:, self._condition] * loadings).sum(-1) if self._shared else scores[:, 0] @ loadings.T
+        values, slope = self._basis.linearised(offset)
+        slope = torch.ones_like(values[:1]) if slope is None else slope
         return values if self._limits is None else values.clamp(*self._limits), slope

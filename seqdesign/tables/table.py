@@ -45,10 +45,10 @@ class Table:
             raise InputError(f"The {argument} table has no rows.")
         return cls(source, source.attrs.get("file") or f"The {argument} table")
 
-    def matching(self, names: Iterable[str], headers: Mapping[str, str] | None = None) -> Table:
+    def matching(self, names: Iterable[str], headers: Mapping[str, str | None] | None = None) -> Table:
         """With columns renamed to the `names` that they stand for: by `headers`, or but for case and spaces."""
         names, columns, renamed = list(names), list(self.frame.columns), dict[Any, str]()
-        stated = [(name, header) for name, header in (headers or {}).items() if name in names]
+        stated = [(name, header) for name, header in (headers or {}).items() if header and name in names]
         for name, header in [*stated, *((name, name) for name in names if name not in columns)]:
             free = [one for one in columns if one not in renamed and (one not in names or one == header)]
             found = [one for one in free if one == header] or [one for one in free if _folded(one) == _folded(header)]

@@ -4,79 +4,81 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import spatial, stats
 
 from seqdesign.calibration.best_run import BestRun, implausible
 from seqdesign.calibration.checks import remedies
-from seqdesign.calibration.likelihood import fit_of
+from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.calibration.residuals import quantile_residuals
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
-from seqdesign.observation.covariance import noise_ratio
 from seqdesign.observation.errors import NOISE_FLOOR
+from seqdesign.observation.model import ObservationModel
 from seqdesign.observation.noise.scales import IDENTITY
-from seqdesign.problem.problem import Problem
-from seqdesign.surrogate.surrogate import Emulated, Source
 
 
-def no_fit_yet(problem: Problem, best: BestRun) -> str | None:
+def no_fit_yet(observations: ObservationModel, best: BestRun) -> str | None:
     """That even the best run is far off, where the emulator is too vague to say whether anything would do better."""
     if not best.unexplained:
         return None
-    name, measured = list(problem.field.outputs.items())[int(best.by_output.argmax())]
+    name, measured = list(observations.field.outputs.items())[int(best.by_output.argmax())]
     residual = best.residuals[name]
     if measured.known:
         size = f"{np.sqrt(np.mean(best.white[name] ** 2)):.3g} times the stated noise"
     else:
         size = f"{np.sqrt(np.mean(residual**2)):.3g}, where they vary by {measured.spread:.3g}"
-        size += " on the errors' scale" * (problem.errors.outputs[name].scale is not IDENTITY)
+        size += " on the errors' scale" * (observations.errors[name].scale is not IDENTITY)
     return (
         f'No run fits the measurements yet. The best misses those of "{name}" by {size}. More runs may find a fit; if '
         "they do not, the simulator cannot match them."
     )
 
 
-def of_the_best_run(problem: Problem, best: BestRun) -> Iterator[str]:
+def of_the_best_run(observations: ObservationModel, best: BestRun) -> Iterator[str]:
     """What its residuals show, which takes no emulator."""
     for name, white in best.white.items():
-        if problem.errors.outputs[name].sd is None and _patterned(problem, name, white):
+        if observations.errors[name].sd is None and _patterned(observations, name, white):
             yield (
                 f'The best run\'s residuals of "{name}" follow a pattern along the inputs, as noise would not. Either '
                 "the best fit is still to be found, or the simulator is biased."
             )
 
 
-def misfit(source: Source, best: Array, emulator_is_accurate: bool) -> Iterator[str]:
+def misfit(target: LogPosterior[Any], best: Array, emulator_is_accurate: bool) -> Iterator[str]:
     """What is wrong with the residuals of the `best` particle.
 
-    If the emulator cannot be `emulator_is_accurate` for, only what its own error could not explain counts.
+    Unless the emulator is accurate, only what its own error could not explain counts.
     """
-    if isinstance(source, Emulated):
-        source = replace(source, conditional=source.conditional or not emulator_is_accurate, temperature=1.0)
-    problem, fit = source.problem, fit_of(source, best[None])
-    for (name, measured), squares in zip(problem.field.outputs.items(), fit.by_output[:, 0], strict=True):
-        errors, (expected, residuals) = problem.errors.outputs[name], quantile_residuals(source, best, name)
-        scatter, n = measured.scatter / noise_ratio(problem, name, best[None])[0] ** 2, len(measured.mean)
+    target = replace(target, conditional=target.conditional or not emulator_is_accurate, temperature=1.0)
+    observations, fit = target.observations, target.fit(best[None])
+    for (name, measured), squares in zip(observations.field.outputs.items(), fit.by_output[:, 0], strict=True):
+        errors, (expected, residuals) = observations.errors[name], quantile_residuals(target, best, name)
+        scatter, n = measured.scatter / observations.noise_ratio(name, best[None])[0] ** 2, len(measured.mean)
         if not errors.gaussian and errors.sd is None:
             # A deviance is χ² only for large counts and light tails. These errors give an outlier no great weight.
             squares = min(squares, np.minimum(residuals**2, 3.0**2).sum())
-        remedy, missed = remedies.for_bias(problem, name), f'The best fit misses the measurements of "{name}" by'
+        remedy, missed = remedies.for_bias(observations, name), f'The best fit misses the measurements of "{name}" by'
         overall = (squares + scatter) / measured.count
         between = squares / n / (scatter / measured.replicates) if measured.replicates and scatter > 1e-12 else 0.0
         pooled = np.bincount(measured.rows.location, residuals) / np.sqrt(np.bincount(measured.rows.location))
-        patterned = errors.sd is None and emulator_is_accurate and squares > n / 4 and _patterned(problem, name, pooled)
+        patterned = (
+            errors.sd is None and emulator_is_accurate and squares > n / 4 and _patterned(observations, name, pooled)
+        )
         if patterned:
-            remedy = remedies.for_a_pattern(problem, name, expected, residuals)
+            remedy = remedies.for_a_pattern(observations, name, expected, residuals)
         shape = (
-            list(remedies.of_the_shape(problem, name, expected, residuals, patterned)) if emulator_is_accurate else []
+            list(remedies.of_the_shape(observations, name, expected, residuals, patterned))
+            if emulator_is_accurate
+            else []
         )
         if measured.known and implausible(squares + scatter, measured.count) and not (errors.model.is_count and shape):
             yield (
                 f"{missed} {overall**0.5:.3g} times the stated noise, so the intervals are too narrow. If the noise "
                 f"may be understated, leave it to be inferred; if the simulator cannot match them, "
-                f"{remedies.for_bias(problem, name)}."
+                f"{remedies.for_bias(observations, name)}."
             )
         elif not measured.known and between > 1.5**2 and stats.f.sf(between, n, measured.replicates) < 1e-3:
             yield (
@@ -91,12 +93,12 @@ def misfit(source: Source, best: Array, emulator_is_accurate: bool) -> Iterator[
         yield from shape
 
 
-def _patterned(problem: Problem, output: str, residual: Array) -> bool:
+def _patterned(observations: ObservationModel, output: str, residual: Array) -> bool:
     """Whether residuals resemble their nearest neighbours' more than under all but one of 2,000 shuffles."""
-    named = any(one.curve and one.span is None for one in problem.errors.outputs[output].inputs)
-    if len(residual) < 8 or (named and len(problem.errors.outputs[output].inputs) == 1):  # names have no neighbours
+    named = any(one.curve and one.span is None for one in observations.errors[output].inputs)
+    if len(residual) < 8 or (named and len(observations.errors[output].inputs) == 1):  # names have no neighbours
         return False
-    x = np.nan_to_num(problem.field.locations(output))
+    x = np.nan_to_num(observations.field.locations(output))
     x = x / np.where(np.ptp(x, axis=0) > 0, np.ptp(x, axis=0), 1)
     near = spatial.KDTree(x).query(x, k=3)[1][:, 1:]
     rng = stream(0, "shuffles")
@@ -104,17 +106,17 @@ def _patterned(problem: Problem, output: str, residual: Array) -> bool:
     return sum(value >= likeness[0] for value in likeness[1:]) <= 1
 
 
-def strained_settings(problem: Problem, typical: Array) -> Iterator[str]:
+def strained_settings(observations: ObservationModel, typical: Array) -> Iterator[str]:
     """Noise and discrepancy that the measurements drive to the edge of what their priors allow."""
-    for output, errors in problem.errors.outputs.items():
+    for output, errors in observations.errors.items():
         for name, what in (
             (errors.noise, "noise"),
             (errors.names.get("relative"), "relative noise"),
             (errors.sd, "discrepancy's sd"),
         ):
-            if name is None or name not in problem.errors.priors:
+            if name is None or name not in observations.unknowns.names:
                 continue
-            prior, value = problem.errors.priors[name], problem.setting(name, typical[None])[0]
+            prior, value = observations.nuisances[name], observations.nuisance(name, typical[None])[0]
             if prior.sf(value) < (0.1 if np.isfinite(prior.support()[1]) else 2e-3):
                 yield (
                     f'The {what} of "{output}", {value:.3g}, is at the top of what its prior allows, so the intervals '
@@ -123,7 +125,7 @@ def strained_settings(problem: Problem, typical: Array) -> Iterator[str]:
             elif (
                 name == errors.noise
                 and errors.model.constant_sd
-                and value < 3 * NOISE_FLOOR * problem.field.outputs[output].spread
+                and value < 3 * NOISE_FLOOR * observations.field.outputs[output].spread
             ):
                 yield (
                     f'The measurements of "{output}" seem to have no noise, so the posterior is as narrow as the '

@@ -3,33 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from seqdesign.calibration.likelihood import fit_of
+from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.calibration.posterior import Posterior
 from seqdesign.errors import listed
 from seqdesign.numerics.arrays import Array
-from seqdesign.numerics.tensors import tensor
-from seqdesign.observation.covariance import resolution_at
 from seqdesign.parameters.space import ParameterSpace
-from seqdesign.problem.problem import Problem
-from seqdesign.surrogate.surrogate import Emulated, Source
+from seqdesign.surrogate.emulated import Emulated
+from seqdesign.surrogate.surrogate import Surrogate, interpolation_error
 
 
 def against_the_prior(prior: ParameterSpace, draws: Array) -> Iterator[str]:
     """Parameters that the measurements push against a bound, or far into a tail."""
     margins = zip(prior.names, prior.cdf(draws).T, prior.low, prior.high, prior.flat, strict=True)
-    for (name, levels, low, high, flat), whole in zip(margins, prior.is_integer, strict=True):
-        if whole:
+    for (name, cdf, low, high, flat), is_integer in zip(margins, prior.is_integer, strict=True):
+        if is_integer:
             column = prior.rounded(draws)[:, prior.names.index(name)]
             for side, bound in ("lower", low + 0.5), ("upper", high - 0.5):
                 if high - low > 2 and np.mean(column == bound) > max(0.5, 2 / (high - low)):
                     yield _pressed(name, side, bound)
             continue
         # A band a tenth of the posterior's width holds 15% of a normal cut at its peak, and 7% of one cut 1.1 sd out.
-        band = 0.1 * np.ptp(np.quantile(levels, [0.05, 0.95]))
-        for side, bound, depth in ("lower", low, levels), ("upper", high, 1 - levels):
+        band = 0.1 * np.ptp(np.quantile(cdf, [0.05, 0.95]))
+        for side, bound, depth in ("lower", low, cdf), ("upper", high, 1 - cdf):
             share, touching = np.mean(depth <= band), np.mean(depth <= band / 10)
             if np.isfinite(bound) and share > max(0.07, 1.4 * band) and touching > share / 50:
                 yield _pressed(name, side, bound)
@@ -57,45 +56,45 @@ def several_modes(names: Sequence[str], draws: Array) -> Iterator[str]:
             )
 
 
-def coarse_grid(problem: Problem, curves: Array, particle: Array) -> Iterator[str]:
-    """Outputs that lose accuracy between the grid and the measurements, judged by one run (outputs, G)."""
-    for (name, measured), curve in zip(problem.field.outputs.items(), curves, strict=True):
-        error = problem.grid.roughness(problem.field.positions, curve)[measured.position]
-        if (worst := np.abs(error / resolution_at(problem, name, particle)).max()) > 0.5:
+def coarse_grid(surrogate: Surrogate, theta: Array, particle: Array) -> Iterator[str]:
+    """Outputs that lose accuracy between the simulator's grid and the measurements, judged by runs near θ."""
+    observations = surrogate.observations
+    for name in observations.field.outputs if surrogate.interface.grid.weights is not None else ():
+        error = interpolation_error(surrogate, name, observations.field.locations(name), theta)
+        if (worst := (error / observations.resolution(name, particle)).max()) > 0.5:
             yield (
                 f'Interpolating "{name}" from the curve\'s grid to the measurements is off by up to {worst:.2g} times '
                 "the noise, which biases the estimates. Use a finer grid, or one that holds the measured points."
             )
 
 
-def beyond_the_runs(source: Emulated, draws: Array) -> Iterator[str]:
+def beyond_the_runs(surrogate: Emulated, draws: Array) -> Iterator[str]:
     """Where the emulator has to extrapolate: to the field's inputs, or to the posterior."""
-    problem = source.problem
-    needed = [*problem.field.conditions.T, *np.quantile(draws, [0.25, 0.75], axis=0).T]
-    for name, run, wanted in zip(problem.arguments, source.emulator.runs.points.T, needed, strict=True):
+    space = surrogate.space
+    needed = [*space.conditions.T, *np.quantile(draws, [0.25, 0.75], axis=0).T]
+    for name, run, wanted in zip(space.arguments, surrogate.runs.points.T, needed, strict=True):
         margin = 0.1 * np.ptp(run)
-        if name in problem.levels:
-            if absent := [problem.levels[name][int(code)] for code in np.setdiff1d(wanted, run)]:
+        if name in space.categories:
+            if absent := [space.categories[name][int(code)] for code in np.setdiff1d(wanted, run)]:
                 yield f'No run has "{name}" = {listed(absent)}, so the emulator only guesses at the simulator there.'
         elif wanted.min() < run.min() - margin or wanted.max() > run.max() + margin:
-            what = "posterior" if name in problem.parameters else "field data"
+            what = "field data" if name in space.inputs else "posterior"
             yield (
                 f'The {what} of "{name}" ({wanted.min():.4g} to {wanted.max():.4g}) goes outside the range of the runs '
                 f"({run.min():.4g} to {run.max():.4g}), where the emulator extrapolates. Add runs there."
             )
 
 
-def own_scatter(source: Emulated, particle: Array) -> Iterator[str]:
+def own_scatter(surrogate: Emulated, particle: Array) -> Iterator[str]:
     """Outputs of a random simulator that scatter by enough to matter, if what was measured is a single realisation."""
-    problem, emulator = source.problem, source.emulator.emulator
-    u = tensor(problem.scale.embed(problem.at_every_condition(problem.parameters_of(particle[None]))))
-    for name, measured in problem.field.outputs.items() if problem.stochastic else ():
-        errors, response = problem.errors.outputs[name], emulator.responses[name]
-        scatter = (response.marginal(u)[1] - response.marginal(u, False)[1]).clamp_min(0).numpy()
-        shares = scatter[measured.condition, measured.position] / resolution_at(problem, name, particle) ** 2
+    space, observations = surrogate.space, surrogate.observations
+    points = space.at_every_condition(observations.theta(particle[None]))
+    for name, measured in observations.field.outputs.items() if space.stochastic else ():
+        scatter = surrogate.marginal(name, points)[1] - surrogate.marginal(name, points, noise=False)[1]
+        shares = scatter.clip(0) / observations.resolution(name, particle) ** 2
         # Along a curve it is correlated, and so does not average out. Inferred noise covers only what is not.
-        total = shares.sum() / len(u) * bool(measured.known or problem.axis(name))
-        if total > 0.25 and errors.model.covariance is None:
+        total = shares.sum() / len(points) * bool(measured.known or surrogate.interface.axis(name))
+        if total > 0.25 and observations.errors[name].model.covariance is None:
             yield (
                 f'Runs of "{name}" scatter about their mean by {np.sqrt(shares.mean()):.2g} times the noise, and it is '
                 "that mean which is calibrated. If the measurements are a single realisation, such as one outbreak, "
@@ -104,9 +103,9 @@ def own_scatter(source: Emulated, particle: Array) -> Iterator[str]:
             )
 
 
-def of_a_vague_emulator(source: Source) -> Iterator[str]:
-    """What the conditional likelihood does while the emulator cannot be vouched for."""
-    if source.conditional:
+def of_a_vague_emulator(target: LogPosterior[Any]) -> Iterator[str]:
+    """What the conditional likelihood does while the emulator is vague."""
+    if target.conditional:
         yield (
             "The conditional likelihood is drawn to places where the emulator knows little, so these intervals may be "
             'narrow and in the wrong place. likelihood="tempered", with method="bayes", is safer.'
@@ -125,10 +124,10 @@ def mixing(posterior: Posterior) -> Iterator[str]:
             )
 
 
-def holes(source: Source, rng: np.random.Generator) -> Iterator[str]:
+def holes(target: LogPosterior[Any], rng: np.random.Generator) -> Iterator[str]:
     """Whether the simulator gives no number over part of the prior."""
-    share = np.isinf(fit_of(source, source.unknowns.rounded(source.unknowns.draw(200, rng))).log_likelihood).mean()
-    plain = all(errors.plain for errors in source.problem.errors.outputs.values())
+    share = np.isinf(target.fit(target.unknowns.rounded(target.unknowns.draw(200, rng))).log_likelihood).mean()
+    plain = all(errors.plain for errors in target.observations.errors.values())
     what = "NaN or infinity" if plain else "NaN, infinity or a value that the errors cannot take"
     if share > 0:
         yield (

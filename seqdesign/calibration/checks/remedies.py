@@ -9,51 +9,53 @@ from scipy import stats
 
 from seqdesign.numerics.arrays import Array
 from seqdesign.observation.errors import SLOW, bias_minutes, can_filter
+from seqdesign.observation.model import ObservationModel
 from seqdesign.observation.noise.counts import Poisson
 from seqdesign.observation.noise.normal import Normal
 from seqdesign.observation.noise.scales import IDENTITY
 from seqdesign.observation.noise.student import StudentT
-from seqdesign.problem.problem import Problem
 
 CHANCE = 1e-3  # a sign counts if the right model would show it less often than this
 
 
-def for_bias(problem: Problem, output: str) -> str:
+def for_bias(observations: ObservationModel, output: str) -> str:
     """A clause."""
-    errors, n = problem.errors.outputs[output], len(problem.field.outputs[output].mean)
+    errors, n = observations.errors[output], len(observations.field.outputs[output].mean)
     if errors.sd is not None:
         return "allow a larger or rougher discrepancy"
-    slow = bias_minutes(n, can_filter(problem.field, output, errors) is not None, errors.gaussian) > SLOW
+    slow = bias_minutes(n, can_filter(observations.field, output, errors) is not None, errors.gaussian) > SLOW
     return "try discrepancy=True" + ", on a few hundred of the measurements" * slow
 
 
-def for_a_pattern(problem: Problem, output: str, expected: Array, residuals: Array) -> str:
+def for_a_pattern(observations: ObservationModel, output: str, expected: Array, residuals: Array) -> str:
     """A clause."""
-    errors, measured = problem.errors.outputs[output], problem.field.outputs[output]
+    errors, measured = observations.errors[output], observations.field.outputs[output]
     along = [one for one in errors.inputs if one.curve and one.span is not None]
     if not errors.gaussian or errors.correlated or errors.model.covariance is not None:
-        return for_bias(problem, output)
+        return for_bias(observations, output)
     if len(along) != 1 or measured.repeated:
-        return for_bias(problem, output)
-    logs = _growth(problem, output, expected, residuals) > 2 and measured.rows.z.min() > 0
+        return for_bias(observations, output)
+    logs = _growth(observations, output, expected, residuals) > 2 and measured.rows.z.min() > 0
     model = "LogNormal" if logs or type(errors.model).__name__ == "LogNormal" else "Normal"
     how = f"noise={model}(correlation=True)" if errors.plain or logs else "correlation=True"
     return (
         f"if errors persist from one measurement to the next, try {how}, and otherwise "
-        f"{for_bias(problem, output).removeprefix('try ')}"
+        f"{for_bias(observations, output).removeprefix('try ')}"
     )
 
 
-def of_the_shape(problem: Problem, output: str, expected: Array, residuals: Array, patterned: bool) -> Iterator[str]:
+def of_the_shape(
+    observations: ObservationModel, output: str, expected: Array, residuals: Array, patterned: bool
+) -> Iterator[str]:
     """At most one sentence. A pattern would pass for heavy tails."""
-    errors, measured, n = problem.errors.outputs[output], problem.field.outputs[output], len(residuals)
+    errors, measured, n = observations.errors[output], observations.field.outputs[output], len(residuals)
     model, subject, rms = errors.model, f'The residuals of "{output}"', np.sqrt(np.mean(residuals**2))
     if n < 8 or rms < 0.5:
         return
-    growth = _growth(problem, output, expected, residuals)
+    growth = _growth(observations, output, expected, residuals)
     if model.is_count:
         if measured.known and rms > 1.15 and stats.chi2.sf(n * rms**2, n) < CHANCE:
-            remedy = "try noise=NegativeBinomial()" if isinstance(model, Poisson) else for_bias(problem, output)
+            remedy = "try noise=NegativeBinomial()" if isinstance(model, Poisson) else for_bias(observations, output)
             yield (
                 f"{subject} are {rms:.2g} times as large as {model!r} allows, so the intervals are too narrow. The "
                 f"counts have more dispersion than that; {remedy}."
@@ -77,11 +79,11 @@ def of_the_shape(problem: Problem, output: str, expected: Array, residuals: Arra
         )
 
 
-def _growth(problem: Problem, output: str, expected: Array, residuals: Array) -> float:
+def _growth(observations: ObservationModel, output: str, expected: Array, residuals: Array) -> float:
     """The residuals' median size over the highest third of the values, over the lowest third's; one if chance may be
     all."""
     if (
-        problem.errors.outputs[output].model.is_count
+        observations.errors[output].model.is_count
         or len(residuals) < 12
         or not (np.ptp(np.abs(expected)) and np.ptp(np.abs(residuals)))
     ):

@@ -10,38 +10,39 @@ from typing import Any
 
 import numpy as np
 
-from seqdesign.campaign.record import Entry, Origin
+from seqdesign.campaign.record import Checkpoint, Entry, Origin
 from seqdesign.campaign.storage.journal import VERSION, Event
 from seqdesign.errors import listed
 from seqdesign.execution.filling import plain
 from seqdesign.execution.fingerprint import Fingerprint
 from seqdesign.numerics.arrays import Array
 from seqdesign.observation.noise.model import short
-from seqdesign.problem.problem import Problem
-from seqdesign.simulator.returned import by_name, not_finite
-from seqdesign.simulator.signature import named, point_of
+from seqdesign.simulator.design_space import DesignSpace
+from seqdesign.simulator.interface import Interface
+from seqdesign.simulator.returned import failure_reason
 
 NEWER = ("correct", "withdraw", "accept", "simulator", "level")  # the events that version 1 lacks
 
 
-def begin(problem: Problem, seed: int) -> Event:
-    curve = {name: plain(values) for name, values in problem.grid.given.items()}
-    names = {"arguments": [*problem.arguments, *problem.fixed], "outputs": list(problem.outputs), "curve": curve}
+def begin(interface: Interface, seed: int) -> Event:
+    curve = {name: plain(values) for name, values in interface.grid.given.items()}
+    names = {"arguments": _arguments(interface.space), "outputs": list(interface.outputs), "curve": curve}
     return _event("begin", format="seqdesign journal", version=VERSION, seed=seed, **names)
 
 
-def ask(problem: Problem, id: int, point: Array, origin: Origin) -> Event:
+def ask(space: DesignSpace, id: int, point: Array, origin: Origin, checkpoint: Checkpoint | None = None) -> Event:
     arguments = {
-        name: one if isinstance(one, str | int | float) else str(one) for name, one in named(problem, point).items()
+        name: one if isinstance(one, str | int | float) else str(one) for name, one in space.values_at(point).items()
     }
-    return _event("ask", id=id, origin=origin, arguments=arguments)
+    state = {} if checkpoint is None else {"checkpoint": [checkpoint.step, checkpoint.key]}
+    return _event("ask", id=id, origin=origin, arguments=arguments, **state)
 
 
-def ok(problem: Problem, id: int, values: Array, seconds: float) -> Event:
+def ok(interface: Interface, id: int, values: Array, seconds: float) -> Event:
     """A value that is missing, as a derivative may be, is null."""
     returned = {
         name: [_or_null(value) for value in one.tolist()] if np.ndim(one) else _or_null(float(one))
-        for name, one in by_name(problem, values).items()
+        for name, one in interface.all_experiments.by_name(values).items()
     }
     return _event("ok", id=int(id), seconds=_or_null(seconds), values=returned)
 
@@ -58,8 +59,8 @@ def restart(id: int) -> Event:
     return _event("restart", id=id)
 
 
-def corrected(problem: Problem, id: int, values: Array) -> Event:
-    return ok(problem, id, values, math.nan) | {"event": "correct"}
+def corrected(interface: Interface, id: int, values: Array) -> Event:
+    return ok(interface, id, values, math.nan) | {"event": "correct"}
 
 
 def withdrawn(id: int, reason: str) -> Event:
@@ -82,7 +83,7 @@ def upgrade() -> Event:
     return _event("upgrade", version=VERSION)
 
 
-def applied(problem: Problem, entries: list[Entry], event: Event, simulator: int) -> Entry:
+def applied(interface: Interface, entries: list[Entry], event: Event, simulator: int) -> Entry:
     """The entry as the event leaves it, under the simulator of that number. A run's first value stands until it is
     corrected or withdrawn.
 
@@ -95,27 +96,17 @@ def applied(problem: Problem, entries: list[Entry], event: Event, simulator: int
     if kind == "ask":
         if id != len(entries) or event["origin"] not in ("given", "first", "chosen"):
             raise ValueError(f"it asks for run {id!r}, where run {len(entries)} should come next")
-        arguments = {name: event["arguments"][name] for name in (*problem.arguments, *problem.fixed)}
-        point = point_of(problem, arguments)
-        if point is None:
-            return Entry(
-                id,
-                event["origin"],
-                arguments,
-                None,
-                barred=bool(problem.fixed or problem.prior.constraints or problem.prior.is_integer.any()),
-            )
-        barred = not problem.prior.allows(problem.theta(point[None]))[0]
-        return Entry(id, event["origin"], named(problem, point), point, barred=barred)
+        return placed(
+            interface.space, id, event["origin"], {x: event["arguments"][x] for x in _arguments(interface.space)}
+        )
     if not isinstance(id, int) or not 0 <= id < len(entries):
         raise ValueError(f"it is about run {id!r}, which no line before it asks for")
     entry, seconds = entries[id], math.nan if event.get("seconds") is None else float(event["seconds"])
     changes: dict[str, Any]
     if kind in ("ok", "correct"):
-        values = _values(problem, event["values"])
-        if (reason := not_finite(problem, values)) and not problem.several_tables:
-            raise ValueError("a value is not a finite number")
-        # With several tables, a run may lack a value where there was no measurement at the time.
+        values = _values(interface, event["values"])
+        # The run may lack a value at a position that has been measured only since it was made.
+        reason = failure_reason(interface.experiment_at(entry.point), values) if entry.point is not None else ""
         changes = {
             "status": "failed" if reason else "ok",
             "values": None if reason else values,
@@ -137,6 +128,7 @@ def applied(problem: Problem, entries: list[Entry], event: Event, simulator: int
     if kind in ("correct", "withdraw"):
         changes |= {
             "seconds": entry.seconds,
+            "revisions": entry.revisions + 1,
             "former": (*entry.former, *([] if entry.values is None else [entry.values])),
         }
     elif entry.status == "ok" or (entry.status == "withdrawn" and kind != "retry"):
@@ -144,19 +136,44 @@ def applied(problem: Problem, entries: list[Entry], event: Event, simulator: int
     return replace(entry, made_by=simulator, **changes)
 
 
-def differences(problem: Problem, header: Event) -> Iterator[str]:
+def placed(space: DesignSpace, id: int, origin: Origin, arguments: Mapping[str, Any]) -> Entry:
+    """A pending run with these arguments, as today's problem sees it."""
+    point, parameters = space.point_of(arguments), space.parameters
+    code = None if space.fidelity is None else space.code_of(space.fidelity.name, arguments[space.fidelity.name])
+    level = space.last_level if code is None else int(code)
+    if point is None:
+        barred = bool(
+            parameters.fixed or parameters.constraints or parameters.is_integer.any() or space.experiment_inputs
+        )
+        return Entry(id, origin, arguments, None, level, barred=barred)
+    barred = not parameters.meets_constraints(space.theta(point[None]))[0]
+    return Entry(id, origin, space.values_at(point), point, level, barred=barred)
+
+
+def with_checkpoint(checkpoints: tuple[Checkpoint, ...], ask: Event, step: int) -> tuple[Checkpoint, ...]:
+    """The checkpoints after a run was asked for at this step.
+
+    Earlier releases wrote no checkpoints. Until the first is met, each run that a criterion chose is taken to be one.
+    """
+    if "checkpoint" in ask:
+        return (*checkpoints, Checkpoint(min(int(ask["checkpoint"][0]), step), str(ask["checkpoint"][1])))
+    unmarked = ask["origin"] == "chosen" and (not checkpoints or checkpoints[-1].key is None)
+    return (*checkpoints, Checkpoint(step)) if unmarked else checkpoints
+
+
+def differences(interface: Interface, header: Event) -> Iterator[str]:
     """How the problem differs from the journal's, in ways that would make its runs mean something else."""
     for kind, now in (
-        ("arguments", (*problem.arguments, *problem.fixed)),
-        ("outputs", problem.outputs),
-        ("curve", problem.curve),
+        ("arguments", _arguments(interface.space)),
+        ("outputs", interface.outputs),
+        ("curve", interface.grid.names),
     ):
-        added = {problem.fidelity.name} if problem.fidelity and kind == "arguments" else set()
+        added = {fidelity.name} if (fidelity := interface.space.fidelity) and kind == "arguments" else set()
         if set(now) | added != set(header[kind]) | added:
             what = "curve's inputs" if kind == "curve" else kind
             yield f"its {what} are {listed(header[kind])}, and the problem's are {listed(now)}"
             return
-    for name, given in problem.grid.given.items():
+    for name, given in interface.grid.given.items():
         old, new = np.array(header["curve"][name]), np.array(plain(given))
         if len(old) != len(new):
             yield f'its grid of "{name}" has {_extent(old)}, and the problem\'s has {_extent(new)}'
@@ -168,14 +185,18 @@ def differences(problem: Problem, header: Event) -> Iterator[str]:
             yield f'its grid of "{name}" has {theirs} at place {i + 1}, and the problem\'s has {ours}'
 
 
+def _arguments(space: DesignSpace) -> list[str]:
+    return [*space.arguments, *space.parameters.fixed]
+
+
 def _extent(grid: Array) -> str:
     return f"{len(grid)} points from {short(min(grid.tolist()))} to {short(max(grid.tolist()))}"
 
 
-def _values(problem: Problem, returned: Mapping[str, Any]) -> Array:
-    values = np.full((len(problem.returned), len(problem.grid)), np.nan)
-    for name, row, own in zip(problem.returned, values, problem.along, strict=True):
-        if name in (*returned, *problem.outputs):
+def _values(interface: Interface, returned: Mapping[str, Any]) -> Array:
+    values = np.full((len(interface.returned), len(interface.grid)), np.nan)
+    for name, row, own in zip(interface.returned, values, interface.all_experiments.along, strict=True):
+        if name in (*returned, *interface.outputs):
             row[own] = np.array(returned[name], float).reshape(own.sum())
     return values
 

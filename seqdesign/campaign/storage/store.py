@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from seqdesign.campaign.record import Entry, Origin, Record
+from seqdesign.campaign.record import Checkpoint, Entry, Origin, Record
 from seqdesign.campaign.storage import events
 from seqdesign.campaign.storage.journal import VERSION, Event, Journal
 from seqdesign.campaign.storage.locks import Locks
@@ -23,10 +23,9 @@ from seqdesign.execution.fingerprint import Fingerprint
 from seqdesign.execution.signals import shielded
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed
-from seqdesign.problem.problem import Problem
-from seqdesign.simulator.returned import not_finite, read_value
+from seqdesign.simulator.interface import Experiment, Interface
+from seqdesign.simulator.returned import failure_reason, read_value
 from seqdesign.simulator.runs import Runs
-from seqdesign.simulator.signature import named, point_of
 
 CORRECTING = "To give it this value, use campaign.correct, or seqdesign tell --correct."
 
@@ -41,21 +40,22 @@ class Ending:
     seconds: float = np.nan
 
 
-def ending_of(problem: Problem, id: int, value: Any, seconds: float = np.nan) -> Ending:
+def ending_of(experiment: Experiment, id: int, value: Any, seconds: float = np.nan) -> Ending:
     """NaN or infinity in an output is a failure. In a derivative, it is only a derivative less."""
-    values = read_value(problem, value)
-    reason = not_finite(problem, values)
+    values = read_value(experiment, value)
+    reason = failure_reason(experiment, values)
     return Ending(id, None if reason else values, reason, seconds)
 
 
 class RunStore:
-    def __init__(self, problem: Problem, directory: Path | None, seed: int | None) -> None:
+    def __init__(self, interface: Interface, directory: Path | None, seed: int | None) -> None:
         """Without a `seed` of its own, a campaign that resumes takes the journal's."""
-        self.problem, self.directory, self.seed = problem, directory, settle_seed(seed)
+        self.interface, self.directory, self.seed = interface, directory, settle_seed(seed)
         self._journal = None if directory is None else Journal(directory)
         self._locks = None if directory is None else Locks(directory)
         self._entries: list[Entry] = []
-        self._record, self._mutex = Record(problem), threading.RLock()
+        self._log: list[Entry] = []
+        self._record, self._mutex = Record(interface), threading.RLock()
         self._header: Event | None = None
         self._version = VERSION
         self._unlevelled: dict[str, Any] = {}  # the level of a journal's runs, if it has yet to hear of any
@@ -63,7 +63,7 @@ class RunStore:
         self._read()
         if self._journal is not None and self._header is None:
             with self._writing():
-                self._save([events.begin(problem, self.seed)] * (self._header is None))
+                self._save([events.begin(interface, self.seed)] * (self._header is None))
         if seed is None and self._header is not None:
             self.seed = self._header["seed"]
 
@@ -90,10 +90,13 @@ class RunStore:
         with self._writing(), self.driving():
             yield
 
-    def add(self, chosen: Sequence[tuple[Array, Origin]]) -> list[Entry]:
+    def add(self, chosen: Sequence[tuple[Array, Origin]], checkpoint: Checkpoint | None) -> list[Entry]:
         with self._writing():
             first = len(self._entries)
-            self._save([events.ask(self.problem, first + i, *pair) for i, pair in enumerate(chosen)])
+            space = self.interface.space
+            self._save(
+                [events.ask(space, first + i, *pair, None if i else checkpoint) for i, pair in enumerate(chosen)]
+            )
             return self._entries[first:]
 
     def give(self, runs: Runs) -> None:
@@ -104,8 +107,8 @@ class RunStore:
                 for id, point, values in self._unknown(runs):
                     if id is None:
                         id = len(self._entries) + len(new)
-                        new.append(events.ask(self.problem, id, point, "given"))
-                    endings.append(events.ok(self.problem, id, values, np.nan))
+                        new.append(events.ask(self.interface.space, id, point, "given"))
+                    endings.append(events.ok(self.interface, id, values, np.nan))
                 self._save([*new, *endings])
 
     def end(self, endings: Iterable[Ending], strict: bool = True) -> None:
@@ -145,7 +148,7 @@ class RunStore:
                 if one.values is None and entry.status != "withdrawn":
                     new.append(events.withdrawn(one.id, one.reason))
                 elif one.values is not None and (entry.values is None or not _same(entry.values, one.values)):
-                    new.append(events.corrected(self.problem, one.id, one.values))
+                    new.append(events.corrected(self.interface, one.id, one.values))
             self._save(new)
 
     def adopt(self, fingerprint: Fingerprint | None) -> None:
@@ -167,7 +170,7 @@ class RunStore:
         by_point: dict[bytes, list[Entry]] = {}
         for entry in self._record.having("ok", "pending", "failed", "withdrawn"):
             by_point.setdefault(_rounded(self._record.points([entry])), []).append(entry)
-        unknown, n = [], len(self.problem.outputs)
+        unknown, n = [], len(self.interface.outputs)
         for point, values in zip(runs.points, runs.values, strict=True):
             there = by_point.get(_rounded(point), [])
             done = [(entry.id, entry.values) for entry in there if entry.values is not None]
@@ -176,7 +179,7 @@ class RunStore:
                 for known in [*(known for _, known in done), *(one for entry in there for one in entry.former)]
             ):
                 continue
-            if done and not self.problem.stochastic:
+            if done and not self.interface.space.stochastic:
                 raise InputError(
                     f"Run {done[0][0]} in the journal has the same arguments as one in runs, and a different value, "
                     f"{_first_change(done[0][1], values)}. Remove that row from runs, or use another directory."
@@ -197,7 +200,7 @@ class RunStore:
             elif known is None and values is None:
                 new.append(events.failed(id, ending.reason, ending.seconds))
             elif known is None and values is not None:
-                new.append(events.ok(self.problem, id, values, ending.seconds))
+                new.append(events.ok(self.interface, id, values, ending.seconds))
                 told[id] = values
             elif strict and values is None:
                 raise InputError(f"Run {id} already has a value, which is kept; it cannot also have failed.")
@@ -261,7 +264,7 @@ class RunStore:
     def _begin(self, header: Event) -> None:
         if header["event"] != "begin" or not isinstance(header["seed"], int):
             raise ValueError("it is not the first line of a seqdesign journal")
-        if found := list(events.differences(self.problem, header)):
+        if found := list(events.differences(self.interface, header)):
             keep = ""
             if header["curve"] and found[0].startswith("its grid"):
                 keep = (
@@ -272,7 +275,7 @@ class RunStore:
                 f"directory.{keep}"
             )
         self._header, self._version = header, header["version"]
-        if (fidelity := self.problem.fidelity) is not None and fidelity.name not in header["arguments"]:
+        if (fidelity := self.interface.space.fidelity) is not None and fidelity.name not in header["arguments"]:
             self._unlevelled = {fidelity.name: fidelity.levels[-1]}
 
     def _add_argument(self, name: str, level: Any) -> None:
@@ -282,29 +285,31 @@ class RunStore:
                 f'The journal in {self.directory} has runs at several levels of "{name}". Keep that as the '
                 "fidelity, or use another directory."
             )
-        for i, entry in enumerate(self._entries):
-            point = point_of(self.problem, arguments := {**entry.arguments, name: level})
-            self._entries[i] = replace(
-                entry, point=point, arguments=arguments if point is None else named(self.problem, point)
-            )
+        for entries in self._entries, self._log:
+            for i, entry in enumerate(entries):
+                new = events.placed(self.interface.space, entry.id, entry.origin, {**entry.arguments, name: level})
+                entries[i] = replace(entry, point=new.point, arguments=new.arguments, level=new.level)
         self._unlevelled = {}
 
     def _apply(self, new: list[Event]) -> None:
         for event in new:
-            simulators, revision = self._record.simulators, self._record.revision
+            simulators, checkpoints = self._record.simulators, self._record.checkpoints
             if event["event"] == "upgrade":
                 self._version = event["version"]
             elif event["event"] == "level":
                 self._add_argument(event["name"], event["level"])
             elif event["event"] == "simulator":
                 simulators = (*simulators, {str(part): str(one) for part, one in dict(event["parts"]).items()})
+            elif event["event"] == "ask":
+                event = event | {"arguments": self._unlevelled | event["arguments"]}
+                self._entries.append(events.applied(self.interface, self._entries, event, 0))
+                checkpoints = events.with_checkpoint(checkpoints, event, len(self._log))
             else:
-                if event["event"] == "ask" and self._unlevelled:
-                    event = event | {"arguments": self._unlevelled | event["arguments"]}
-                entry = events.applied(self.problem, self._entries, event, max(len(simulators) - 1, 0))
-                self._entries[entry.id : entry.id + 1] = [entry]
-            revision += event["event"] in ("correct", "withdraw")
-            self._record = Record(self.problem, tuple(self._entries), simulators, revision)
+                entry = events.applied(self.interface, self._entries, event, max(len(simulators) - 1, 0))
+                before, self._entries[entry.id] = self._entries[entry.id], entry
+                if (entry.status, entry.revisions) != (before.status, before.revisions):
+                    self._log.append(entry)
+            self._record = Record(self.interface, tuple(self._entries), simulators, tuple(self._log), checkpoints)
 
 
 def _same(known: Array, values: Array) -> bool:

@@ -18,6 +18,7 @@ from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array
 from seqdesign.observation.noise.scales import IDENTITY, Transform
 from seqdesign.parameters.margins import is_distribution, margin
+from seqdesign.tables.table import Table
 
 GAIN_AND_OFFSET = ("gain", "offset")
 
@@ -123,3 +124,15 @@ def short(value: Any) -> str:
     if isinstance(value, np.ndarray) and value.ndim > 1:
         return f"a {' × '.join(map(str, value.shape))} matrix"
     return f"{value:.5g}" if isinstance(value, float) else str(value)
+
+
+def setting_column(table: Table, model: NoiseModel, key: str) -> Array:
+    """A setting of the errors that is stated as a column."""
+    values = table.numbers(column := model.settings[key])
+    for row in np.flatnonzero(~model.allows(key, values))[:1]:
+        role, what = ("noise", "a standard deviation") if key == "sd" else (key, "it")
+        raise InputError(
+            f'{table.title} has {values[row]:g} in the {role} column "{column}", {table.place(row)}; '
+            f"{what} must be {model.wanted(key).removesuffix(' and finite')}."
+        )
+    return values

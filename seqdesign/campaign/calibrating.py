@@ -1,0 +1,194 @@
+"""What a campaign infers from its runs after a batch: runs → emulators → posterior → other modes → verdict."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from seqdesign.calibration.best_run import BestRun, misfit_temperature, reset_inflated_noise, unexplained
+from seqdesign.calibration.likelihood import LogPosterior
+from seqdesign.calibration.method import Method, Solution, as_it_is
+from seqdesign.calibration.modes import find_modes
+from seqdesign.calibration.posterior import sample_from_the_prior
+from seqdesign.calibration.tempering import VAGUE, TemperedSample, cautious_target, solve_temperature
+from seqdesign.campaign.record import Record
+from seqdesign.campaign.stopping import NEARLY, Obstacle, Progress, Verdict, confirming_runs, judge_posterior
+from seqdesign.campaign.task import Task
+from seqdesign.design.exploration import may_explore, unresolved_modes
+from seqdesign.design.state import Knowledge
+from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.streams import stream
+from seqdesign.sampling.smc import CAREFUL, QUICK, Population, proposal, reweight_and_move, temper
+from seqdesign.simulator.runs import Runs
+from seqdesign.surrogate.emulated import Emulated
+from seqdesign.surrogate.failures import Failures
+from seqdesign.surrogate.misfits import Misfits
+from seqdesign.surrogate.surprise import overconfidence
+
+EXPLORING = 2.5  # the widening under which the best fit is known well enough to look for other modes
+
+
+@dataclass(frozen=True)
+class Calibrating:
+    """A campaign's posterior after a batch.
+
+    Attributes:
+        misfits: The misfit at each θ that has been run.
+        ratios: Each last-level run's squared error over the variance that was predicted for it.
+        other_modes: Particles where another mode has yet to be ruled out. None until the posterior is roughly known.
+        progress: An entry for each batch so far.
+    """
+
+    sample: TemperedSample
+    misfits: Misfits
+    ratios: tuple[float, ...]
+    other_modes: Array | None = None
+    progress: tuple[Progress, ...] = ()
+
+    @classmethod
+    def after(
+        cls, record: Record, new: Runs, ratios: tuple[float, ...], task: Task, previous: Calibrating | None
+    ) -> Calibrating:
+        """From the record, whose `new` runs came after `previous`. That gives the warm starts."""
+        runs, space = record.succeeded, record.space
+        rng, last = stream(task.seed, "stage", len(runs)), previous.surrogate if previous else None
+        typical = previous.typical if previous else None
+        surrogate = Emulated.fit(record.interface, task.observations, runs, rng, task.method.kernel, typical, last)
+        misfits = Misfits.of_the_runs(surrogate)
+
+        temperature = 1.0 if task.method.conditional else _starting_temperature(surrogate, misfits, previous)
+        target = LogPosterior(surrogate, temperature, task.method.conditional, failures=record.failures)
+        size = max(400, 40 * len(target.unknowns.names)) // (2 if surrogate.costly else 1)
+        sampler = partial(_sampled, size, rng, previous)
+        state = cls(solve_temperature(target, sampler, overconfidence(ratios), rough=True), misfits, ratios)
+        if state.settled and not (previous and previous.settled):
+            # A quick sample may fall short of the tails, where the emulator is least sure.
+            population = sample_from_the_prior(state.sample.target, size, rng, CAREFUL, state.sample.population.points)
+            state = replace(state, sample=replace(state.sample, population=population))
+
+        sample = state.sample
+        modes = unresolved_modes(sample, state.fits, rng) if sample.widening < EXPLORING else None
+        change = _change(sample, previous.sample) if previous else np.nan
+        checks = int((space.at_last_level(new.points) & sample.near(space.theta(new.points))).sum())
+        batch = Progress(len(new), sample.error, change, None if modes is None else len(modes), checks)
+        return replace(state, other_modes=modes, progress=(*(previous.progress if previous else ()), batch))
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        """The stopping rule."""
+        space, points = self.surrogate.space, self.surrogate.runs.points
+        if (
+            space.feasible(points) & space.at_last_level(points) & (space.condition_of(points) >= 0)
+        ).sum() >= space.size:
+            return Verdict()  # every possible run has been made
+        if self.surrogate.flat:
+            return Verdict(Obstacle.FLAT)
+        if self.sample.widening > VAGUE and self.best_run and self.best_run.unexplained:
+            return Verdict(Obstacle.NO_FIT)
+        runs = confirming_runs(len(space.parameters.names))
+        return judge_posterior(self.progress, self.sample.tolerance, runs, (runs - 1) // 2 if space.last_level else 0)
+
+    def solution(self, method: Method, seed: int) -> Solution:
+        """The posterior to report. Once the campaign has converged, it is the very one that the campaign stopped on."""
+        sample, least, expected, p = self.sample, 1.0, self.misfits.expected, len(self.misfits.theta[0])
+        # Runs that have lately found a much better fit may well do so again, whatever the emulator says.
+        if self.ratios and not self.settled and len(expected) > p:
+            least = max(least, (expected[:-p].min() - expected.min()) / p)
+        # So may runs that are still looking for any fit at all.
+        if self.progress[-1].other_modes != 0 and may_explore(self.surrogate, fits=False):
+            least = max(least, misfit_temperature(self.best_run))
+        cautious = partial(cautious_target, seed=seed, overconfidence=sample.overconfidence, least_widening=least)
+        tempering = as_it_is if self.verdict.converged else cautious
+        return method.solve_emulated(sample.target, seed, sample.population.points, tempering)
+
+    def for_design(
+        self, surrogate: Emulated, failures: Failures, pending: Array, rng: np.random.Generator
+    ) -> tuple[Array, Knowledge]:
+        """The particles and the knowledge to choose a run by. `surrogate` is conditioned on the `pending` runs."""
+        unchanged = surrogate is self.surrogate and not len(failures.regional)
+        sample = self.sample if unchanged else self.sample.for_design(surrogate, failures, rng)
+        modes = sample.population.points[:0] if self.other_modes is None else self.other_modes
+        if len(pending) and len(modes):
+            modes = unresolved_modes(sample, self.fits, rng)
+        checking = self.verdict.obstacle is Obstacle.UNCHECKED and not surrogate.space.at_last_level(pending).any()
+        return sample.particles, Knowledge(sample, self.misfits, modes, checking)
+
+    @property
+    def surrogate(self) -> Emulated:
+        return self.sample.target.surrogate
+
+    @property
+    def particles(self) -> Array:
+        return self.sample.particles
+
+    @cached_property
+    def best_run(self) -> BestRun | None:
+        return BestRun.of(self.surrogate, self.misfits)
+
+    @property
+    def typical(self) -> Array:
+        """The particle whose noise weighs the runs' misfits in the next fit."""
+        median = np.median(self.particles, axis=0)
+        return reset_inflated_noise(self.surrogate.observations, median) if self.sample.widening > VAGUE else median
+
+    @property
+    def settled(self) -> bool:
+        return self.sample.error < NEARLY * self.sample.tolerance
+
+    @property
+    def fits(self) -> bool:
+        """Whether the best particle accounts for the measurements as well as can be expected."""
+        best = self.sample.population.log_likelihood.argmax()
+        return not unexplained(self.surrogate.observations, self.particles[best], self.sample.fit.by_output[:, best])
+
+    @property
+    def remark(self) -> str:
+        """For the progress bar."""
+        if self.sample.widening > 100:
+            return "looking for the best fit"
+        if self.progress[-1].other_modes:
+            return "looking for other fits"
+        return f"emulator's error is {self.sample.error / self.sample.tolerance:.2g} times the tolerance"
+
+
+def _sampled(
+    size: int,
+    rng: np.random.Generator,
+    previous: Calibrating | None,
+    target: LogPosterior[Emulated],
+    last: Population | None,
+) -> Population:
+    """Reweight the last sample if it is near enough, or else temper from it. Moves may jump to the modes near runs."""
+    if (start := last or (previous.sample.population if previous else None)) is None:
+        return temper(target, size, rng, QUICK)
+    tried = target.parameters.scale.to_unit(target.surrogate.space.theta(target.surrogate.runs.points))
+    starts = np.vstack([tried[-2:], rng.permutation(tried)[:4], target.observations.theta(start.points[:2])])
+    modes = find_modes(target, starts, start.points, steps=6)
+    moved = reweight_and_move(target, start, rng, QUICK, modes)
+    return moved or temper(target, size, rng, QUICK, proposal(start.points, rng, modes))
+
+
+def _starting_temperature(surrogate: Emulated, misfits: Misfits, previous: Calibrating | None) -> float:
+    """Where the search starts for the least temperature that covers the emulator's error.
+
+    Higher ones may cover it too, so the start is well under the last; unless nothing fits yet.
+    """
+    start = 1.0 if previous is None else max(1.0, previous.sample.widening / 3)
+    if not may_explore(surrogate, fits=False):
+        return start
+    return max(start, misfit_temperature(BestRun.of(surrogate, misfits)))
+
+
+def _change(new: TemperedSample, old: TemperedSample) -> float:
+    """The mean of the two KL divergences between two posteriors. NaN stays NaN, and so never counts as no change.
+
+    Their sum is E_new[δ] − E_old[δ], where δ is the difference of the log likelihoods. The evidences cancel, so the
+    estimate has little noise when the change is small.
+    """
+    total = 0.0
+    for one, other in (new, old), (old, new):
+        some = one.population[: 64 if one.target.surrogate.costly else 200]
+        total += float(np.mean(some.log_likelihood - other.target.log_likelihood(some.points)))
+    return float(np.maximum(0.0, total / 2))
