@@ -50,7 +50,7 @@ class Errors:
     @classmethod
     def joined(cls, folds: list[Errors], runs: Index) -> Errors:
         """`runs` says which run each error is, fold after fold."""
-        fields = [name for name in vars(folds[0]) if name != "freedom"]
+        fields = [name for name in vars(folds[0]) if name != "dof"]
         arrays = {name: np.concatenate([getattr(fold, name) for fold in folds], -1) for name in fields}
         return cls(**{name: array[..., np.argsort(runs)] for name, array in arrays.items()}, dof=folds[0].dof)
 

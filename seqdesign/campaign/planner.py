@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from seqdesign.numerics.streams import stream
 from seqdesign.simulator.design_space import DesignSpace
 from seqdesign.simulator.interface import Interface
 from seqdesign.surrogate.failures import FEWEST
-from seqdesign.surrogate.groups import emulated_apart
+from seqdesign.surrogate.groups import by_experiment
 
 Plan = list[tuple[Array, Origin]]
 
@@ -96,13 +96,8 @@ class Planner:
         return int(min(self.strategy.first_size(space, bool(self.interface.grid.names)), space.size))
 
     def _strata(self, record: Record) -> tuple[list[DesignSpace], Callable[[Array], Index]]:
-        """The parts of the space that each get a first design of their own, and the function from points to parts.
-
-        They are the experiments; or the conditions, if those are emulated apart.
-        """
-        space = record.space
-        if emulated_apart(self.interface, record.succeeded):
-            space = replace(space, experiment_inputs=space.condition_inputs)
+        """The experiments, which each get a first design of their own; and the function from points to them."""
+        space = by_experiment(self.interface, record.succeeded)
         index = space.experiment_of(space.conditions)
         return [space.restricted(np.flatnonzero(index == i)) for i in np.unique(index)], space.experiment_of
 

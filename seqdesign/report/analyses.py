@@ -26,6 +26,7 @@ from seqdesign.report.style import (
     SERIES,
     Figure,
     band,
+    by_dates,
     expect,
     legend,
     panels,
@@ -163,6 +164,8 @@ def sensitivity_along(sensitivity: Sensitivity, kind: str = "total") -> Figure:
             for name, colour in zip(names, SERIES, strict=False)
         ]
         one.set(xlabel=title, ylabel=f"{kind} index", title=plain(output), ylim=(-0.02, 1.02))
+        if along.dtype.kind == "M":
+            by_dates(one)
     legend(figure, lines, names)
     return figure
 

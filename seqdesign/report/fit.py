@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,12 +14,13 @@ from seqdesign.calibration.questions import Question
 from seqdesign.calibration.residuals import quantile_residuals
 from seqdesign.calibration.simulation import Drawn
 from seqdesign.errors import InputError, check_choice
-from seqdesign.numerics.arrays import Array, Index, distinct_rows
+from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.threads import one_thread
 from seqdesign.observation.noise.counts import Binomial
 from seqdesign.observation.noise.model import GAIN_AND_OFFSET
 from seqdesign.observation.noise.scales import LOG
 from seqdesign.problem.problem import Problem
+from seqdesign.report.layout import MOST_POINTS, Layout, evenly, layouts_of
 from seqdesign.report.posterior import SOURCE
 from seqdesign.report.style import (
     BLUE,
@@ -30,7 +31,6 @@ from seqdesign.report.style import (
     SERIES,
     Figure,
     band,
-    by_dates,
     expect,
     legend,
     panels,
@@ -38,75 +38,7 @@ from seqdesign.report.style import (
 )
 
 PARTICLES = 200
-MOST_SERIES = 6
-MOST_POINTS = 200  # predicted, in one panel
-MOST_ALONG = 1500  # likewise along a curve, whose peaks fewer would miss, unless a dense discrepancy makes them costly
 MOST_OUTPUTS = 12
-
-
-@dataclass(frozen=True)
-class Layout:
-    """How one output's settings are drawn: as a few series along one input, if they form such."""
-
-    output: str
-    names: tuple[str, ...]
-    locations: Array  # (n, inputs)
-    along: int | None  # the numeric input with the most distinct values
-    series: Index  # (n,)
-    dated: frozenset[str] = frozenset()
-
-    @classmethod
-    def of(cls, problem: Problem, output: str) -> Layout:
-        names, locations = (
-            problem._interface.space.inputs + problem.curve,
-            problem._observations.field.locations(output),
-        )
-        counts = [
-            len(np.unique(column)) * (name not in problem.levels)
-            for name, column in zip(names, locations.T, strict=True)
-        ]
-        if max(counts, default=0) < 3:
-            return cls(output, names, locations, None, np.zeros(len(locations), np.intp))
-        along = int(np.argmax(counts))
-        return cls(
-            output,
-            names,
-            locations,
-            along,
-            distinct_rows(np.delete(locations, along, 1))[1],
-            problem._interface.grid.dated,
-        )
-
-    @property
-    def lined(self) -> bool:
-        return self.along is not None and self.series.max() < MOST_SERIES and np.bincount(self.series).mean() >= 3
-
-    def line(self, problem: Problem, series: int) -> Array:
-        """Points along one series. A curve is known only on its grid, and a point simulator between its inputs too."""
-        assert self.along is not None
-        own, most = self.locations[self.series == series], MOST_POINTS // (self.series.max() + 1)
-        if self.names[self.along] in problem.curve:
-            errors = problem._observations.errors[self.output]
-            return own[evenly(len(own), most if errors.dense else most * MOST_ALONG // MOST_POINTS)]
-        points = np.repeat(own[:1], min(most, 48), 0)
-        points[:, self.along] = np.linspace(own[:, self.along].min(), own[:, self.along].max(), len(points))
-        return points
-
-    def label(self, problem: Problem, series: int) -> str:
-        row = self.locations[np.argmax(self.series == series)]
-        return ", ".join(
-            str(problem.levels[name][int(value)]) if name in problem.levels else f"{name} = {value:.3g}"
-            for j, (name, value) in enumerate(zip(self.names, row, strict=True))
-            if j != self.along and np.ptp(self.locations[:, j]) > 0
-        )
-
-    def title(self, axes: Axes) -> None:
-        assert self.along is not None
-        x = self.locations[:, self.along]
-        wide = x.min() > 0 and x.max() > 100 * x.min() and np.median(x) < 0.1 * x.max()
-        axes.set(xlabel=plain(self.names[self.along]), xscale="log" if wide else "linear")
-        if self.names[self.along] in self.dated:
-            by_dates(axes)
 
 
 def fit(result: Calibration, *, output: str | None = None) -> Figure:
@@ -117,19 +49,20 @@ def fit(result: Calibration, *, output: str | None = None) -> Figure:
     layouts, figure, all_axes = _panels("fit", result, output)
     problem = result.problem
     for layout, axes in zip(layouts, all_axes, strict=True):
-        name, rows = layout.output, problem._observations.field.outputs[layout.output].rows
+        name, rows = layout.output, result._observations.field.outputs[layout.output].rows
+        errors = result._observations.errors[name]
         if not layout.lined:
             _against(axes, result, layout)
             continue
         for series in range(layout.series.max() + 1):
             points, colour, alone = layout.line(problem, series), SERIES[series], layout.series.max() == 0
-            found, x = _predicted(result, name, "reading", points), points[:, layout.along]
+            found, x = _predicted(result, layout, "reading", points), points[:, layout.along]
             label = "predicted, with 90% bands" if alone else layout.label(problem, series)
             band(axes, x, found.mean, found.quantile(0.05), found.quantile(0.95), colour, f" {label}")
-            own = layout.series[rows.location] == series
-            at = layout.locations[rows.location[own], layout.along]
+            own = layout.series[layout.location] == series
+            at = layout.locations[layout.location[own], layout.along]
             if alone and (best := result._best_run) is not None:
-                order, curve = np.argsort(layout.locations[:, layout.along]), best.readings[name]
+                order, curve = np.argsort(layout.locations[:, layout.along]), best.readings[name][layout.among]
                 axes.plot(
                     layout.locations[order, layout.along],
                     curve[order],
@@ -139,15 +72,12 @@ def fit(result: Calibration, *, output: str | None = None) -> Figure:
                     label="the best run",
                 )
             if alone:
-                new = _predicted(result, name, "measurement", points)
+                new = _predicted(result, layout, "measurement", points)
                 axes.fill_between(x, new.quantile(0.05), new.quantile(0.95), color=colour, alpha=0.1, linewidth=0)
-                if (
-                    problem._observations.errors[name].sd
-                    and not problem._observations.errors[name].model.settings.keys() & GAIN_AND_OFFSET
-                ):
-                    model = _predicted(result, name, "model", points).mean
+                if errors.sd and not errors.model.settings.keys() & GAIN_AND_OFFSET:
+                    model = _predicted(result, layout, "model", points).mean
                     axes.plot(x, model, "--", color=ORANGE, label="the simulator alone")
-            z, side = _as_drawn(problem, name)[own], rows.side[own]
+            z, side = _as_drawn(problem, name)[layout.rows[own]], rows.side[layout.rows[own]]
             _dots(axes, at[side == 0], z[side == 0], INK if alone else colour, "measured" if alone else None)
             for which, marker, label in (-1, "v", "below a limit"), (1, "^", "above a limit"):
                 if (side == which).any():
@@ -155,7 +85,7 @@ def fit(result: Calibration, *, output: str | None = None) -> Figure:
                     axes.plot(at[side == which], z[side == which], marker, label=label, **style)  # type: ignore[arg-type]
         layout.title(axes)
         axes.set_ylabel(_name(problem, name))
-        if problem._observations.errors[name].scale == LOG and rows.z.max() > 30 * rows.z.min():
+        if errors.scale == LOG and rows.z.max() > 30 * rows.z.min():
             axes.set_yscale("log")
     legend(figure)
     return figure
@@ -164,15 +94,15 @@ def fit(result: Calibration, *, output: str | None = None) -> Figure:
 def residuals(result: Calibration, *, output: str | None = None) -> Figure:
     """Each measurement less its prediction, as a standard normal quantile. They should show no pattern."""
     layouts, figure, all_axes = _panels("residuals", result, output, 2.4)
+    found = {name: standardised(result, name) for name in {layout.output for layout in layouts}}
     for layout, axes in zip(layouts, all_axes, strict=True):
-        rows = result._observations.field.outputs[layout.output].rows
-        mean, errors = standardised(result, layout.output)
+        mean, errors = (part[layout.rows] for part in found[layout.output])
         axes.axhspan(-2, 2, color=GREY, alpha=0.15, linewidth=0)
         axes.axhline(0, color=GREY, linewidth=0.8)
         if layout.lined:
             for series in range(layout.series.max() + 1):
-                own = layout.series[rows.location] == series
-                _dots(axes, layout.locations[rows.location[own], layout.along], errors[own], SERIES[series])
+                own = layout.series[layout.location] == series
+                _dots(axes, layout.locations[layout.location[own], layout.along], errors[own], SERIES[series])
             layout.title(axes)
         else:
             _dots(axes, mean, errors, BLUE)
@@ -197,7 +127,7 @@ def discrepancy(result: Calibration, *, output: str | None = None) -> Figure:
         if layout.lined:
             for series in range(layout.series.max() + 1):
                 points = layout.line(result.problem, series)
-                found = _predicted(result, layout.output, "discrepancy", points)
+                found = _predicted(result, layout, "discrepancy", points)
                 band(
                     axes,
                     points[:, layout.along],
@@ -208,7 +138,7 @@ def discrepancy(result: Calibration, *, output: str | None = None) -> Figure:
                 )
         else:
             points = layout.locations[evenly(len(layout.locations), MOST_POINTS)]
-            found = _predicted(result, layout.output, "discrepancy", points)
+            found = _predicted(result, layout, "discrepancy", points)
             x = np.arange(1, len(points) + 1) if layout.along is None else points[:, layout.along]
             axes.errorbar(x, found.mean, 1.645 * found.sd, fmt=".", color=BLUE, elinewidth=0.6)
             axes.set_xlabel("setting")
@@ -232,13 +162,13 @@ def _panels(
     names = tuple(among or result.problem.outputs)
     if output is not None:
         check_choice("output", output, names)
-    layouts = [Layout.of(result.problem, name) for name in ([output] if output else names[:MOST_OUTPUTS])]
+    layouts = layouts_of(result, [output] if output else names[:MOST_OUTPUTS])
     return layouts, *panels(len(layouts), 2, (6.0 if len(layouts) == 1 else 4.2, height))
 
 
 def _against(axes: Axes, result: Calibration, layout: Layout) -> None:
     rows, some = result._observations.field.outputs[layout.output].rows, evenly(len(layout.locations), MOST_POINTS)
-    found, own = _predicted(result, layout.output, "reading", layout.locations[some]), np.isin(rows.location, some)
+    found, own = _predicted(result, layout, "reading", layout.locations[some]), np.isin(rows.location, some)
     at = np.searchsorted(some, rows.location[own])
     label = "predicted, with 90% interval"
     z = _as_drawn(result.problem, layout.output)
@@ -247,21 +177,12 @@ def _against(axes: Axes, result: Calibration, layout: Layout) -> None:
     axes.set(xlabel=f"{_name(result.problem, layout.output)}, measured", ylabel="predicted")
 
 
-def _predicted(result: Calibration, output: str, of: str, points: Array) -> Predictive | Drawn:
-    problem = result.problem
-    question, measured = (
-        Question.at(result._observations, output, of, points),
-        problem._observations.field.outputs[output],
-    )
-    if (
-        problem._observations.errors[output].plain
-        and "sd" in measured.rows.given
-        and (along := Layout.of(problem, output).along) is not None
-    ):
-        at = problem._observations.field.locations(output)[measured.rows.location, along]
-        question = replace(
-            question, noise=np.interp(points[:, along], np.sort(at), measured.rows.sigma[np.argsort(at)])
-        )
+def _predicted(result: Calibration, layout: Layout, of: str, points: Array) -> Predictive | Drawn:
+    problem, observations, output = result.problem, result._observations, layout.output
+    question, rows = Question.at(observations, output, of, points), observations.field.outputs[output].rows
+    if observations.errors[output].plain and "sd" in rows.given and layout.along is not None:
+        at, sigma = layout.locations[layout.location, layout.along], rows.sigma[layout.rows]
+        question = replace(question, noise=np.interp(points[:, layout.along], np.sort(at), sigma[np.argsort(at)]))
     with one_thread():
         found = predictive(result._target, result.posterior._some(PARTICLES), question)
     if (
@@ -293,7 +214,3 @@ def _dots(axes: Axes, x: Array, y: Array, colour: str, label: str | None = None)
     axes.plot(
         x, y, ".", color=colour, label=label, markersize=1.5 if many else 5, zorder=0.5 if many else 3, rasterized=many
     )
-
-
-def evenly(n: int, most: int) -> Index:
-    return np.unique(np.linspace(0, n - 1, most).round().astype(np.intp))

@@ -13,7 +13,7 @@ from seqdesign.campaign.result import Result
 from seqdesign.errors import InputError, check_choice
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.threads import one_thread
-from seqdesign.report.fit import Layout, evenly
+from seqdesign.report.layout import Layout, evenly, layouts_of
 from seqdesign.report.style import BLUE, GREY, RED, SERIES, Figure, by_runs, expect, legend, panels, plain
 
 ROWS = 3  # measurements that the report suggests
@@ -48,24 +48,28 @@ class Next:
 
 
 def gains(result: Calibration, suggestions: list[Next]) -> Figure:
-    figure, all_axes = panels(len(suggestions), 2, (6.0 if len(suggestions) == 1 else 4.2, 2.6))
-    for one, axes in zip(suggestions, all_axes, strict=True):
-        layout, gain = one.layout, one.found.alone
+    """The gain from one more measurement, in the panels of `plots.fit`."""
+    by_output = {one.layout.output: one for one in suggestions}
+    layouts = layouts_of(result, list(by_output))
+    figure, all_axes = panels(len(layouts), 2, (6.0 if len(layouts) == 1 else 4.2, 2.6))
+    for layout, axes in zip(layouts, all_axes, strict=True):
+        one = by_output[layout.output]
+        gain, shown = one.found.alone, np.ones(len(one.candidates), bool)
         x = np.arange(1.0, len(gain) + 1) if layout.along is None else one.candidates[:, layout.along]
         if layout.lined:
             assert layout.along is not None
-            others = np.nan_to_num(np.delete(one.candidates, layout.along, 1))
+            others, shown = np.nan_to_num(np.delete(one.candidates, layout.along, 1)), ~shown
             for series in range(layout.series.max() + 1):
                 like = np.nan_to_num(np.delete(layout.locations[np.argmax(layout.series == series)], layout.along))
                 own, label = (others == like).all(1), layout.label(result.problem, series)
+                shown |= own
                 axes.plot(
                     x[own], gain[own], ".-", color=SERIES[series], markersize=3, label=f" {label}" if label else None
                 )
         else:
             axes.plot(x, gain, ".", color=BLUE)
-        axes.plot(
-            x[one.found.rows], gain[one.found.rows], "o", color=RED, fillstyle="none", markersize=9, label="suggested"
-        )
+        best = [row for row in one.found.rows if shown[row]]
+        axes.plot(x[best], gain[best], "o", color=RED, fillstyle="none", markersize=9, label="suggested")
         axes.set(
             xlabel="setting",
             ylabel=f"gain from {plain(layout.output, 16)},\nin nats",

@@ -12,16 +12,16 @@ from typing import Any
 
 import jinja2
 
-from seqdesign.analysis.validation import Validation, validate
 from seqdesign.calibration.calibration import Calibration
 from seqdesign.errors import ExtrapolationWarning, InputError
 from seqdesign.progress import working
-from seqdesign.report.sections import Plot, sections
+from seqdesign.report.emulators import validated
+from seqdesign.report.section import Plot
+from seqdesign.report.sections import sections
 from seqdesign.report.style import NARROW
 from seqdesign.report.verdict import Finding, findings
 
 DPI = 150
-MOST_REFITTED = 600  # runs, beyond which validating by folds would take many minutes
 
 
 def write_report(result: Calibration, path: str | os.PathLike[str], *, title: str | None = None) -> Path:
@@ -40,8 +40,9 @@ def written(result: Calibration, path: str | os.PathLike[str], title: str | None
         # The page says these things itself. A letter that the plots' font lacks is drawn as a box.
         warnings.simplefilter("ignore", ExtrapolationWarning)
         warnings.filterwarnings("ignore", "Glyph .* missing from font|Matplotlib currently does not support")
-        validation = _validation(result)
-        verdict, names = findings(result, None if isinstance(validation, str) else validation), result.problem.outputs
+        emulators = validated(result)
+        validations = [one.validation for one in emulators if not isinstance(one.validation, str)]
+        verdict, names = findings(result, validations), result.problem.outputs
         source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
         environment = jinja2.Environment(
             autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -53,7 +54,7 @@ def written(result: Calibration, path: str | os.PathLike[str], title: str | None
             date=datetime.now().astimezone().date().isoformat(),
             verdict=verdict,
             warnings=result.warnings,
-            sections=list(sections(result, validation)),
+            sections=list(sections(result, emulators)),
             pictures=_pictures,
         )
     draft = target.with_name(f".{target.name}.{os.getpid()}")
@@ -78,17 +79,6 @@ def _checked(path: Any) -> Path:
     except OSError as error:
         raise InputError(f"{target} cannot be written: {error.strerror}.") from None
     return target
-
-
-def _validation(result: Calibration) -> Validation | str:
-    if result.emulator is None:
-        return "There is no emulator."
-    if len(result.emulator._runs) > MOST_REFITTED:
-        return f"With over {MOST_REFITTED} runs this takes long, so it is left to validate(result.emulator)."
-    try:
-        return validate(result.emulator)
-    except InputError as error:
-        return str(error)
 
 
 def _pictures(plot: Plot) -> dict[str, Any]:

@@ -1,53 +1,32 @@
-"""What the page says, section by section. Everything here is plain text, which the template escapes."""
+"""What the page says, section by section."""
 
 from __future__ import annotations
 
 import platform
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
 from functools import partial
 from importlib import metadata
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from seqdesign.analysis.sensitivity import Sensitivity
-from seqdesign.analysis.study import Study
-from seqdesign.analysis.validation import Validation
 from seqdesign.calibration.calibration import Calibration
 from seqdesign.campaign.result import Result
 from seqdesign.errors import InputError, counted
-from seqdesign.numerics.streams import stream
-from seqdesign.numerics.threads import one_thread
 from seqdesign.observation.noise.model import short
-from seqdesign.parameters.space import ParameterSpace
 from seqdesign.problem.description import described
 from seqdesign.report import analyses, fit, next_steps, posterior, progress
-from seqdesign.report.style import Figure
+from seqdesign.report.emulators import Validated, sensitivity_section, validation_section
+from seqdesign.report.experiments import experiments_section
+from seqdesign.report.layout import experiments_of
+from seqdesign.report.section import Plot, Section
 
 MOST_FAILURES = 50
-MOST_VALIDATED = 4  # outputs whose validation is drawn
+MOST_SUGGESTED = 4  # outputs for which measurements are suggested
 PACKAGES = ("seqdesign", "torch", "gpytorch", "botorch", "numpy", "scipy", "pandas")
 
 
-@dataclass(frozen=True)
-class Plot:
-    draw: Callable[[], Figure]
-    caption: str
-
-
-@dataclass(frozen=True)
-class Section:
-    title: str
-    paragraphs: Sequence[str] = ()
-    rows: Sequence[Sequence[str]] = ()  # the first holds the titles
-    plots: Sequence[Plot] = field(default_factory=list)
-
-
-def sections(result: Calibration, validation: Validation | str) -> Iterator[Section]:
-    """`validation` is the emulator's, or why there is none."""
+def sections(result: Calibration, emulators: Sequence[Validated]) -> Iterator[Section]:
     problem = result.problem
     if problem._interface.space.measured:
         yield from _of_the_calibration(result)
@@ -61,9 +40,9 @@ def sections(result: Calibration, validation: Validation | str) -> Iterator[Sect
             yield _fidelities(result)
     if problem._interface.space.measured and result._emulator_is_accurate:
         yield _next(result)
-    if result.emulator is not None:
-        yield _validation(result, validation)
-        yield _sensitivity(result)
+    if emulators:
+        yield validation_section(result, emulators)
+        yield sensitivity_section(result, emulators)
     if isinstance(result, Result):
         yield _failures(result)
     yield Section("Settings and versions", rows=[("setting", "value"), *_settings(result)])
@@ -100,6 +79,8 @@ def _of_the_calibration(result: Calibration) -> Iterator[Section]:
         ),
     ]
     yield Section("Fit", shown, plots=plots)
+    if experiments_of(result).experiment_inputs:
+        yield experiments_section(result)
     if problem._observations.has_discrepancy:
         caption = "Reality less the simulator, with its 90% band. Where that leaves out zero, the simulator is biased."
         yield Section("Discrepancy", plots=[Plot(partial(fit.discrepancy, result), caption)])
@@ -126,20 +107,11 @@ def _of_the_campaign(result: Result) -> Iterator[Section]:
 
 
 def _fidelities(result: Result) -> Section:
-    problem, record = result.problem, result._record
-    assert problem._interface.space.fidelity is not None
-    gaps = np.hstack([next_steps.differences(result, name) for name in problem.outputs])
-    rows = [
-        (
-            problem._interface.space.fidelity.name,
-            "runs",
-            "failed",
-            "cost of one",
-            "share of the cost",
-            "from the last, in noise sds",
-        )
-    ]
-    for i, level in enumerate(problem._interface.space.fidelity.levels):
+    record, fidelity = result._record, result._interface.space.fidelity
+    assert fidelity is not None
+    gaps = np.hstack([next_steps.differences(result, name) for name in result.problem.outputs])
+    rows = [(fidelity.name, "runs", "failed", "cost of one", "share of the cost", "from the last, in noise sds")]
+    for i, level in enumerate(fidelity.levels):
         own = [one for one in record.own if one.level == i and one.status != "pending"]
         failed, share = sum(one.status == "failed" for one in own), record.cost(own) / max(result.cost, 1e-300)
         apart = f"{np.sqrt(np.mean(gaps[i] ** 2)):.2g}" if len(own) > failed and i < record.space.last_level else ""
@@ -152,14 +124,14 @@ def _fidelities(result: Result) -> Section:
 def _next(result: Calibration) -> Section:
     problem, title = result.problem, "What to measure next"
     try:
-        found = [next_steps.Next.of(result, name) for name in problem.outputs[:MOST_VALIDATED]]
+        found = [next_steps.Next.of(result, name) for name in problem.outputs[:MOST_SUGGESTED]]
     except InputError as error:
         return Section(title, [str(error)])
-    names, about = problem._interface.space.inputs + problem.curve, []
+    names, grid, about = result._interface.space.inputs + problem.curve, result._interface.grid, []
     for one in found:
         points = [
             ", ".join(
-                f"{x} = {short(problem._interface.grid.shown(x, np.array([at]))[0])}"
+                f"{x} = {problem.levels[x][int(at)] if x in problem.levels else short(grid.shown(x, at[None])[0])}"
                 for x, at in zip(names, row, strict=True)
                 if x in problem._observations.inputs_of(one.layout.output)
             )
@@ -180,60 +152,6 @@ def _next(result: Calibration) -> Section:
     ]
     caption = "What one more measurement is expected to tell of the parameters. A gain of 0.7 nats halves one interval."
     return Section(title, [" ".join(about)], rows, [Plot(partial(next_steps.gains, result, found), caption)])
-
-
-def _validation(result: Calibration, validation: Validation | str) -> Section:
-    if isinstance(validation, str):
-        return Section("Validation", [validation])
-    about = "The runs were split into five parts, and each part was predicted by an emulator fitted to the others."
-    if isinstance(result, Result) and result._interface.space.measured:
-        about += (
-            " That is result.emulator, which covers the whole prior. The posterior rests on another, which is fitted "
-            "where the posterior lies and is judged in the verdict. What follows matters only for use elsewhere."
-        )
-    plots = [
-        Plot(partial(analyses.validation, validation, output=name), f"Runs of {name} that were held back.")
-        for name in result.problem.outputs[:MOST_VALIDATED]
-    ]
-    return Section("Validation", [about, *validation._points], validation.summary().rows, plots)
-
-
-def _sensitivity(result: Calibration) -> Section:
-    problem, emulator = result.problem, result.emulator
-    assert emulator is not None
-    ranges = {
-        name: list(problem.levels[name]) if name in problem.levels else (low, high) if high > low else low
-        for name, (low, high) in zip(
-            problem._interface.space.inputs, problem._interface.space.box.tolist(), strict=True
-        )
-    }
-    if problem._interface.space.fidelity is not None:
-        ranges[problem._interface.space.fidelity.name] = [problem._interface.space.fidelity.levels[-1]]
-    try:
-        with one_thread():
-            study = Study.of(emulator, [ranges, _priors(problem._observations.parameters)], None, 0)
-            # A calibration's emulator is too rough over the prior to repay a large sample.
-            found = Sensitivity(replace(study, effort=1 / 8 if problem._interface.space.measured else 1), 0.9)
-    except InputError as error:
-        return Section("Sensitivity", [str(error)])
-    about = "How much of the simulator's variation each argument accounts for, over the priors"
-    about += " and the inputs' ranges." if ranges else "."
-    if isinstance(result, Result) and problem._interface.space.measured:
-        about += " Most runs lie near the posterior, so take these shares as rough."
-    plots = [Plot(partial(analyses.sensitivity, found), "Sobol indices, with 90% intervals.")]
-    if emulator.grid is not None and emulator.grid.shape[1] == 1 and len(problem.arguments) > 1:
-        plots.append(Plot(partial(analyses.sensitivity_along, found), "The total indices, along the curve."))
-    beyond = ["The priors reach beyond the runs, where the emulator only guesses."] * bool(found._study.warnings)
-    return Section(
-        "Sensitivity", [" ".join([about, *beyond, *found.warnings[len(found._study.warnings) :]])], plots=plots
-    )
-
-
-def _priors(prior: ParameterSpace) -> Any:
-    """As an analysis takes them."""
-    if prior.dependent or prior.is_integer.any():
-        return pd.DataFrame(prior.rounded(prior.draw(4096, stream(0, "priors"))), columns=list(prior.names))
-    return dict(zip(prior.names, prior.margins, strict=True))
 
 
 def _failures(result: Result) -> Section:

@@ -76,7 +76,9 @@ def by_dates(axes: Axes) -> None:
 
 def plain(name: object, width: int = 28, lines: int = 2) -> str:
     """A user's text as a label: a dollar sign starts no formula, and a long name is folded, and then cut short."""
-    parts = textwrap.wrap(str(name), width)
+    text = " ".join(str(name).split())
+    folded = textwrap.wrap(text.replace("_", "_\n") if len(text) > width else text, width, replace_whitespace=False)
+    parts = [part.replace("\n", "") for part in folded]  # a long name is folded after an underscore, if it has one
     if len(parts) > lines:
         parts[lines - 1 :] = [" ".join(parts[lines - 1 :])[: width - 1] + "…"]
     return "\n".join(parts).replace("$", r"\$")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -24,13 +25,13 @@ class Finding:
     detail: str
 
 
-def findings(result: Calibration, validation: Validation | None) -> list[Finding]:
-    """`validation` is the emulator's by folds, if that could be done."""
+def findings(result: Calibration, validations: Sequence[Validation]) -> list[Finding]:
+    """`validations` are by folds, of each emulator for which that could be done."""
     with one_thread():
         if not result._interface.space.measured:
-            return [_convergence(result), _by_folds(validation)]
+            return [_convergence(result), _by_folds(validations)]
         vague = not result._emulator_is_accurate
-        return [_convergence(result), _emulator(result, validation, vague), _fit(result, vague)]
+        return [_convergence(result), _emulator(result, validations, vague), _fit(result, vague)]
 
 
 def _convergence(result: Calibration) -> Finding:
@@ -50,9 +51,9 @@ def _convergence(result: Calibration) -> Finding:
     return Finding("good", "Converged", f"After {runs}, the emulator is as accurate as was asked.")
 
 
-def _emulator(result: Calibration, validation: Validation | None, vague: bool) -> Finding:
+def _emulator(result: Calibration, validations: Sequence[Validation], vague: bool) -> Finding:
     """A campaign's runs crowd where the posterior lies, and its emulator need only be right there."""
-    if result.emulator is None:
+    if result._emulated is None:
         return Finding("good", "No emulator was needed", "The simulator itself was called for every draw.")
     if vague:
         detail = (
@@ -60,11 +61,11 @@ def _emulator(result: Calibration, validation: Validation | None, vague: bool) -
         )
         return Finding("bad", "The emulator is too vague", detail)
     if not isinstance(result, Result) or len(result.history) <= BATCHES:
-        return _by_folds(validation)
+        return _by_folds(validations)
     if not (result.converged or result.history["as_predicted"].iloc[-BATCHES:].all()):
         return Finding("bad", "The emulator is not yet valid", "Recent runs did not fall where it had predicted.")
     detail = "It predicted the last runs closely enough, before they were made."
-    if validation is not None and not validation.valid:
+    if not all(one.valid for one in validations):
         detail += (
             " Over the whole range of the runs it fails a stricter test, so do not rely on it far from the posterior."
         )
@@ -72,12 +73,12 @@ def _emulator(result: Calibration, validation: Validation | None, vague: bool) -
     return Finding("good", "The emulator is valid", detail)
 
 
-def _by_folds(validation: Validation | None) -> Finding:
-    if validation is None:
+def _by_folds(validations: Sequence[Validation]) -> Finding:
+    if not validations:
         return Finding("open", "The emulator has not been validated", "See the section on validation for why.")
-    if validation.valid:
+    if all(one.valid for one in validations):
         return Finding("good", "The emulator is valid", "Runs that were held back fell where it predicted.")
-    if set(validation.tests["finding"]) <= {"valid", "under-confident"}:
+    if all(set(one.tests["finding"]) <= {"valid", "under-confident"} for one in validations):
         return Finding("open", "The emulator is too cautious", "Its intervals are safe, but wider than they need be.")
     return Finding("bad", "The emulator is not valid", "Runs that were held back did not fall where it predicted.")
 

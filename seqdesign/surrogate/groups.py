@@ -22,6 +22,7 @@ from seqdesign.numerics.tensors import tensor
 from seqdesign.observation.distribution import ErrorDistribution
 from seqdesign.observation.measurements import Measurements
 from seqdesign.observation.model import ObservationModel
+from seqdesign.simulator.design_space import DesignSpace
 from seqdesign.simulator.interface import Interface
 from seqdesign.simulator.runs import Runs
 
@@ -52,6 +53,12 @@ def emulated_apart(interface: Interface, runs: Runs) -> bool:
         return False
     own = np.mean([(interface.experiment_at(condition).needed & needed).sum() for condition in space.conditions])
     return bool(space.experiment_inputs or needed.any(0).sum() > SHORT_CURVE or 0 < own <= needed.sum() / 2)
+
+
+def by_experiment(interface: Interface, runs: Runs) -> DesignSpace:
+    """The design space, in which conditions that are emulated apart count as experiments, stated or not."""
+    space = interface.space
+    return replace(space, experiment_inputs=space.condition_inputs) if emulated_apart(interface, runs) else space
 
 
 @dataclass(frozen=True, eq=False)
