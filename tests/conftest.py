@@ -8,9 +8,7 @@ import seqdesign as sd
 from seqdesign.numerics.threads import one_thread
 from seqdesign.simulator.returned import read_value
 from seqdesign.simulator.runs import Runs
-from seqdesign.simulator.signature import arguments_at
-from seqdesign.surrogate.emulated import FieldEmulator
-from seqdesign.surrogate.groups import FieldRuns
+from seqdesign.surrogate.emulated import Emulated
 
 
 def wave(x, a, b):
@@ -44,19 +42,31 @@ def build(kind):
     return sd.Problem(parameters, field=field, inputs=["x"], outputs=["y"], noise="sd", curve=curve), simulator
 
 
+@pytest.fixture(scope="session")
+def emulate():
+    """Fits the surrogate to runs at given points, or at so many draws from the prior."""
+
+    def fitted(problem, simulator, points, seed=1):
+        rng, interface = np.random.default_rng(seed), problem._interface
+        if isinstance(points, int):
+            conditions = interface.space.conditions
+            theta = interface.space.parameters.draw(points, rng)
+            points = np.hstack([conditions[np.arange(points) % len(conditions)], theta])
+        values = [read_value(interface.experiment_at(at), simulator(**interface.arguments_at(at))) for at in points]
+        with one_thread():
+            return Emulated.fit(interface, problem._observations, Runs(points, np.array(values)), rng)
+
+    return fitted
+
+
 @pytest.fixture(scope="session", params=["point", "curve", "log point", "log curve", "conditions"])
-def field_emulator(request):
+def surrogate(request, emulate):
     """An emulator of few enough runs that its covariance matters."""
     problem, simulator = build(request.param)
-    rng = np.random.default_rng(1)
-    size, conditions = 9 if request.param.endswith("curve") else 16, problem.field.conditions
-    points = np.hstack([conditions[np.arange(size) % len(conditions)], problem.prior.draw(size, rng)])
-    values = np.array([read_value(problem, simulator(**arguments_at(problem, point))) for point in points])
-    with one_thread():
-        field = FieldEmulator.fit(FieldRuns(problem, Runs(points, values)), rng)
+    surrogate = emulate(problem, simulator, 9 if request.param.endswith("curve") else 16)
     if request.param.startswith("log"):
-        assert field.emulator.responses["y"].basis.shift is not None
-    return field
+        assert surrogate.shared.responses["y"].basis.shift is not None
+    return surrogate
 
 
 @pytest.fixture(scope="session")
@@ -67,17 +77,16 @@ def dense():
     """
     import torch
 
-    def moments(field, theta, extra=None):
-        problem = field.problem
-        points = problem.at_every_condition(theta[None])
-        m, size = len(points), len(problem.field.positions)
-        width = size * len(problem.outputs)
+    def moments(surrogate, theta, extra=None):
+        field, points = surrogate.observations.field, surrogate.space.at_every_condition(theta[None])
+        m, size = len(points), len(field.positions)
+        width = size * len(field.outputs)
         rows = np.concatenate(
-            [out.condition * width + i * size + out.position for i, out in enumerate(problem.field.outputs.values())]
+            [out.condition * width + i * size + out.position for i, out in enumerate(field.outputs.values())]
         )
         if extra is not None:
             points, rows = np.vstack([points, extra]), np.append(rows, m * width + np.arange(len(extra) * width))
-        posterior = field.emulator.model.posterior(torch.tensor(points), observation_noise=True)
+        posterior = surrogate.shared.emulator.model.posterior(torch.tensor(points), observation_noise=True)
         return posterior.mean.flatten().numpy()[rows], posterior.distribution.covariance_matrix.numpy()[
             np.ix_(rows, rows)
         ]

@@ -42,7 +42,7 @@ def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch, capsys):
         for line in text.splitlines() * (kind == "sh"):
             program, *words = shlex.split(line)
             assert (program, main(words)) == ("seqdesign", 0), capsys.readouterr().err
-    assert capsys.readouterr().out or scope["problem"].calibrates
+    assert capsys.readouterr().out or scope["problem"]._interface.space.measured
 
 
 SERVER = """

@@ -37,3 +37,13 @@ def test_the_posterior_is_announced_on_a_terminal_and_nowhere_else(impatient, mo
         monkeypatch.setattr(sys, "stderr", stream)
         sd.calibrate(*line[:2], seed=0, draws=1000)
         assert ("sampling the posterior" in stream.getvalue()) == stream.isatty()
+
+
+@pytest.mark.parametrize("wanted", [None, False])
+def test_a_log_gets_plain_lines_from_long_work_unless_progress_is_off(wanted, monkeypatch, line):
+    monkeypatch.setattr(progress, "FIRST_LINE", 0.01)
+    monkeypatch.setattr(sys, "stderr", log := io.StringIO())
+    sd.Campaign(*line[:2], seed=0, progress=wanted).run(7).summary()
+    lines = log.getvalue().splitlines()
+    assert any(" of 7 runs" in one for one in lines) == bool(lines) == (wanted is None)
+    assert all(one.startswith("seqdesign [0:") and one.isprintable() for one in lines)

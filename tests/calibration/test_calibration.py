@@ -27,9 +27,9 @@ def test_a_linear_model_has_its_closed_form_posterior(line):
 
 def test_so_has_an_emulator_of_its_runs(line):
     problem, simulator, mean, covariance = line
-    theta = problem.prior.draw(15, np.random.default_rng(0))
+    theta = problem._observations.parameters.draw(15, np.random.default_rng(0))
     runs = pd.DataFrame(
-        {"a": theta[:, 0], "b": theta[:, 1], "y": [simulator(problem.grid.rows[:, 0], *t) for t in theta]}
+        {"a": theta[:, 0], "b": theta[:, 1], "y": [simulator(problem._interface.grid.rows[:, 0], *t) for t in theta]}
     )
     calibration = sd.calibrate(problem, runs=runs, seed=0)
     np.testing.assert_allclose(calibration.posterior.sample(4000, seed=0).cov(), covariance, rtol=0.12)

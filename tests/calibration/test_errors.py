@@ -8,15 +8,14 @@ import pytest
 from scipy import stats
 
 import seqdesign as sd
-from seqdesign.calibration.likelihood import fit_of
+from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.design.information import Information
 from seqdesign.emulator.selection import common_evidence
 from seqdesign.numerics.tensors import tensor
 from seqdesign.observation.distribution import ErrorDistribution
-from seqdesign.simulator.runs import Runs
-from seqdesign.surrogate.emulated import FieldEmulator
-from seqdesign.surrogate.groups import FieldRuns
-from seqdesign.surrogate.surrogate import Direct, Emulated, Joint
+from seqdesign.surrogate.direct import Direct
+from seqdesign.surrogate.emulated import Emulated
+from seqdesign.surrogate.joint import Joint
 from simulators import decay
 
 X = np.array([0.1, 0.1, 0.4, 0.7, 0.7, 0.7, 1.0])
@@ -32,31 +31,30 @@ def matern(squares):
 def test_the_likelihood_is_the_normal_density_of_every_row():
     field = {"x": X, "metal": METAL, "y": Z}
     problem = sd.Problem({"a": (0, 4)}, field=field, inputs=["x", "metal"], outputs=["y"], discrepancy=True)
-    assert problem.unknowns.names[1:3] == ("noise_y", "discrepancy_sd_y")
+    assert problem._observations.unknowns.names[1:3] == ("noise_y", "discrepancy_sd_y")
     particles = np.array([[2.0, 0.1, 0.3, 0.5, 2.0], [1.0, 0.4, 0.05, 0.1, 0.7]])
-    source = Direct(problem, lambda x, metal, a: a * x + (metal == "tin"))
+    direct = Direct(problem._interface, problem._observations, lambda x, metal, a: a * x + (metal == "tin"))
     for found, (a, noise, size, along_x, across) in zip(
-        fit_of(source, particles).log_likelihood, particles, strict=True
+        LogPosterior(direct).fit(particles).log_likelihood, particles, strict=True
     ):
         squares = ((X[:, None] - X) / along_x) ** 2 + (METAL[:, None] != METAL) / across**2
         covariance = size**2 * matern(squares) + noise**2 * np.eye(7)
         assert found == pytest.approx(stats.multivariate_normal(a * X + (METAL == "tin"), covariance).logpdf(Z))
 
 
-def biased_emulator(curve):
+def biased_emulator(emulate, curve):
     stated = {"inputs": ["x"], "outputs": ["y"], "discrepancy": True, "curve": ["x"] * curve}
     problem, rng = sd.Problem({"a": (0, 4)}, field={"x": X, "y": Z}, **stated), np.random.default_rng(0)
     points = rng.uniform([0.1, 0], [1, 4], (5 if curve else 9, 2))[:, curve:]
-    x = problem.grid.rows.T if curve else points[:, :1]
-    return FieldEmulator.fit(FieldRuns(problem, Runs(points, (3 * np.sin(2 * points[:, -1:] * x))[:, None])), rng)
+    return emulate(problem, lambda x, a: 3 * np.sin(2 * a * x), points)
 
 
 @pytest.mark.parametrize("curve", [0, 1])
-def test_an_emulators_covariance_adds_to_the_discrepancys(curve, dense):
-    field = biased_emulator(curve)
+def test_an_emulators_covariance_adds_to_the_discrepancys(curve, dense, emulate):
+    field = biased_emulator(emulate, curve)
     particles, setting = np.array([[1.1, 0.1, 0.3, 0.5], [2.9, 0.4, 0.05, 0.1]]), np.unique(X, return_inverse=True)[1]
     for found, (a, noise, size, length) in zip(
-        fit_of(Emulated(field, conditional=True), particles).log_likelihood, particles, strict=True
+        LogPosterior(field, conditional=True).fit(particles).log_likelihood, particles, strict=True
     ):
         mean, v = dense(field, np.array([a]))
         covariance = (
@@ -65,17 +63,19 @@ def test_an_emulators_covariance_adds_to_the_discrepancys(curve, dense):
         assert found == pytest.approx(stats.multivariate_normal(mean[setting], covariance).logpdf(Z), rel=1e-6)
 
 
-def test_the_gain_allows_for_each_particles_own_errors():
-    field, point = biased_emulator(0), np.array([[0.4, 1.5]])
+def test_the_gain_allows_for_each_particles_own_errors(emulate):
+    field, point = biased_emulator(emulate, 0), np.array([[0.4, 1.5]])
     particles = np.array([[1.1, 0.1, 0.3, 0.5], [1.9, 0.4, 0.05, 0.1]])
-    before, after = (fit_of(Emulated(f), particles).hidden.mean() for f in (field, field.condition_on_pending(point)))
+    before, after = (
+        LogPosterior(f).fit(particles).emulator_information.mean() for f in (field, field.condition_on_pending(point))
+    )
     assert Information(field, particles)(tensor(point)).item() == pytest.approx(before - after, rel=1e-4)
 
 
 @pytest.mark.parametrize("curve", [0, 1])
-def test_a_joint_particle_is_the_modular_one_under_its_own_hyperparameters(curve):
-    field = biased_emulator(curve)
-    response, modular = field.emulator.responses["y"], np.array([[1.1, 0.1, 0.3, 0.5]])
+def test_a_joint_particle_is_the_modular_one_under_its_own_hyperparameters(curve, emulate):
+    field = biased_emulator(emulate, curve)
+    response, modular = field.shared.emulator.responses["y"], np.array([[1.1, 0.1, 0.3, 0.5]])
     kernel, found, expected = response.process.kernel, [], []
     for lengths, variance in (np.ones(2 - curve), 1.0), (np.array([0.5, 0.8][curve:]), 1.7):
         settings = kernel.hyperparameters.clone()
@@ -85,10 +85,12 @@ def test_a_joint_particle_is_the_modular_one_under_its_own_hyperparameters(curve
         evidence = common_evidence(response.training, other.process.y)
         columns, dof = evidence.size / len(evidence.sites), len(evidence.sites) - 1
         runs = evidence(other.process.kernel).item() - columns * dof / 2 * (np.log(variance) + 1 / variance)
-        varied = FieldEmulator(field.problem, field.emulator._with({"y": other}), field.fitted_to)
-        expected.append(runs + fit_of(Emulated(varied, conditional=True), modular).log_likelihood[0])
+        varied = Emulated(field.everything, [replace(field.shared, responses={"y": other})])
+        expected.append(runs + LogPosterior(varied, conditional=True).fit(modular).log_likelihood[0])
         particle = np.append(modular, [*lengths, variance])[None]
-        found.append(fit_of(Joint(field, conditional=True), particle).log_likelihood[0])
+        found.append(
+            LogPosterior(Joint(field.everything, field.emulators), conditional=True).fit(particle).log_likelihood[0]
+        )
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
@@ -131,9 +133,10 @@ def test_a_discrepancy_widens_a_confidently_wrong_posterior():
 def test_a_discrepancys_settings_can_be_fixed_or_given_priors():
     bias = sd.Discrepancy(sd=0.5, length={"x": stats.gamma(2)})
     problem = sd.Problem({"a": (0, 4)}, field={"x": X, "y": Z}, inputs=["x"], outputs=["y"], noise=1, discrepancy=bias)
-    assert problem.unknowns.names == ("a", "discrepancy_length_y_x")
+    assert problem._observations.unknowns.names == ("a", "discrepancy_length_y_x")
     np.testing.assert_allclose(
-        ErrorDistribution(problem, "y", np.array([[1, 0.3]])).noise.bias[0, 0, :2], [0.25, 0.25 * matern(1)]
+        ErrorDistribution(problem._observations, "y", np.array([[1, 0.3]])).noise.bias[0, 0, :2],
+        [0.25, 0.25 * matern(1)],
     )
 
 

@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import seqdesign as sd
+from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.calibration.prediction import predictive
 from seqdesign.calibration.questions import Question
-from seqdesign.surrogate.surrogate import Emulated
 
 X = np.array([0.1, 0.1, 0.4, 0.7, 0.7, 1.0])
 Z = np.array([0.3, 0.1, 1.1, 1.2, 1.5, 2.4])
@@ -46,7 +46,7 @@ def calibration(request):
     problem = line(curve=["x"] if "curve" in kind else {"x": [0, 0.3, 1.2]} if "grid" in kind else [])
     if "runs" not in kind:
         return sd.calibrate(problem, lambda x, a: a * x, seed=0)
-    x = problem.grid.rows[:, 0] if problem.curve else np.linspace(0, 1.1, 5)
+    x = problem._interface.grid.rows[:, 0] if problem.curve else np.linspace(0, 1.1, 5)
     runs = pd.DataFrame([(at, a, a * at) for a in np.linspace(-1, 5, 6) for at in x], columns=["x", "a", "y"])
     return sd.calibrate(problem, runs=runs, seed=0, method="joint" if "joint" in kind else "bayes")
 
@@ -88,16 +88,16 @@ def test_cross_validation(calibration, folds, fold_of):
     np.testing.assert_allclose(found.estimates["a"], slopes, atol=0.06)
 
 
-def test_only_the_conditional_likelihood_lets_the_measurements_correct_the_emulator(field_emulator, dense):
-    problem, theta = field_emulator.problem, np.array([1.1, 0.2])
-    measured = problem.field.outputs["y"]
+def test_only_the_conditional_likelihood_lets_the_measurements_correct_the_emulator(surrogate, dense):
+    field, theta = surrogate.observations.field, np.array([1.1, 0.2])
+    measured = field.outputs["y"]
     n = len(measured.mean)
-    mean, v = (moment[(slice(n),) * moment.ndim] for moment in dense(field_emulator, theta))
+    mean, v = (moment[(slice(n),) * moment.ndim] for moment in dense(surrogate, theta))
     gain = np.linalg.solve(v + np.diag(measured.variance), v).T
-    question = Question("y", "reality", problem.field.locations("y"), np.zeros(n))
-    found = predictive(Emulated(field_emulator), theta[None], question)
+    question = Question("y", "reality", field.locations("y"), np.zeros(n))
+    found = predictive(LogPosterior(surrogate), theta[None], question)
     np.testing.assert_allclose([found.mean, found.sd**2], [mean, v.diagonal()], rtol=1e-3)
-    found = predictive(Emulated(field_emulator, conditional=True), theta[None], question)
+    found = predictive(LogPosterior(surrogate, conditional=True), theta[None], question)
     np.testing.assert_allclose(found.mean, mean + gain @ (measured.mean - mean), rtol=1e-5)
     np.testing.assert_allclose(found.sd**2, (v - gain @ v).diagonal(), rtol=1e-3)
 

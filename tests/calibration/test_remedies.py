@@ -38,7 +38,7 @@ def test_the_summary_suggests_the_remedy_and_the_remedy_works(z, stated, advice,
     assert [advice in warning for warning in calibrated(z, stated).warnings] == [True]
     result = calibrated(z, mended)
     assert result.warnings == []
-    assert stats.kstest(quantile_residuals(result._source, result._best, "y")[1], "norm").pvalue > 0.01
+    assert stats.kstest(quantile_residuals(result._target, result._best, "y")[1], "norm").pvalue > 0.01
 
 
 def test_the_settings_come_with_their_draws():

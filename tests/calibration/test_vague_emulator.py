@@ -31,7 +31,9 @@ def test_inferred_noise_leaves_the_intervals_as_wide_as_the_emulators_error(seed
     found = sd.calibrate(problem(), runs=runs(seed), seed=0, draws=500)
     draws = found.posterior.sample(500, seed=0)
     assert (np.abs(draws.median() - TRUTH) < 3 * draws.std()).all()
-    least = min(np.sqrt(np.mean((y - found.problem.field.outputs["y"].mean) ** 2)) for y in runs(seed)["y"])
+    least = min(
+        np.sqrt(np.mean((y - found.problem._observations.field.outputs["y"].mean) ** 2)) for y in runs(seed)["y"]
+    )
     (row,) = (line for line in str(found.summary()).splitlines() if line.startswith("noise of y"))
     assert float(row.split()[-1]) == pytest.approx(least, rel=1e-4)
 

@@ -1,5 +1,7 @@
 """Whole campaigns against posteriors found by quadrature, which shares no code with the package."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -49,7 +51,11 @@ def exact_flu():
 def test_the_flu_reaches_its_exact_posterior_in_any_units(exact_flu, factor):
     field = pd.read_csv(flu.Path(flu.__file__).parent / "data" / "flu1978.csv").sample(frac=1, random_state=0)
     parameters = dict(
-        zip(flu.problem.parameters, zip(flu.problem.prior.low, flu.problem.prior.high, strict=True), strict=True)
+        zip(
+            flu.problem.parameters,
+            zip(flu.problem._observations.parameters.low, flu.problem._observations.parameters.high, strict=True),
+            strict=True,
+        )
     )
     stated = {"inputs": ["day"], "outputs": ["in_bed"], "curve": ["day"], "noise": 18 * factor}
     problem = sd.Problem(parameters, field=field.assign(in_bed=field.in_bed * factor), **stated)
@@ -70,7 +76,7 @@ def test_too_few_runs_are_said_to_be_too_few():
     for example, budget in (damblin, 9), (g_sobol, 19):
         result = sd.Campaign(example.problem, example.simulator, seed=0).run(budget)
         assert not result.converged
-        assert "Not converged: the emulator is still unsure" in result.summary()
+        assert re.search("Not converged: (the emulator is still unsure|no run fits)", result.summary())
 
 
 def test_a_second_mode_is_found_before_the_campaign_stops():

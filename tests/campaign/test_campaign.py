@@ -204,7 +204,7 @@ def test_a_criterion_may_be_an_acquisition_function_or_name_the_run():
 
     campaign = toy(criterion=most_uncertain)
     before, last = campaign.run(6), campaign.run(7).runs.tail(1)
-    others = damblin.problem.at_every_condition(np.linspace(5, 15, 50)[:, None])
+    others = damblin.problem._interface.space.at_every_condition(np.linspace(5, 15, 50)[:, None])
     assert before.emulator.predict(last).variance[0] > np.quantile(before.emulator.predict(others).variance, 0.95)
 
     named = toy(criterion=lambda state: {"t": 6 + len(state.chosen), "x": 0.5}).run(8)

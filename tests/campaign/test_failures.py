@@ -45,12 +45,18 @@ def test_a_posterior_that_borders_on_failures_says_so(line):
 
 def test_a_limit_is_learnt_and_scattered_failures_are_not_one():
     rng = np.random.default_rng(0)
-    points, new = flu.problem.prior.draw(60, rng), flu.problem.prior.draw(2000, rng)
+    points, new = (
+        flu.problem._observations.parameters.draw(60, rng),
+        flu.problem._observations.parameters.draw(2000, rng),
+    )
     beyond = points[:, 0] > 3
-    learnt = Failures(flu.problem, points[beyond], points[~beyond])
+    learnt = Failures(flu.problem._interface.space, points[beyond], points[~beyond])
     assert np.mean(learnt.at(new) == (new[:, 0] > 3)) > 0.95
     assert '"contact" is above about' in learnt.described
-    shares = [Failures(flu.problem, *np.split(rng.permutation(points), [12])).at(new).mean() for _ in range(20)]
+    shares = [
+        Failures(flu.problem._interface.space, *np.split(rng.permutation(points), [12])).at(new).mean()
+        for _ in range(20)
+    ]
     assert np.median(shares) == 0
 
 

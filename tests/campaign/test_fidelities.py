@@ -153,7 +153,7 @@ def test_a_program_on_two_workers_with_costs_from_its_times(tmp_path):
         (lambda: sd.Fidelity("n", [8, 16], costs=[1]), "one for each"),
         (lambda: posed(sd.Fidelity("a", [8, 16])), '"a"'),
         (lambda: posed([8, 16]), "such as Fidelity"),
-        (lambda: sd.Campaign(posed(), decay).run(1), "too small for the last level"),
+        (lambda: sd.Campaign(posed(), decay).run(1), "too small to start.*in runs of the last level"),
     ],
 )
 def test_bad_input_is_named(make, message):

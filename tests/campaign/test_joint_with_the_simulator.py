@@ -91,7 +91,7 @@ def test_an_edit_is_named_until_its_runs_are_accepted_or_set_aside():
     edited = campaign(templated("{k} 1.0\n"))
     assert "the template in.txt" in edited.run(14).summary().replace("\n  ", " ")
     assert edited.outdated == sd.Campaign(PROBLEM, directory="kept").outdated == before.runs.run_id.tolist()
-    assert findings(edited.result(), None)[0].headline == "The simulator has changed"
+    assert findings(edited.result(), [])[0].headline == "The simulator has changed"
     edited.accept()
     assert edited.result().warnings == []
 

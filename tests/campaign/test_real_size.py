@@ -101,7 +101,7 @@ def test_the_temperature_widens_a_posterior_as_averaging_over_drawn_functions_do
     runs = {"a": a, "y": list(np.sin(np.outer(a, t)))}
     calibration = sd.calibrate(problem, runs=runs, kernel="matern32", seed=0)
     grid = np.linspace(1.1, 1.4, 301)
-    functions = calibration._source.emulator.emulator.sample(grid[:, None], 2000, seed=0)
+    functions = calibration._emulated.shared.emulator.sample(grid[:, None], 2000, seed=0)
     density = np.exp(-(((functions - field["y"]) / 0.004) ** 2).sum(-1) / 2 + 1e-300) + 1e-300
     cut = (density / density.sum(1, keepdims=True)).mean(0)
     sd_of_cut, alone = np.sqrt(cut @ (grid - cut @ grid) ** 2), 0.004 / np.linalg.norm(t * np.cos(1.25 * t))

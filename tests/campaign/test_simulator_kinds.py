@@ -33,7 +33,7 @@ def exact():
 
 def test_without_a_field_it_stops_at_the_accuracy_asked():
     problem, sizes = sd.Problem({"a": (0, 1), "b": stats.norm(1, 0.3)}, outputs=["y"]), []
-    new = pd.DataFrame(problem.prior.draw(3000, np.random.default_rng(0)), columns=["a", "b"])
+    new = pd.DataFrame(problem._observations.parameters.draw(3000, np.random.default_rng(0)), columns=["a", "b"])
     for accuracy in 0.05, 0.001:
         result = sd.Campaign(problem, wave, accuracy=accuracy, seed=0).run(100)
         assert result.converged
@@ -46,12 +46,14 @@ def test_without_a_field_it_stops_at_the_accuracy_asked():
         result.estimate  # noqa: B018
 
 
-def test_the_criterion_is_the_fall_in_average_variance(field_emulator):
-    problem, emulator, rng = field_emulator.problem, field_emulator.emulator, np.random.default_rng(0)
-    reference, candidate = np.split(rng.permutation(problem.at_every_condition(problem.prior.draw(12, rng)))[:12], [11])
+def test_the_criterion_is_the_fall_in_average_variance(surrogate):
+    space, emulator, rng = surrogate.space, surrogate.shared.emulator, np.random.default_rng(0)
+    reference, candidate = np.split(
+        rng.permutation(space.at_every_condition(space.parameters.draw(12, rng)))[:12], [11]
+    )
     expected = 0
     for name, response in emulator.responses.items():
-        u = torch.tensor(problem.scale.embed(reference))
+        u = torch.tensor(space.scale.embed(reference))
         (centre, before), (_, after) = (
             one.responses[name].marginal(u) for one in (emulator, emulator._condition_on_pending(candidate))
         )

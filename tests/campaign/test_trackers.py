@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import seqdesign as sd
-from seqdesign.campaign import stopping
+from seqdesign.campaign.stopping import Obstacle, Progress, judge_posterior
 from simulators import damblin
 
 
@@ -29,7 +29,7 @@ def test_divergence_and_change_match_quadrature_on_a_posterior_that_is_not_gauss
     densities = []
 
     def density(batch):
-        log = batch._state.target.log_likelihood(batch.problem.prior.scale.to_unit(t))
+        log = batch._inference.sample.target.log_likelihood(batch.problem._observations.parameters.scale.to_unit(t))
         densities.append(log - np.logaddexp.reduce(log))
 
     reference = stats.beta(2, 2, 5, 10)
@@ -69,30 +69,31 @@ def test_a_users_tracker_fills_columns_but_cannot_overwrite_one(line):
     assert len(campaign.runs) == 6
 
 
-CALM = {"likelihood_error": 1e-3, "change": 1e-3, "doubt": 0.0, "batch_runs": 1}
+CALM = Progress(runs=1, error=1e-3, change=1e-3, other_modes=0)
 
 
 @pytest.mark.parametrize(
-    ("rows", "obstacle"),
+    ("batches", "obstacle"),
     [
         ([CALM] * 4, None),
-        ([CALM] * 3, "yet to confirm"),
-        ([CALM] * 3 + [CALM | {"likelihood_error": 0.05}], "still unsure"),
-        ([CALM, CALM | {"likelihood_error": 0.1}, CALM, CALM], "yet to confirm"),
-        ([CALM, CALM, CALM | {"change": 1.0}, CALM], "still moving"),
-        ([CALM] * 3 + [CALM | {"doubt": 1.0}], "not yet ruled out"),
-        ([CALM] * 3 + [CALM | {"doubt": np.nan}], "not yet ruled out"),
-        ([CALM | {"likelihood_error": 0.1}, CALM | {"batch_runs": 8}], None),
-        ([CALM, CALM | {"batch_runs": 8, "change": 1.0}], "still moving"),
+        ([CALM] * 3, Obstacle.UNCONFIRMED),
+        ([CALM] * 3 + [replace(CALM, error=0.05)], Obstacle.EMULATOR_ERROR),
+        ([CALM, replace(CALM, error=0.05), CALM, CALM], Obstacle.UNCONFIRMED),
+        ([CALM, CALM, replace(CALM, error=0.05), CALM], None),
+        ([CALM, CALM, replace(CALM, error=0.1), CALM], Obstacle.UNCONFIRMED),
+        ([CALM, CALM, replace(CALM, change=1.0), CALM], Obstacle.MOVING),
+        ([CALM] * 3 + [replace(CALM, other_modes=1)], Obstacle.OTHER_MODES),
+        ([CALM] * 3 + [replace(CALM, other_modes=None)], Obstacle.OTHER_MODES),
+        ([replace(CALM, error=0.1), replace(CALM, runs=8)], None),
+        ([CALM, replace(CALM, runs=8, change=1.0)], Obstacle.MOVING),
     ],
 )
-def test_each_condition_of_the_stopping_rule_can_hold_it_back(rows, obstacle):
-    found = stopping.unsettled(rows, tolerance=0.04, runs=3)
-    assert found is None if obstacle is None else obstacle in found
+def test_each_condition_of_the_stopping_rule_can_hold_it_back(batches, obstacle):
+    assert judge_posterior(batches, tolerance=0.04, runs=3).obstacle is obstacle
 
 
 def test_an_emulator_that_is_caught_overconfident_is_trusted_less(line):
     problem, simulator, *_ = line
-    state = sd.Campaign(problem, simulator, seed=0).run(8)._history.state
-    honest, caught = (replace(state.sample, ratios=(ratio,) * 3) for ratio in (0.5, 9.0))
+    state = sd.Campaign(problem, simulator, seed=0).run(8)._inference
+    honest, caught = (replace(state.sample, overconfidence=factor) for factor in (1.0, 9.0))
     assert caught.error == pytest.approx(9 * honest.error)

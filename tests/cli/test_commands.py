@@ -12,7 +12,7 @@ import pytest
 
 import seqdesign as sd
 from seqdesign.cli.project import Project
-from simulators import circuit
+from simulators import catchment, circuit
 
 
 def cooling(minute, rate, room):
@@ -163,6 +163,47 @@ def test_the_circuit_runs_from_its_campaign_file_alone(cli, program):
     shutil.copytree(circuit.FOLDER, "clipper", ignore=shutil.ignore_patterns("*-results"))
     emission = cli("run", "clipper", "--json").data["estimates"]["emission"]
     assert abs(emission["estimate"] - circuit.TRUTH["emission"]) < 3 * emission["sd"] < 0.15
+
+
+@pytest.mark.slow
+def test_swmm_goes_from_its_campaign_file_to_a_report(cli):
+    shutil.copytree(catchment.FOLDER, "catchment", ignore=shutil.ignore_patterns("*-results"))
+    found = cli("run", "catchment", "--json").data
+    for name, truth in catchment.TRUTH.items():
+        assert abs(found["estimates"][name]["estimate"] - truth) < 3.5 * found["estimates"][name]["sd"] < 0.3 * truth
+    assert "The model fits" in cli("report", "catchment", "-o", "report.html").out
+    assert "<td>storm = august</td>" in Path("report.html").read_text()
+
+
+STORMS = """
+[parameters]
+rate = [0.1, 1]
+
+[problem]
+field = { storm = ["may", "may", "may", "june", "june"], t = [1, 2, 3, 7, 8], y = [0.61, 0.37, 0.22, 0.03, 0.02] }
+inputs = ["storm", "t"]
+outputs = ["y"]
+curve = ["t"]
+experiments = "storm"
+noise = 0.01
+
+[campaign]
+seed = 0
+"""
+
+
+def test_experiments_are_asked_for_and_told_at_their_own_times(cli):
+    Path("campaign.toml").write_text(STORMS)
+    for batch in range(3):
+        cli("ask", "-o", f"{batch}.csv")
+        runs = sd.read_table(f"{batch}.csv")
+        for _, run in runs.groupby("run_id"):
+            assert run.t.tolist() == {"may": [1, 2, 3], "june": [7, 8]}[run.storm.iloc[0]]
+        runs.assign(y=np.exp(-runs.rate * runs.t)).to_csv("done.csv", index=False)
+        assert cli("tell", "done.csv", "--json").data["pending"] == 0
+    Path("at.csv").write_text("storm,t\nmay,2\njune,7\n")
+    cli("predict", "at.csv", "-o", "predicted.csv")
+    np.testing.assert_allclose(sd.read_table("predicted.csv").y_mean, np.exp([-1, -3.5]), atol=0.015)
 
 
 LEVELLED = """

@@ -61,10 +61,10 @@ def test_what_toml_has_no_type_for(cli):
     Path("campaign.toml").write_text(EVERYTHING, "utf-16")
     Path("own code.py").write_text(CODE)
     problem = Project(Path()).problem
-    np.testing.assert_allclose([margin.mean() for margin in problem.prior.margins], [1, 1.6])
-    assert problem.grid.rows.ravel().tolist() == [0, 0.5, 1, 1.5, 2]
-    assert problem.errors.settings["noise_v"].median() == pytest.approx(0.2)
-    assert [problem.errors.settings[f"discrepancy_{name}"] for name in ("sd_u", "length_u_t")] == [0.3, 2]
+    np.testing.assert_allclose([margin.mean() for margin in problem._observations.parameters.margins], [1, 1.6])
+    assert problem._interface.grid.rows.ravel().tolist() == [0, 0.5, 1, 1.5, 2]
+    assert problem._observations.nuisances["noise_v"].median() == pytest.approx(0.2)
+    assert [problem._observations.nuisances[f"discrepancy_{name}"] for name in ("sd_u", "length_u_t")] == [0.3, 2]
     assert cli("run", "--json", code=3).data["ok"] == 11
     assert Path("out/journal.jsonl").exists()
 

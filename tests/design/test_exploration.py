@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import seqdesign as sd
-from seqdesign.campaign import calibration_state
-from seqdesign.design import descent, policy
+from seqdesign.campaign import calibrating
+from seqdesign.design import descent, exploration, policy
 from simulators.larger import CASES
 
 T = np.linspace(0, 3, 10)
@@ -29,7 +29,7 @@ def test_descent_finds_a_fit_on_a_plateau_sooner(monkeypatch):
         return (case.residuals(runs[list(case.parameters)].to_numpy()) ** 2).mean(1).min() / case.noise**2
 
     descended = [best(seed) for seed in range(3)]
-    monkeypatch.setattr(descent, "step", lambda state, distrust: None)
+    monkeypatch.setattr(descent, "step", lambda *given: None)
     assert np.median(descended) < np.median([best(seed) for seed in range(3)]) / 2
 
 
@@ -49,7 +49,7 @@ def test_the_emulators_other_minima_lead_to_a_mirror_image(monkeypatch):
         return (result.posterior._draws < 0).mean()
 
     assert negative() == pytest.approx(0.5, abs=0.1)
-    monkeypatch.setattr(calibration_state, "other_minima", lambda found, rng: np.empty((0, 1)))
+    monkeypatch.setattr(exploration, "other_minima", lambda found, rng: np.empty((0, 1)))
     assert negative() < 0.01
 
 
@@ -71,15 +71,13 @@ def test_a_spare_run_finds_a_mode_that_the_emulator_does_not_hint_at(monkeypatch
 
 
 def test_spare_runs_serve_a_fringe_beyond_the_posteriors_own_draws(line, monkeypatch):
-    state = sd.Campaign(*line[:2], seed=0).run(20)._history.state
+    state = sd.Campaign(*line[:2], seed=0).run(20)._inference
     monkeypatch.setattr(policy, "least_implausible", lambda found, rng: [])
 
     def reach():
-        aims = (
-            state.aim(state.field, state.sample.source.failures, False, state.draws[0], rng)
-            for rng in map(np.random.default_rng, range(5))
-        )
-        return np.vstack([aim.support for aim in aims]).std(0)
+        return np.vstack(
+            [policy._support(state.sample, np.random.default_rng(i), policy.FRINGE) for i in range(5)]
+        ).std(0)
 
     wide = reach()
     monkeypatch.setattr(policy, "FRINGE", 1.0)
@@ -98,19 +96,19 @@ def test_while_nothing_fits_the_posterior_reaches_beyond_the_minimum_that_the_ru
         return np.ptp(np.quantile(result.posterior._draws, [0.05, 0.95]))
 
     assert reach() > 0.5
-    monkeypatch.setattr(calibration_state, "misfit_temperature", lambda runs: 1.0)
+    monkeypatch.setattr(calibrating, "misfit_temperature", lambda runs: 1.0)
     assert reach() < 0.1
 
 
 def test_while_nothing_fits_it_does_not_stop_in_that_minimum(monkeypatch):
     problem, runs = curve({"a": (0.3, 5)}, sine, [4.0], 0.05), table(sine, np.linspace(1, 1.8, 10))
     monkeypatch.setattr(policy, "least_implausible", lambda found, rng: [])
-    monkeypatch.setattr(calibration_state, "misfit_temperature", lambda runs: 1.0)
-    monkeypatch.setattr(calibration_state, "other_minima", lambda found, rng: np.empty((0, 1)))
+    monkeypatch.setattr(calibrating, "misfit_temperature", lambda runs: 1.0)
+    monkeypatch.setattr(exploration, "other_minima", lambda found, rng: np.empty((0, 1)))
 
     def estimate():
         return sd.Campaign(problem, sine, runs=runs, kernel="matern52", seed=0).run(30).estimate["a"]
 
     assert estimate() == pytest.approx(4, abs=0.05)
-    monkeypatch.setattr(calibration_state, "least_implausible", lambda found, rng: np.empty((0, 1)))
+    monkeypatch.setattr(exploration, "least_implausible", lambda found, rng: np.empty((0, 1)))
     assert estimate() < 2

@@ -38,12 +38,12 @@ def test_the_first_design_lies_on_the_field_and_follows_the_prior():
 def test_space_filling_is_one_hypercube_of_the_whole_budget():
     runs = sd.Campaign(ball.problem, ball.simulator, criterion="space-filling", batch_size=5, seed=0).run(25).runs
     assert len(runs) == 25
-    assert is_latin(ball.problem.scale.to_unit(runs[["height", "g"]].to_numpy()))
+    assert is_latin(ball.problem._interface.space.scale.to_unit(runs[["height", "g"]].to_numpy()))
 
 
 def test_space_filling_adds_runs_in_the_gaps():
     campaign = sd.Campaign(damblin.problem, criterion="space-filling", seed=0)
-    first, more = (damblin.problem.scale.to_unit(asked(campaign, n)) for n in (10, 1))
+    first, more = (damblin.problem._interface.space.scale.to_unit(asked(campaign, n)) for n in (10, 1))
     assert is_latin(first)
     anywhere = np.random.default_rng(0).random((2000, 2))
     assert cdist(more, first).min() > np.quantile(cdist(anywhere, first).min(1), 0.99)

@@ -7,20 +7,20 @@ from seqdesign.design.improvement import (
     ExpectedImprovement,
     by_tradeoff,
     by_variance,
-    expected_squares,
     variances,
 )
 from seqdesign.numerics.tensors import tensor
+from seqdesign.surrogate.misfits import Misfits
 from simulators import damblin
 
 
 def noise_of(field):
-    return field.instruments(field.fitted_to.typical[None])
+    return field.errors(field.typical[None])
 
 
 def brute_force(field, dense, theta, size=200_000):
     """Plain Monte Carlo draws of SS(θ)."""
-    outputs = field.problem.field.outputs.values()
+    outputs = field.observations.field.outputs.values()
     z, noise = np.concatenate([m.mean for m in outputs]), np.concatenate([m.variance for m in outputs])
     draws = np.random.default_rng(0).multivariate_normal(
         *dense(field, theta), size, method="eigh", check_valid="ignore"
@@ -29,18 +29,18 @@ def brute_force(field, dense, theta, size=200_000):
 
 
 @pytest.mark.parametrize("theta", [[1.2, 0.3], [0.7, -0.6]])
-def test_ei_and_the_expected_sum_agree_with_brute_force(field_emulator, dense, theta):
-    sums, noise = brute_force(field_emulator, dense, np.array(theta)), noise_of(field_emulator)
+def test_ei_and_the_expected_sum_agree_with_brute_force(surrogate, dense, theta):
+    sums, noise = brute_force(surrogate, dense, np.array(theta)), noise_of(surrogate)
     least = np.quantile(sums, 0.4)
-    found = ExpectedImprovement(field_emulator, noise, least, seed=0, draws=8192)(tensor([theta]))
+    found = ExpectedImprovement(surrogate, noise, least, seed=0, draws=8192)(tensor([theta]))
     assert found.item() == pytest.approx(np.maximum(least - sums, 0).mean(), rel=0.02)
-    assert expected_squares(field_emulator, noise, np.array([theta]))[0] == pytest.approx(
+    assert Misfits.at(surrogate, np.array([theta]), surrogate.typical).expected[0] == pytest.approx(
         sums.mean(), abs=4 * sums.std() / 447
     )
 
 
-def test_where_ei_is_zero_the_lowest_draw_guides(field_emulator):
-    criterion = ExpectedImprovement(field_emulator, noise_of(field_emulator), least=0.0, seed=0)
+def test_where_ei_is_zero_the_lowest_draw_guides(surrogate):
+    criterion = ExpectedImprovement(surrogate, noise_of(surrogate), least=0.0, seed=0)
     near_and_far = tensor([[[1.2, 0.3]], [[0.6, -0.9]]])
     assert criterion(near_and_far).tolist() == [0, 0]
     assert criterion.guide(near_and_far).argmax() == 0
@@ -71,21 +71,21 @@ def test_the_rules_part_ways_on_a_campaign_worked_by_hand():
     assert chosen == {"ei-variance": 0.0, "ei-tradeoff": 0.6}
 
 
-@pytest.mark.parametrize("field_emulator", ["point", "log point"], indirect=True)
-def test_the_rules_see_the_emulators_own_variances(field_emulator):
-    problem = field_emulator.problem
-    theta, draws = np.array([1.1, 0.2]), problem.prior.draw(50, np.random.default_rng(0))
+@pytest.mark.parametrize("surrogate", ["point", "log point"], indirect=True)
+def test_the_rules_see_the_emulators_own_variances(surrogate):
+    space = surrogate.space
+    theta, draws = np.array([1.1, 0.2]), space.parameters.draw(50, np.random.default_rng(0))
     here, across = (
-        np.array(variances(field_emulator, noise_of(field_emulator), theta, draws))
-        * problem.field.outputs["y"].noise ** 2
+        np.array(variances(surrogate, surrogate.typical, theta, draws))
+        * surrogate.observations.field.outputs["y"].noise ** 2
     )
-    predict = field_emulator.emulator.predict
-    linearised = field_emulator.emulator.model.posterior(
-        tensor(problem.at_every_condition(theta[None])), observation_noise=True
+    predict = surrogate.shared.emulator.predict
+    linearised = surrogate.shared.emulator.model.posterior(
+        tensor(space.at_every_condition(theta[None])), observation_noise=True
     )
     np.testing.assert_allclose(here, linearised.variance[:, 0], rtol=1e-4)
     np.testing.assert_allclose(
-        across, predict(problem.at_every_condition(draws)).median.reshape(50, -1).var(0, ddof=1), rtol=1e-6
+        across, predict(space.at_every_condition(draws)).median.reshape(50, -1).var(0, ddof=1), rtol=1e-6
     )
 
 
@@ -93,7 +93,7 @@ def test_ei_grid_runs_whole_grids_at_the_greatest_ei():
     campaign = sd.Campaign(damblin.problem, damblin.simulator, criterion="ei-grid", seed=0)
     with pytest.raises(sd.InputError, match=r"too small to start: the first design \(a grid.*takes 18"):
         campaign.run(17)
-    field = campaign.run(30, stop_early=False)._history.state.field
+    field = campaign.run(30, stop_early=False)._inference.surrogate
     runs = campaign.run(40, stop_early=False).runs
     assert [sorted(group.x) for _, group in runs.groupby("t")] == [list(damblin.places)] * 4
 

@@ -51,7 +51,7 @@ def test_one_whose_variance_is_not_constant_gives_the_dense_formulas():
 @pytest.mark.parametrize("curve", [["x"], []])
 def test_a_campaign_uses_it_and_resumes_with_it(line, tmp_path, curve):
     stated, simulator, mean, covariance = line
-    field = {"x": np.linspace(0, 1, 6), "y": stated.field.outputs["y"].mean}
+    field = {"x": np.linspace(0, 1, 6), "y": stated._observations.field.outputs["y"].mean}
     problem = sd.Problem({"a": (-2, 4), "b": (-2, 6)}, field=field, inputs=["x"], outputs=["y"], noise=0.1, curve=curve)
 
     def campaign(directory):

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import seqdesign as sd
-from seqdesign.simulator.returned import read_value
+from seqdesign.execution.outcome import Job
+from seqdesign.simulator.returned import read_value, wanted_of
 from simulators import circuit, damblin
 
 T = np.array([0.0, 0.5, 1.0])
@@ -24,8 +25,9 @@ def told(tmp_path, text, outputs=("y",), curve=False, **options):
     problem = sd.Problem({"a": (0, 1)}, field=field, inputs="t", outputs=outputs, noise=1, curve=["t"] * curve)
     (tmp_path / "printed").write_text(text)
     command = python("import sys; print(open(sys.argv[1]).read())", tmp_path / "printed", "{a} {t}", **options)
-    value = command._serving(problem, tmp_path)(a=0.5, t=T if curve else 0.5)
-    return read_value(problem, value).tolist()
+    experiment = problem._interface.all_experiments
+    job = Job(0, {"a": 0.5, "t": T if curve else 0.5}, wanted=list(wanted_of(experiment).values()))
+    return read_value(experiment, command._serving(problem._interface, tmp_path)._numbered(job)).tolist()
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 import seqdesign as sd
 from seqdesign.execution.folders import Finished
 from seqdesign.execution.outcome import RunFailed
-from seqdesign.simulator.returned import read_value
+from seqdesign.simulator.returned import read_value, wanted_of
 
 
 def posed(t, outputs=("y",), **more):
@@ -22,8 +22,11 @@ def read(folder, text, problem, **options):
     """The values of a run that printed this."""
     (folder / "stdout.txt").write_bytes(text.encode())
     (folder / "stderr.txt").touch()
-    command = sd.Command(["true", "{a}"], **options)._serving(problem, folder)
-    return read_value(problem, command._value(Finished(folder, ["stdout.txt"], [], 0), problem.grid.given | {"a": 0.5}))
+    command = sd.Command(["true", "{a}"], **options)._serving(problem._interface, folder)
+    experiment, run = problem._interface.all_experiments, Finished(folder, ["stdout.txt"], [], 0)
+    return read_value(
+        experiment, command._value(run, experiment.arguments({"a": 0.5}), list(wanted_of(experiment).values()))
+    )
 
 
 FORMATS = [
@@ -185,14 +188,14 @@ def test_dates_and_names_in_a_programs_table(tmp_path):
     ],
 )
 def test_a_function_that_returns_its_own_axis_is_held_to_it(value):
-    assert read_value(posed([1, 2, 3]), value).tolist() == [[10, 20, 30]]
+    assert read_value(posed([1, 2, 3])._interface.all_experiments, value).tolist() == [[10, 20, 30]]
 
 
 @pytest.mark.parametrize("t", [[0.0, 1.0, 2.0], [1.0, 2.5, 3.0], [1.0, 1.0, 3.0]])
 def test_a_function_on_another_clock_is_refused(t):
     for value in pd.DataFrame({"t": t, "y": [1, 2, 3]}), pd.Series([1, 2, 3], t):
         with pytest.raises(sd.InputError, match="What the simulator returned"):
-            read_value(posed([1, 2, 3]), value)
+            read_value(posed([1, 2, 3])._interface.all_experiments, value)
 
 
 def test_times_under_another_name_do_not_pass_unnoticed(tmp_path):

@@ -123,7 +123,9 @@ def test_where_day_and_month_cannot_be_told_apart_the_user_is_asked(tmp_path):
     (path := tmp_path / "days.csv").write_text("day,y\n01/02/2024,1\n01/03/2024,2\n")
     with pytest.raises(sd.InputError, match=r"line 2.*day or the month.*dayfirst"):
         dated(path)
-    assert [str(dated(sd.read_table(path, dayfirst=first)).grid.given["day"][0]) for first in (True, False)] == [
+    assert [
+        str(dated(sd.read_table(path, dayfirst=first))._interface.grid.given["day"][0]) for first in (True, False)
+    ] == [
         "2024-02-01",
         "2024-01-02",
     ]
@@ -171,7 +173,7 @@ def test_a_curve_of_names_is_matched_by_name(tmp_path):
     assert result.predict({"well": ["east"]})["mean"][0] == pytest.approx(6, abs=0.02)
     assert len(sd.Campaign(problem, directory=tmp_path).runs) == len(result.runs)
     with pytest.raises(sd.InputError, match='not "east"'):
-        read_value(problem, pd.Series({"north": 1, "west": 2, "East": 3}))
+        read_value(problem._interface.all_experiments, pd.Series({"north": 1, "west": 2, "East": 3}))
     sd.write_report(result, tmp_path / "report.html")
 
 
@@ -189,8 +191,8 @@ def test_a_curve_that_ends_early_goes_on_as_declared():
     for how, end in ("hold", 3), (2.5, 2.5):
         problem = sd.Problem({"a": (0.1, 1)}, after_end=how, **stated)
         for value in battery(np.arange(4), 1), [4, 3, np.nan, np.nan]:
-            assert read_value(problem, value).tolist() == [[4, 3, end, end]]
-    assert np.isnan(read_value(problem, [4, np.nan, 3])).sum() == 1
+            assert read_value(problem._interface.all_experiments, value).tolist() == [[4, 3, end, end]]
+    assert np.isnan(read_value(problem._interface.all_experiments, [4, np.nan, 3])).sum() == 1
     runs = sd.Campaign(sd.Problem({"a": (0.1, 0.7)}, **stated), battery, seed=0).run(12).runs
     assert (runs.run_reason.str.contains("after_end") == (runs.a > 0.5)).all()
     assert (runs.a > 0.5).any()
@@ -241,8 +243,8 @@ def test_a_mistake_is_named_before_any_run(make, message):
 def test_limits_are_read_in_the_files_own_decimal_mark(tmp_path):
     (path := tmp_path / "lab.csv").write_text("x;y\n1;<0,020\n2;0,5\n3;≥ 300\n4;\n", "utf-8")
     problem = simple(field=path, noise=0.1)
-    rows = problem.field.outputs["y"].rows
-    assert (rows.z.tolist(), rows.side.tolist(), problem.skipped) == ([0.02, 0.5, 300], [-1, 0, 1], {"y": 1})
+    rows = problem._observations.field.outputs["y"].rows
+    assert (rows.z.tolist(), rows.side.tolist(), problem._empty_cells) == ([0.02, 0.5, 300], [-1, 0, 1], {"y": 1})
     assert simple(["<3", "<=3", ">3", ">=3"], noise=sd.Poisson()).field.outputs["y"].rows.z.tolist() == [2, 3, 3, 2]
 
 
@@ -251,7 +253,7 @@ def test_a_code_for_no_value_is_pointed_out_and_an_ordinary_99_is_not(tmp_path):
     with pytest.warns(sd.InputWarning, match='-9999 in column "y", line 3'):
         problem = simple(field=path, noise=1e4)
     assert "line 3" in sd.calibrate(problem, lambda x, a, b: a + b * x, seed=0, draws=200).warnings[0]
-    assert simple([70, 85, 99, 91]).doubts == []
+    assert simple([70, 85, 99, 91])._data_warnings == []
 
 
 def test_unicode_forms_are_one_category_and_other_spellings_are_named():
@@ -259,7 +261,7 @@ def test_unicode_forms_are_one_category_and_other_spellings_are_named():
     assert simple(x=[*forms, "ｓｔｅｅｌ", "steel"], curve=()).levels == {"x": ("béton", "steel")}
     with pytest.warns(sd.InputWarning, match=r'"Steel", "steel" and "steel\."'):
         simple(x=["steel", "Steel", "steel.", "brass"], curve=())
-    assert simple(x=["A+", "A-", "v1.1", "v11"], curve=()).doubts == []
+    assert simple(x=["A+", "A-", "v1.1", "v11"], curve=())._data_warnings == []
 
 
 def test_an_encoding_is_read_or_said_to_be_a_guess(tmp_path):
@@ -274,14 +276,14 @@ def test_an_encoding_is_read_or_said_to_be_a_guess(tmp_path):
 
 def test_a_slow_discrepancy_says_what_it_will_cost():
     field = {"x": np.arange(1461), "y": np.arange(1461)}
-    assert simple(field=field, discrepancy=True).errors.outputs["y"].filtered
+    assert simple(field=field, discrepancy=True)._observations.errors["y"].filtered
     with pytest.warns(sd.InputWarning, match=r"1,461 settings.*cube.*hours"):
         simple(field=field, discrepancy=True, noise=sd.StudentT())
 
 
 def test_draws_keep_to_a_constraint_that_few_meet():
     names = "abcdefg"
-    prior = simple(parameters=dict.fromkeys(names, (0, 1)), constraints=" < ".join(names)).prior
+    prior = simple(parameters=dict.fromkeys(names, (0, 1)), constraints=" < ".join(names))._observations.parameters
     draws = prior.draw(2000, np.random.default_rng(0))
     assert (np.diff(draws) > 0).all()
     np.testing.assert_allclose(draws.mean(0), np.arange(1, 8) / 8, atol=0.03)  # the order statistics
@@ -291,7 +293,7 @@ def test_draws_keep_to_a_constraint_that_few_meet():
 def test_a_prior_of_draws_keeps_their_bounds_and_whole_numbers():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"a": rng.uniform(2, 3, 4000), "b": rng.lognormal(0, 1, 4000), "n": rng.poisson(3, 4000)})
-    prior = simple(parameters={("a", "b", "n"): table}).prior
+    prior = simple(parameters={("a", "b", "n"): table})._observations.parameters
     draws = prior.rounded(prior.draw(20_000, rng))
     assert np.c_[prior.low, prior.high][:2].ravel().tolist() == pytest.approx([2, 3, 0, np.inf], abs=0.002)
     for name, column in zip(table, draws.T, strict=True):

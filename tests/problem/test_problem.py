@@ -78,8 +78,8 @@ def test_a_file_a_frame_and_a_shuffled_dict_are_the_same_field(tmp_path):
     frame.to_csv(tmp_path / "field.csv", index=False)
     for field in str(tmp_path / "field.csv"), frame, frame.iloc[::-1].to_dict("list"):
         problem = stated(field=field, noise="sd")
-        measured = problem.field.outputs["y"]
-        assert problem.field.conditions.tolist() == [[1], [2], [3]]
+        measured = problem._observations.field.outputs["y"]
+        assert problem._observations.field.conditions.tolist() == [[1], [2], [3]]
         # Weights of 100 and 100/9 on 2.2 and 1.8.
         np.testing.assert_allclose(measured.mean, [2.16, 4, 6])
         np.testing.assert_allclose(measured.variance, [0.009, 0.04, 0.01])
@@ -88,19 +88,19 @@ def test_a_file_a_frame_and_a_shuffled_dict_are_the_same_field(tmp_path):
 
 
 def test_without_inputs_every_row_is_a_replicate():
-    measured = stated(inputs=[]).field.outputs["y"]
+    measured = stated(inputs=[])._observations.field.outputs["y"]
     np.testing.assert_allclose([*measured.mean, *measured.variance], [3.5, 0.01 / 4])
 
 
 def test_a_curve_has_the_sorted_distinct_rows_for_its_grid():
     problem = stated(curve=["x"])
-    assert problem.grid.rows.ravel().tolist() == [1, 2, 3]
+    assert problem._interface.grid.rows.ravel().tolist() == [1, 2, 3]
     assert problem.arguments == ("a",)
 
 
 def test_an_own_grid_is_interpolated_to_the_field():
     grid = np.array([4.0, 0.0, 1.0, 2.5])
-    values = stated(curve={"x": grid}).grid.at_field(grid[None] ** 2)
+    values = stated(curve={"x": grid})._interface.grid.at_field(grid[None] ** 2)
     np.testing.assert_allclose(values[0], np.interp([1, 2, 3], np.sort(grid), np.sort(grid) ** 2))
 
 
@@ -108,7 +108,7 @@ def test_an_own_grid_in_two_inputs_reproduces_a_plane():
     s, t = (axis.ravel() for axis in np.meshgrid([0.0, 1, 2], [0.0, 10]))
     field = {"s": [0.3, 1.0, 1.9], "t": [2.0, 10.0, 7.5], "y": [0, 0, 0]}
     problem = stated(field=field, inputs=["s", "t"], curve={"s": s, "t": t})
-    np.testing.assert_allclose(problem.grid.at_field((2 * s - t)[None])[0], [-1.4, -8, -3.7])
+    np.testing.assert_allclose(problem._interface.grid.at_field((2 * s - t)[None])[0], [-1.4, -8, -3.7])
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import torch
 import seqdesign as sd
 from seqdesign.simulator.returned import read_value
 from seqdesign.simulator.runs import read_runs
-from seqdesign.simulator.signature import arguments_at, check_signature
+from seqdesign.simulator.signature import check_signature
 
 STATED = {"parameters": {"gain": (0, 5)}, "field": {"x": [1, 2], "y": [2, 4], "w": [0, 1]}, "inputs": ["x"], "noise": 1}
 POINT = sd.Problem(**STATED, outputs=["y"])
@@ -40,18 +40,18 @@ def test_defaults_keywords_partials_and_decorators_are_accepted():
         return model(None, x, gain)
 
     for simulator in meshed, functools.partial(model, "mesh"), lambda **given: given["x"] * given["gain"]:
-        check_signature(POINT, simulator)
-        assert simulator(**arguments_at(POINT, np.array([2.0, 3.0]))) == 6
+        check_signature(POINT._interface.keywords, simulator)
+        assert simulator(**POINT._interface.arguments_at(np.array([2.0, 3.0]))) == 6
 
 
 @pytest.mark.parametrize("value", [3, np.float32(3), np.array([3.0]), {"y": 3, "log": "text"}, torch.tensor(3.0)])
 def test_a_number_may_come_in_many_forms(value):
-    assert read_value(POINT, value).tolist() == [[3.0]]
+    assert read_value(POINT._interface.all_experiments, value).tolist() == [[3.0]]
 
 
 @pytest.mark.parametrize("value", [[3, 4], np.array([[3], [4]]), pd.Series([3, 4]), pd.DataFrame({"y": [3, 4]})])
 def test_so_may_a_curve(value):
-    assert read_value(CURVE, value).tolist() == [[3.0, 4.0]]
+    assert read_value(CURVE._interface.all_experiments, value).tolist() == [[3.0, 4.0]]
 
 
 @pytest.mark.parametrize(
@@ -70,22 +70,22 @@ def test_so_may_a_curve(value):
 )
 def test_a_wrong_shape_is_described(problem, value, message):
     with pytest.raises(sd.InputError, match=message):
-        read_value(problem, value)
+        read_value(problem._interface.all_experiments, value)
 
 
 def test_a_simulator_may_write_to_its_arguments_and_reuse_its_buffer():
-    arguments_at(CURVE, np.array([1.0]))["x"][:] = 0
+    CURVE._interface.arguments_at(np.array([1.0]))["x"][:] = 0
     buffer = np.array([1.0, 2.0])
-    values = read_value(CURVE, buffer)
+    values = read_value(CURVE._interface.all_experiments, buffer)
     buffer[:] = 0
-    assert CURVE.grid.rows.ravel().tolist() == values[0].tolist() == [1, 2]
+    assert CURVE._interface.grid.rows.ravel().tolist() == values[0].tolist() == [1, 2]
 
 
 def test_curves_are_read_from_cells_or_from_a_row_a_grid_point():
     cells = pd.DataFrame({"gain": [3, 1, 2], "y": [[3, 6], [1, 2], [0, 0]], "run_status": ["ok", "ok", "failed"]})
     rows = {"gain": [3, 1, 1, 3, 3], "x": [2, 1, 2, 1, 1], "y": [6, 1, 2, 3, 3]}
     for table in cells, rows:
-        runs = read_runs(CURVE, table)
+        runs = read_runs(CURVE._interface, table)
         assert runs.points.tolist() == [[3], [1]]
         assert runs.values.tolist() == [[[3, 6]], [[1, 2]]]
 
@@ -107,4 +107,4 @@ def test_curves_are_read_from_cells_or_from_a_row_a_grid_point():
 )
 def test_a_faulty_table_of_runs_is_refused(problem, table, message):
     with pytest.raises(sd.InputError, match=message):
-        read_runs(problem, table)
+        read_runs(problem._interface, table)

@@ -37,7 +37,7 @@ def test_the_plots_of_an_emulator(curve):
 
 def test_the_fit_and_the_residuals_are_those_of_the_closed_form(line):
     problem, simulator, mean, _ = line
-    result, z = sd.calibrate(problem, simulator, seed=0, draws=1000), problem.field.outputs["y"].mean
+    result, z = sd.calibrate(problem, simulator, seed=0, draws=1000), problem._observations.field.outputs["y"].mean
     x, predicted = sd.plots.fit(result).axes[0].lines[0].get_data()
     np.testing.assert_allclose(predicted, simulator(x, *mean), atol=0.02)
     np.testing.assert_allclose(

@@ -83,8 +83,8 @@ def test_headers_may_differ_in_case_or_be_mapped():
     field = {" TIME ": [1, 2], "lambda": [3, 4], "Flux (W)": [5, 6], "SD": [1, 1]}
     stated = {"field": field, "inputs": ["time", "wave"], "outputs": ["flux"], "noise": "sd"}
     problem = sd.Problem({"a": (0, 1)}, **stated, columns={"wave": "lambda", "flux": "flux (w)"})
-    assert problem.field.locations("flux").tolist() == [[1, 3], [2, 4]]
-    assert problem.field.outputs["flux"].mean.tolist() == [5, 6]
+    assert problem._observations.field.locations("flux").tolist() == [[1, 3], [2, 4]]
+    assert problem._observations.field.outputs["flux"].mean.tolist() == [5, 6]
     with pytest.raises(sd.InputError, match='map "wave" to it in columns'):
         sd.Problem({"a": (0, 1)}, **stated)
     with pytest.raises(sd.InputError, match='no column "t"'):

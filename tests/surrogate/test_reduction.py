@@ -4,22 +4,17 @@ import numpy as np
 import pytest
 
 import seqdesign as sd
-from seqdesign.calibration.likelihood import fit_of
+from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.calibration.prediction import predictive
 from seqdesign.calibration.questions import Question
 from seqdesign.design.information import Information
 from seqdesign.numerics.tensors import tensor
-from seqdesign.simulator.returned import read_value
-from seqdesign.simulator.runs import Runs
-from seqdesign.simulator.signature import arguments_at
 from seqdesign.surrogate import reduction
 from seqdesign.surrogate.covariance import Dense, Reduced
-from seqdesign.surrogate.emulated import FieldEmulator
-from seqdesign.surrogate.groups import FieldRuns
-from seqdesign.surrogate.surrogate import Emulated
+from seqdesign.surrogate.emulated import Emulated
 
 
-def many_conditions(kind):
+def many_conditions(kind, emulate):
     def simulator(x, a, b, t=0.5):
         y = np.sin(3 * a * x + t) + b * x
         return np.exp(3 * y) if kind == "log" else y
@@ -34,35 +29,36 @@ def many_conditions(kind):
         noise=None if kind == "unknown noise" else 0.1,
         curve=["t"] * (kind == "curve"),
     )
-    points = np.hstack([rng.choice(problem.field.conditions, 30), problem.prior.draw(30, rng)])
-    values = [read_value(problem, simulator(**arguments_at(problem, point))) for point in points]
-    return FieldEmulator.fit(FieldRuns(problem, Runs(points, np.array(values))), rng)
+    points = np.hstack(
+        [rng.choice(problem._observations.field.conditions, 30), problem._observations.parameters.draw(30, rng)]
+    )
+    return problem, emulate(problem, simulator, points)
 
 
 @pytest.mark.parametrize("kind", ["plain", "log", "unknown noise", "curve"])
-def test_a_few_directions_give_what_all_the_conditions_do(kind, monkeypatch):
-    reduced = many_conditions(kind)
+def test_a_few_directions_give_what_all_the_conditions_do(kind, monkeypatch, emulate):
+    problem, reduced = many_conditions(kind, emulate)
     monkeypatch.setattr(reduction, "FEW", 10**6)
-    problem, rng = reduced.problem, np.random.default_rng(1)
-    dense = FieldEmulator(problem, reduced.emulator, reduced.fitted_to)
+    rng = np.random.default_rng(1)
+    dense = Emulated(reduced.everything, reduced.emulators)
     particles = np.column_stack([rng.normal([1.2, 0.3], 0.1, (6, 2)), np.linspace(0.05, 0.2, 6)])
-    particles = particles[:, : len(problem.unknowns.names)]
+    particles = particles[:, : len(problem._observations.unknowns.names)]
     x = np.array([[0.33, 0.5], [0.8, 0.1]])[:, : len(problem.inputs)]
     question = Question("y", "reality", x, np.full(2, 0.1))
-    candidates = tensor(np.hstack([problem.field.conditions[[0, 1, -1]], particles[:3, :2]]))[:, None]
+    candidates = tensor(np.hstack([problem._observations.field.conditions[[0, 1, -1]], particles[:3, :2]]))[:, None]
 
     def figures(field, form):
-        covariance = field.views["y"].moments(tensor(particles[:, :2])).covariance
+        covariance = field.views["y"].moments(tensor(particles[:, :2]))[1]
         assert isinstance(covariance, form)
-        source = Emulated(field, conditional=True)
-        fit, hot = fit_of(source, particles, with_error=True), fit_of(Emulated(field, temperature=9.0), particles)
-        found, gain = predictive(source, particles, question), Information(field, particles)(candidates)
+        target = LogPosterior(field, conditional=True)
+        fit, hot = target.fit(particles, with_variance=True), LogPosterior(field, temperature=9.0).fit(particles)
+        found, gain = predictive(target, particles, question), Information(field, particles)(candidates)
         return (
             covariance.diagonal() / 0.1**2,
-            fit.hidden,
+            fit.emulator_information,
             fit.squares,
-            fit.error,
-            hot.hidden,
+            fit.loglik_variance,
+            hot.emulator_information,
             found.means,
             found.sds,
             gain,

@@ -6,17 +6,14 @@ import torch
 from scipy import integrate, stats
 
 import seqdesign as sd
-from seqdesign.calibration.likelihood import fit_of
+from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.calibration.prediction import joint_draws
 from seqdesign.calibration.questions import Question
 from seqdesign.numerics.tensors import tensor
 from seqdesign.observation.distribution import ErrorDistribution
 from seqdesign.observation.series import Autoregressive, StateSpace
-from seqdesign.simulator.runs import Runs
-from seqdesign.surrogate.emulated import FieldEmulator
-from seqdesign.surrogate.groups import FieldRuns
+from seqdesign.surrogate.direct import Direct
 from seqdesign.surrogate.projection import Projected
-from seqdesign.surrogate.surrogate import Direct, Emulated
 
 UNEVEN = np.sort(np.random.default_rng(0).uniform(0, 10, 130))
 GAPPY = np.delete(np.linspace(0, 10, 400), [7, 8, 90, 200])
@@ -48,14 +45,14 @@ def test_the_linear_forms_equal_the_dense_one(kind):
     else:
         problem = posed(UNEVEN, None, discrepancy=True)[0]
         dense = np.array([s**2 * np.eye(130) + b**2 * matern(UNEVEN, UNEVEN, length) for _, s, b, length in particles])
-    noise, columns = ErrorDistribution(problem, "y", particles).noise, rng.normal(size=(2, 130, 3))
+    noise, columns = ErrorDistribution(problem._observations, "y", particles).noise, rng.normal(size=(2, 130, 3))
     solved, white = np.linalg.solve(dense, columns), noise.whiten(tensor(columns))
     assert type(noise) is kind
     np.testing.assert_allclose(noise.half_log_det, np.linalg.slogdet(dense)[1] / 2, rtol=1e-8)
     np.testing.assert_allclose(white.mT @ white, columns.mT @ solved, rtol=1e-7)
     np.testing.assert_allclose(noise.solve(tensor(columns[..., 0])), solved[..., 0], atol=1e-7 * np.abs(solved).max())
     np.testing.assert_allclose(noise.added_to(torch.zeros(1, 1, 1)), dense, atol=1e-12)
-    one = ErrorDistribution(problem, "y", particles[:1]).noise
+    one = ErrorDistribution(problem._observations, "y", particles[:1]).noise
     np.testing.assert_allclose(
         one.gram(tensor(columns[0]), torch.ones(1, 130).double())[0], np.diag(columns[0].T @ solved[0])
     )
@@ -70,7 +67,11 @@ def test_errors_correlate_within_a_series_and_not_between_them():
     for curve in ["t"], ["t", "well"]:
         noise = sd.Normal(2, correlation=0.7)
         problem = sd.Problem({"a": (0, 1)}, field=field, inputs=["t", "well"], outputs="y", curve=curve, noise=noise)
-        found = fit_of(Direct(problem, lambda t, well, a: a * t), np.array([[0.3]])).log_likelihood
+        found = (
+            LogPosterior(Direct(problem._interface, problem._observations, lambda t, well, a: a * t))
+            .fit(np.array([[0.3]]))
+            .log_likelihood
+        )
         assert found[0] == pytest.approx(stats.multivariate_normal(0.3 * t, dense).logpdf(z))
 
 
@@ -86,18 +87,19 @@ def test_errors_correlate_within_a_series_and_not_between_them():
     ],
     ids=repr,
 )
-def test_a_projection_has_the_likelihood_of_all_the_measurements(noise, monkeypatch):
+def test_a_projection_has_the_likelihood_of_all_the_measurements(noise, monkeypatch, emulate):
     problem, rng = posed(GAPPY, noise)[0], np.random.default_rng(3)
     points = np.linspace(0.4, 0.6, 9)[:, None]
-    runs = FieldRuns(problem, Runs(points, model(GAPPY, points)[:, None]))
     monkeypatch.setattr("seqdesign.surrogate.groups.LONGEST_LOG", 0)
-    field = FieldEmulator.fit(runs, rng)
+    field = emulate(problem, model, points)
     assert isinstance(field.compact["y"].measured, Projected)
     assert len(field.compact["y"].measured.mean) < 40
-    particles = problem.unknowns.quantile(rng.uniform(0.3, 0.7, (5, len(problem.unknowns.names))))
-    short = fit_of(Emulated(field, uncertain=False), particles).log_likelihood
+    particles = problem._observations.unknowns.quantile(
+        rng.uniform(0.3, 0.7, (5, len(problem._observations.unknowns.names)))
+    )
+    short = LogPosterior(field, uncertain=False).fit(particles).log_likelihood
     field.compact = field.views
-    np.testing.assert_allclose(short, fit_of(Emulated(field, uncertain=False), particles).log_likelihood, rtol=1e-8)
+    np.testing.assert_allclose(short, LogPosterior(field, uncertain=False).fit(particles).log_likelihood, rtol=1e-8)
 
 
 def test_a_filtered_discrepancy_predicts_as_the_dense_formula_does():
@@ -105,12 +107,17 @@ def test_a_filtered_discrepancy_predicts_as_the_dense_formula_does():
     problem = sd.Problem({"a": (0.4, 0.6)}, field={"t": UNEVEN, "y": z}, inputs="t", outputs="y", noise=0.1,
                          curve={"t": np.r_[UNEVEN, 12]}, discrepancy=sd.Discrepancy(0.3, 1.5))  # fmt: skip
     at = np.array([12.0, UNEVEN[40], 3.21])
-    question = Question.at(problem, "y", "discrepancy", at[:, None])
-    draws = joint_draws(Direct(problem, model), np.full((4000, 1), 0.45), question, np.random.default_rng(0))
+    question = Question.at(problem._observations, "y", "discrepancy", at[:, None])
+    draws = joint_draws(
+        LogPosterior(Direct(problem._interface, problem._observations, model)),
+        np.full((4000, 1), 0.45),
+        question,
+        np.random.default_rng(0),
+    )
     link = 0.09 * matern(at, UNEVEN, 1.5)
     gain = link @ np.linalg.inv(0.09 * matern(UNEVEN, UNEVEN, 1.5) + 0.01 * np.eye(130))
     sds = np.sqrt(0.09 - np.diag(gain @ link.T))
-    assert problem.errors.outputs["y"].filtered
+    assert problem._observations.errors["y"].filtered
     np.testing.assert_array_less(np.abs(draws.mean(0) - gain @ (z - model(UNEVEN, 0.45))), 4 * sds / 4000**0.5)
     np.testing.assert_allclose(draws.std(0), sds, rtol=0.05)
 
@@ -136,7 +143,9 @@ def test_laplaces_method_agrees_with_quadrature_over_the_discrepancy(noise, z, d
         integrate.quad(lambda b, a=a: density(np.array(z), a, b).prod() * stats.norm.pdf(b, 0, 0.5), -4, 4, epsabs=0)[0]
         for a in theta
     ]
-    found = fit_of(Direct(problem, lambda a: a), theta[:, None]).log_likelihood
+    found = (
+        LogPosterior(Direct(problem._interface, problem._observations, lambda a: a)).fit(theta[:, None]).log_likelihood
+    )
     np.testing.assert_allclose(found, np.log(exact), atol=0.12)
 
 
@@ -145,7 +154,11 @@ def test_laplaces_method_agrees_with_quadrature_over_the_discrepancy(noise, z, d
 )
 def test_a_value_that_the_errors_cannot_take_has_zero_likelihood(noise):
     problem = sd.Problem({"a": (-3, 5)}, field={"y": [1, 2, 1]}, outputs="y", noise=noise)
-    assert np.isinf(fit_of(Direct(problem, lambda a: a), np.array([[-1.0], [1.0]])).log_likelihood).tolist() == [
+    assert np.isinf(
+        LogPosterior(Direct(problem._interface, problem._observations, lambda a: a))
+        .fit(np.array([[-1.0], [1.0]]))
+        .log_likelihood
+    ).tolist() == [
         True,
         False,
     ]
