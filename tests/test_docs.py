@@ -142,7 +142,8 @@ def test_the_installed_wheel_runs_the_readme_and_the_three_commands(tmp_path):
         done = subprocess.run(
             command, cwd=empty, env=os.environ | {"PYTHONPATH": str(home)}, capture_output=True, text=True
         )
-        assert (done.returncode, done.stderr) == (0, "")
+        complaints = [line for line in done.stderr.splitlines() if not line.startswith("seqdesign [")]
+        assert (done.returncode, complaints) == (0, [])
         return done.stdout
 
     *_, verdict = (printed(home / "bin" / "seqdesign", word) for word in ("init", "run", "report"))

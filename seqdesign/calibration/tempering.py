@@ -61,15 +61,13 @@ class TemperedSample:
         return 1 + float(self._loglik_variance.mean()) / (len(self.target.parameters.names) * self.target.temperature)
 
     @cached_property
-    def weighted_loglik_variance(self) -> Array:
-        """Each particle's Var δ, weighted by (1 + z²) / 2 at z sds from the mean. The tails move a variance most."""
-        theta = self.target.observations.theta(self.population.points)
-        return self._loglik_variance * (1 + (whiten(theta, theta) ** 2).mean(1)) / 2
-
-    @property
     def error(self) -> float:
-        """The mean of those. Half of it bounds, roughly, the KL divergence to the exact posterior."""
-        return float(self.weighted_loglik_variance.mean())
+        """The mean of Var δ. Half of it bounds, roughly, the KL divergence to the exact posterior.
+
+        A particle at z sds from the mean has the weight (1 + z²) / 2, because the tails move a variance most.
+        """
+        theta = self.target.observations.theta(self.population.points)
+        return float(np.mean(self._loglik_variance * (1 + (whiten(theta, theta) ** 2).mean(1)) / 2))
 
     @property
     def tolerance(self) -> float:

@@ -11,7 +11,6 @@ from seqdesign.calibration.best_run import BestRun, misfit_temperature, reset_in
 from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.calibration.method import Method, Solution, as_it_is
 from seqdesign.calibration.modes import find_modes
-from seqdesign.calibration.posterior import sample_from_the_prior
 from seqdesign.calibration.tempering import VAGUE, TemperedSample, cautious_target, solve_temperature
 from seqdesign.campaign.record import Record
 from seqdesign.campaign.stopping import NEARLY, Obstacle, Progress, Verdict, confirming_runs, judge_posterior
@@ -20,7 +19,7 @@ from seqdesign.design.exploration import may_explore, unresolved_modes
 from seqdesign.design.state import Knowledge
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
-from seqdesign.sampling.smc import CAREFUL, QUICK, Population, proposal, reweight_and_move, temper
+from seqdesign.sampling.smc import QUICK, Population, proposal, reweight_and_move, temper
 from seqdesign.simulator.runs import Runs
 from seqdesign.surrogate.emulated import Emulated
 from seqdesign.surrogate.failures import Failures
@@ -63,11 +62,6 @@ class Calibrating:
         size = max(400, 40 * len(target.unknowns.names)) // (2 if surrogate.costly else 1)
         sampler = partial(_sampled, size, rng, previous)
         state = cls(solve_temperature(target, sampler, overconfidence(ratios), rough=True), misfits, ratios)
-        if state.settled and not (previous and previous.settled):
-            # A quick sample may fall short of the tails, where the emulator is least sure.
-            population = sample_from_the_prior(state.sample.target, size, rng, CAREFUL, state.sample.population.points)
-            state = replace(state, sample=replace(state.sample, population=population))
-
         sample = state.sample
         modes = unresolved_modes(sample, state.fits, rng) if sample.widening < EXPLORING else None
         change = _change(sample, previous.sample) if previous else np.nan

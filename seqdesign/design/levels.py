@@ -10,9 +10,6 @@ import numpy as np
 from seqdesign.numerics.arrays import Array, Index, Mask
 from seqdesign.surrogate.failures import Failures
 
-# Choosing a run takes time too, and the emulator slows as runs pile up. So no run counts as cheaper than this.
-CHEAPEST = 1 / 32
-
 
 @dataclass(frozen=True)
 class Levels:
@@ -22,10 +19,6 @@ class Levels:
 
     def only_the_last(self) -> Levels:
         return replace(self, lowest=len(self.costs) - 1)
-
-    def sparing_the_last(self) -> Levels:
-        """With the last level so costly that it is used only where no other works."""
-        return replace(self, costs=np.append(self.costs[:-1], 1e12))
 
     def variants(self, points: Array) -> Array:
         """Each point (N, d + p) at every level that may be used."""
@@ -37,7 +30,7 @@ class Levels:
         level, works = self.failures[0].space.level_of(points), np.ones(len(points))
         for i, failures in enumerate(self.failures[:-1]):
             works[level == i] = ~failures.at_points(points[level == i])
-        return works / np.maximum(self.costs, CHEAPEST)[level]
+        return works / self.costs[level]
 
 
 def first_design_lacks(counts: Index, usable: Mask, size: int) -> Index:

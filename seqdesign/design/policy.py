@@ -14,7 +14,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from seqdesign.calibration.tempering import VAGUE, TemperedSample
 from seqdesign.design import descent, restarts
@@ -43,13 +42,11 @@ class Aim:
 def choose(state: DesignState) -> Array:
     """The next runs (1 or more, d + p), with at most one for each emulator."""
     assert state.knowledge is not None
-    known, sample = state.knowledge, state.knowledge.sample
+    known = state.knowledge
     theta = _step_downhill(state, known) if _better_fit_is_likely(known) else None
     if theta is not None and len(points := _runs_at(theta, state)):
         return points
-    if sample.error < sample.tolerance and not len(known.other_modes) and not known.checking:
-        state = replace(state, levels=state.levels.sparing_the_last())
-    return _runs_about(aim(state, known), state, sample.target.temperature)
+    return _runs_about(aim(state, known), state, known.sample.target.temperature)
 
 
 def aim(state: DesignState, known: Knowledge) -> Aim:
@@ -80,10 +77,9 @@ def _step_downhill(state: DesignState, known: Knowledge) -> Array | None:
 
 
 def _support(sample: TemperedSample, rng: np.random.Generator, reach: float) -> Array:
-    """Particles of the posterior, moved `reach` times as far out. Those where the emulator is unsure are favoured."""
-    odds = special.softmax(np.log(sample.weighted_loglik_variance + 1e-300) / 2)
+    """Particles of the posterior, moved `reach` times as far out."""
     points, parameters, theta_of = sample.population.points, sample.target.parameters, sample.target.observations.theta
-    u, others = points[rng.choice(len(odds), SUPPORT, p=odds)], rng.choice(points, SUPPORT)
+    u, others = rng.choice(points, (2, SUPPORT))
     moved = theta_of(u) + theta_of(u - others) * (reach - 1) / 2**0.5
     theta_of(u)[:] = np.clip(moved, *parameters.scale.to_unit(parameters.inner))
     return sample.target.natural(u)

@@ -22,17 +22,10 @@ Score = Callable[[Tensor], Tensor]  # as a BoTorch acquisition function: (C, 1, 
 
 
 def candidate_theta(state: DesignState, n: int) -> Array:
-    """About n values of θ: particles, particles pushed outward up to threefold, and draws from the prior."""
-    prior, rng = state.space.parameters, state.rng
-    u = prior.scale.to_unit(state.draws)
-    fresh = max(1, n // 8)
-    picked, others = u[rng.integers(len(u), size=(2, n - fresh))]
-    # Away from the centre, or away from another particle, which also serves a posterior with several modes.
-    origin = np.where(rng.random((len(picked), 1)) < 0.5, u.mean(0), (picked + others) / 2)
-    push = np.maximum(rng.uniform(-0.8, 2.0, (len(picked), 1)), 0.01)
-    return state.failures.avoided(
-        np.vstack([_inside(state, picked + push * (picked - origin)), prior.rounded(prior.draw(fresh, rng))])
-    )
+    """About n values of θ: mostly particles, and an eighth from the prior."""
+    prior, rng, fresh = state.space.parameters, state.rng, max(1, n // 8)
+    particles = _inside(state, prior.scale.to_unit(rng.permutation(state.draws)[: n - fresh]))
+    return state.failures.avoided(np.vstack([particles, prior.rounded(prior.draw(fresh, rng))]))
 
 
 def refined(

@@ -48,15 +48,15 @@ class Basis:
         """The principal components of curves (M, G), whitened by `resolution` (G,).
 
         `sloped` holds derivatives (S, G) and the curves that they are of. They may show shapes that the curves do not.
-        With a `focus` the components are about the best run, and a remote run counts for no more than a near one.
+        With a `focus`, a log scale takes the resolution at the best runs' values.
         """
         unit, usual = resolution, slice(None) if focus is None else focus.order[:3]
         if shift is not None:
             values = values + shift * resolution
             unit = resolution / values[usual].median(0).values.maximum(0.1 * resolution) ** (1 - power)
             values = _transformed(values, power)
-        centre = values.mean(0) if focus is None else values[focus.order[0]]
-        shapes = (values - centre) / (1 if focus is None else (1 + focus.remoteness[:, None]).sqrt())
+        centre = values.mean(0)
+        shapes = values - centre
         if sloped is not None:
             slopes = sloped[0] if shift is None else sloped[0] / (sloped[1] + shift * resolution) ** (1 - power)
             shapes = torch.cat([shapes, STRIDE * slopes])

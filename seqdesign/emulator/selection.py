@@ -247,9 +247,8 @@ def _left_out_error(response: Response) -> float:
     """The mean log of each run's squared error and variance, predicted from the others, in units of the resolution.
 
     Evidence cannot compare two scales of a curve, whose components differ. This can, and it ignores gains far below
-    the resolution. With a focus, only the better half of the runs counts.
+    the resolution.
     """
     training, (mean, variance) = response.training, response.left_out()
     squares = (((training.values - mean).square() + variance) / training.resolution.square()).sum(1)
-    counted = squares if training.focus is None else squares[training.focus.order[: len(squares) // 2 + 1]]
-    return float((counted + 1e-4).log().mean())
+    return float((squares + 1e-4).log().mean())

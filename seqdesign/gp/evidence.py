@@ -13,9 +13,6 @@ from seqdesign.gp.kernel import Kernel
 from seqdesign.gp.sites import Sites
 from seqdesign.numerics.tensors import add_diagonal
 
-# Pooled columns count as at most this many independent ones, since a few of them hold most of the variance.
-POOLED = 4
-
 
 @dataclass(frozen=True)
 class Evidence:
@@ -28,9 +25,9 @@ class Evidence:
 
     @property
     def size(self) -> int:
-        """How many numbers it counts as."""
+        """How many numbers it counts as. Pooled columns count as one."""
         _, n, k = self.y.shape
-        return n * (min(k, POOLED) if self.pooled else k)
+        return n if self.pooled else n * k
 
     def rows(self, which: Any) -> Evidence:
         return self if len(self.y) == 1 else replace(self, y=self.y[which])
@@ -40,7 +37,7 @@ class Evidence:
         found = Conditioned.on(kernel, self.sites, self.h, self.y)
         if not self.pooled:
             return found.log_evidence(found.variance).sum(1)
-        return found.log_evidence(found.variance.sum(1, keepdim=True))[:, 0] * (self.size / len(self.sites))
+        return found.log_evidence(found.variance.sum(1, keepdim=True))[:, 0]
 
 
 def log_reference_prior(kernel: Kernel, evidence: Evidence, free: list[int]) -> Tensor:

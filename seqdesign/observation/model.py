@@ -77,9 +77,9 @@ class ObservationModel:
             return self.nuisance(errors.noise, particles) / measured.noise
         return np.array([np.sqrt(np.mean(self._sds(output, one) ** 2)) for one in particles]) / measured.noise
 
-    def resolution(self, output: str, particle: Array, share: float = 1.0) -> Array:
-        """The change in the simulator's value (n,) that moves each measurement by `share` of its noise."""
-        scale, sds = self.errors[output].scale, share * self._sds(output, particle)
+    def resolution(self, output: str, particle: Array) -> Array:
+        """The change in the simulator's value (n,) that moves each measurement by one sd of its noise."""
+        scale, sds = self.errors[output].scale, self._sds(output, particle)
         gain = self.settings(output, particle[None]).get("gain", np.ones((1, 1)))[0]
         return sds / np.abs(gain) / scale.slope(scale.inverse(self.field.outputs[output].mean), sds)
 

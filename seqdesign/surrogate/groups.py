@@ -136,7 +136,7 @@ class RunGroup:
             resolution = np.full(len(interface.grid), np.median(resolution))
         log = False if local and len(resolution) > LONGEST_LOG else None
         if (power := self.observations.errors[output].power if local else None) is not None:
-            log, (curves, resolution) = True, self._for_a_power(output, power, curves, resolution)
+            log, curves = True, self._positive(output, curves, resolution)
         shares_inputs = not space.measured or (self.condition is None and space.condition_inputs)
         families = (*ISOTROPIC, ANOVA) if shares_inputs else ISOTROPIC
         recipe = Recipe(
@@ -182,32 +182,23 @@ class RunGroup:
         return self.holds(self.observations.field.conditions)[measured.condition]
 
     def _resolution(self, output: str, values: Array) -> Array:
-        """The noise at each of the field's positions. Inferred noise counts as its nominal level at most."""
+        """The noise at each of the field's positions."""
         field = self.observations.field
         if output not in field.outputs:
             return resolution_of(tensor(values)).numpy()
-        share = 1 / max(1.0, float(self.observations.noise_ratio(output, self.typical[None])[0]))
-        own, sds = self._own(field.outputs[output]), self.observations.resolution(output, self.typical, share)
+        own, sds = self._own(field.outputs[output]), self.observations.resolution(output, self.typical)
         position, unit = field.outputs[output].position[own], sds[own].max()
         # Precisions are averaged over the conditions. A position without a measurement gets the largest noise.
         counts = np.bincount(position, minlength=len(field.positions))
         precision = np.bincount(position, (unit / sds[own]) ** 2, minlength=len(field.positions))
         return unit * np.sqrt(np.maximum(counts, 1) / np.maximum(precision, 1))
 
-    def _for_a_power(self, output: str, power: float, curves: Array, resolution: Array) -> tuple[Array, Array]:
-        """Positive values, and the resolution at the best runs' values in place of that at the measurements."""
+    def _positive(self, output: str, curves: Array, resolution: Array) -> Array:
+        """The curves, with a floor under their values. A log or a power scale needs one."""
         errors, curves = ErrorDistribution(self.observations, output, self.typical[None]), curves.copy()
         size = errors.centre / np.abs(errors.settings.get("gain", 1.0)).ravel()
         curves[:, 0] = np.maximum(curves[:, 0], FAINTEST * size[size > 0].min(initial=resolution.max()))
-        if self.single_condition and len(resolution) == len(self.observations.field.positions):
-            own = self._own(errors.measured)
-            position = errors.measured.position[own]
-            shares = resolution[position] / np.maximum(size[own], 0.1 * resolution[position]) ** (1 - power)
-            resolution = np.full(len(resolution), shares.max())
-            resolution[position] = shares
-            best = np.median(curves[np.argsort(self.squares, kind="stable")[:3], 0], axis=0)
-            resolution *= (np.maximum(best, (0.1 * resolution) ** (1 / power)) if power > 0 else best) ** (1 - power)
-        return curves, resolution
+        return curves
 
 
 def at_locations(interface: Interface, runs: Runs, errors: ErrorDistribution) -> Array:
