@@ -1,3 +1,4 @@
+import functools
 import os
 import shutil
 
@@ -5,6 +6,7 @@ import numpy as np
 import pytest
 
 import seqdesign as sd
+from seqdesign.calibration.posterior import Sampling
 from seqdesign.numerics.threads import one_thread
 from seqdesign.simulator.returned import read_value
 from seqdesign.simulator.runs import Runs
@@ -105,6 +107,14 @@ def line():
         {"a": (-2, 4), "b": (-2, 6)}, field={"x": x, "y": z}, inputs=["x"], outputs=["y"], noise=0.1, curve=["x"]
     )
     return problem, lambda x, a, b: a + b * x, covariance @ design.T @ z / 0.1**2, covariance
+
+
+@pytest.fixture
+def rough(monkeypatch):
+    """Fewer draws and coarser pictures, for tests of what a campaign does, and not of how exact its posterior is."""
+    monkeypatch.setattr("seqdesign.campaign.campaign.Sampling", functools.partial(Sampling, draws=600))
+    monkeypatch.setattr("seqdesign.report.page.DPI", 30)
+    monkeypatch.setattr("seqdesign.analysis.sensitivity.WORK", 1e7)
 
 
 @pytest.fixture(scope="session")

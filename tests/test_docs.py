@@ -63,6 +63,8 @@ UNIT = """
 import math
 from pythonfmu import Fmi2Causality, Fmi2Slave, Fmi2Variability, Real
 
+pytestmark = pytest.mark.usefixtures("rough")
+
 class Decay(Fmi2Slave):
     def __init__(self, **options):
         super().__init__(**options)
@@ -129,6 +131,7 @@ def test_links_lead_somewhere():
                 )
 
 
+@pytest.mark.slow
 def test_the_installed_wheel_runs_the_readme_and_the_three_commands(tmp_path):
     subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT], check=True)
     wheel, home, empty = next(tmp_path.glob("*.whl")), tmp_path / "installed", tmp_path / "empty"

@@ -7,6 +7,8 @@ import pytest
 import seqdesign as sd
 from seqdesign import progress
 
+pytestmark = pytest.mark.usefixtures("rough")
+
 
 class Terminal(io.StringIO):
     def isatty(self):

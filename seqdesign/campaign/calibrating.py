@@ -57,12 +57,10 @@ class Calibrating:
         surrogate = Emulated.fit(record.interface, task.observations, runs, rng, task.method.kernel, typical, last)
         misfits = Misfits.of_the_runs(surrogate)
 
-        temperature = 1.0 if task.method.conditional else _starting_temperature(surrogate, misfits, previous)
-        target = LogPosterior(surrogate, temperature, task.method.conditional, failures=record.failures)
-        size = max(400, 40 * len(target.unknowns.names)) // (2 if surrogate.costly else 1)
-        sampler = partial(_sampled, size, rng, previous)
-        state = cls(solve_temperature(target, sampler, overconfidence(ratios), rough=True), misfits, ratios)
-        sample = state.sample
+        target = LogPosterior(surrogate, conditional=task.method.conditional, failures=record.failures)
+        sample = _posterior(target, misfits, overconfidence(ratios), previous, rng)
+        state = cls(sample, misfits, ratios)
+
         modes = unresolved_modes(sample, state.fits, rng) if sample.widening < EXPLORING else None
         change = _change(sample, previous.sample) if previous else np.nan
         checks = int((space.at_last_level(new.points) & sample.near(space.theta(new.points))).sum())
@@ -94,8 +92,9 @@ class Calibrating:
         if self.progress[-1].other_modes != 0 and may_explore(self.surrogate, fits=False):
             least = max(least, misfit_temperature(self.best_run))
         cautious = partial(cautious_target, seed=seed, overconfidence=sample.overconfidence, least_widening=least)
+        target = replace(sample.target, conditional=method.conditional)
         tempering = as_it_is if self.verdict.converged else cautious
-        return method.solve_emulated(sample.target, seed, sample.population.points, tempering)
+        return method.solve_emulated(target, seed, sample.population.points, tempering)
 
     def for_design(
         self, surrogate: Emulated, failures: Failures, pending: Array, rng: np.random.Generator
@@ -145,6 +144,33 @@ class Calibrating:
         if self.progress[-1].other_modes:
             return "looking for other fits"
         return f"emulator's error is {self.sample.error / self.sample.tolerance:.2g} times the tolerance"
+
+
+def _posterior(
+    target: LogPosterior[Emulated],
+    misfits: Misfits,
+    overconfidence: float,
+    previous: Calibrating | None,
+    rng: np.random.Generator,
+) -> TemperedSample:
+    """A sample of the target, at the temperature that covers the emulator's error.
+
+    If a run gives one value of many, the emulator knows some conditions long before the others. The conditional
+    likelihood weighs them accordingly, which one temperature cannot. So it guides such a campaign until that is
+    nearly accurate enough to stop. A campaign therefore stops only on the target's own likelihood.
+    """
+    surrogate = target.surrogate
+    size = max(400, 40 * len(target.unknowns.names)) // (2 if surrogate.costly else 1)
+    sampler = partial(_sampled, size, rng, previous)
+    if target.conditional:
+        return solve_temperature(target, sampler, overconfidence)
+    if surrogate.by_single_conditions or surrogate.interface.grid.names:
+        target = replace(target, temperature=_starting_temperature(surrogate, misfits, previous))
+    elif not (previous and previous.settled):
+        guide = solve_temperature(replace(target, conditional=True), sampler, overconfidence)
+        if not guide.error < NEARLY * guide.tolerance:
+            return guide
+    return solve_temperature(target, sampler, overconfidence, rough=True)
 
 
 def _sampled(

@@ -31,8 +31,6 @@ def step(state: DesignState, misfits: Misfits, variance_inflation: float) -> Arr
     surrogate, rng, parameters = state.surrogate, state.rng, state.space.parameters
     scale, p, (low, high) = parameters.scale, len(parameters.names), parameters.scale.to_unit(parameters.inner)
     squares, least = LeastSquares.under(LogPosterior(surrogate), surrogate.typical), float(misfits.expected.min())
-    if len(state.pending):  # of several steps at once, only one need succeed
-        variance_inflation **= 0.5
     seed = int(rng.integers(2**31))
     improvement = ExpectedImprovement(surrogate, squares.distributions, least, seed, 32, variance_inflation)
 

@@ -67,8 +67,14 @@ def aim(state: DesignState, known: Knowledge) -> Aim:
 
 
 def _better_fit_is_likely(known: Knowledge) -> bool:
-    """Whether the emulator is vague, or nine tenths of the posterior fits better than any θ that has been run."""
-    return known.sample.widening > VAGUE or known.misfits.expected.min() > np.quantile(known.sample.fit.squares, 0.9)
+    """Whether the emulator is vague, or nine tenths of the posterior fits better than any θ that has been run.
+
+    A conditional posterior over many conditions already lies wherever a better fit is possible, so it needs no descent.
+    """
+    sample = known.sample
+    if sample.target.conditional and not sample.target.surrogate.by_single_conditions:
+        return False
+    return sample.widening > VAGUE or known.misfits.expected.min() > np.quantile(sample.fit.squares, 0.9)
 
 
 def _step_downhill(state: DesignState, known: Knowledge) -> Array | None:

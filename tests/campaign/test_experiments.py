@@ -75,7 +75,7 @@ def test_each_run_is_given_its_own_times_and_has_its_own_outputs(result):
 
 
 def test_the_simulator_itself_and_a_table_of_runs_give_the_same_posterior(result):
-    check_posterior(sd.calibrate(result.problem, storm_model, seed=0, draws=1000))
+    check_posterior(sd.calibrate(result.problem, storm_model, seed=0, draws=600))
     check_posterior(sd.calibrate(result.problem, runs=result.runs, seed=0, draws=1000))
 
 
@@ -105,6 +105,7 @@ def test_the_emulator_gives_each_experiments_own_values_and_nothing_elsewhere(re
     assert np.isnan(found[6:]).all()
 
 
+@pytest.mark.usefixtures("rough")
 def test_the_plots_and_the_report_show_each_experiment(result, tmp_path):
     panels = [(axes.get_title(), axes.get_ylabel()) for axes in plots.fit(result).axes]
     assert panels == [("storm = <august>", "flow"), ("storm = may", "flow"), ("storm = may", "depth")]

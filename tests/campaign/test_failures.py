@@ -8,6 +8,8 @@ from seqdesign.analysis.divergence import gaussian_kl
 from seqdesign.surrogate.failures import Failures
 from simulators import damblin, flu
 
+pytestmark = pytest.mark.usefixtures("rough")
+
 
 @pytest.fixture(scope="module")
 def exact():

@@ -53,6 +53,7 @@ def test_the_posterior_is_the_last_levels_for_less(finished):
     np.testing.assert_allclose(finished.predict({"t": T})["mean"], decay(T, 64, *finished.estimate.values()), atol=0.05)
 
 
+@pytest.mark.usefixtures("rough")
 def test_the_report_shows_the_cost_and_the_differences(finished, tmp_path):
     a, k = finished.estimate.values()
     np.testing.assert_allclose(

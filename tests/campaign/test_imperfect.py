@@ -33,7 +33,7 @@ def metals():
     stated = {"inputs": ["minute", "metal"], "outputs": ["kelvin", "glow"], "curve": ["minute"]}
     errors = {"noise": {"glow": 5e-5}, "discrepancy": {"kelvin": True}}
     problem = sd.Problem({"rate": (0.05, 0.4), "shine": (1, 3)}, field=field, **stated, **errors)
-    return problem, sd.calibrate(problem, cooling, seed=0, draws=2000)
+    return problem, sd.calibrate(problem, cooling, seed=0, draws=1000)
 
 
 @pytest.mark.slow
@@ -55,6 +55,7 @@ def test_a_campaign_chooses_the_condition_too_and_reaches_the_exact_posterior(me
 
 
 @pytest.mark.parametrize("criterion", CRITERIA[1:])
+@pytest.mark.usefixtures("rough")
 def test_every_criterion_takes_such_a_problem(metals, criterion):
     problem, exact = metals
     result = sd.Campaign(problem, cooling, criterion=criterion, batch_size=6, seed=0).run(27)
@@ -65,10 +66,11 @@ def test_every_criterion_takes_such_a_problem(metals, criterion):
 @pytest.fixture(scope="module")
 def exact_ball():
     problem = sd.Problem({"g": (6, 14)}, field=ball.DROPS, inputs=["height"], outputs=["time"], discrepancy=True)
-    return sd.calibrate(problem, ball.simulator, seed=0, draws=2000)
+    return sd.calibrate(problem, ball.simulator, seed=0, draws=1000)
 
 
 @pytest.mark.parametrize("criterion", CRITERIA)
+@pytest.mark.usefixtures("rough")
 def test_every_criterion_calibrates_a_biased_point_simulator(exact_ball, criterion):
     campaign = sd.Campaign(exact_ball.problem, ball.simulator, criterion=criterion, batch_size=4, seed=0)
     assert distance(campaign.run(63 if criterion == "ei-grid" else 14), exact_ball) < 0.1

@@ -15,6 +15,8 @@ from seqdesign.execution import fingerprint
 from seqdesign.execution.command import split
 from seqdesign.report.verdict import findings
 
+pytestmark = pytest.mark.usefixtures("rough")
+
 T = np.array([1.0, 2, 4, 8])
 STATED = {"field": {"t": T, "y": np.exp(-0.3 * T)}, "inputs": "t", "curve": "t", "outputs": "y", "noise": 0.01}
 PROBLEM = sd.Problem({"k": (0.05, 1)}, **STATED)

@@ -17,6 +17,8 @@ import seqdesign as sd
 from seqdesign.campaign.storage import journal
 from simulators import damblin
 
+pytestmark = pytest.mark.usefixtures("rough")
+
 FIXTURES = Path(__file__).parent / "journals"
 
 

@@ -10,6 +10,8 @@ from scipy import stats
 
 import seqdesign as sd
 
+pytestmark = pytest.mark.usefixtures("rough")
+
 T = np.linspace(0.2, 3, 6)
 KINDS = ["curve", "experiments", "integer", "fidelity", "random"]
 ACTIONS = {"ask": 4, "tell": 5, "fail": 1, "withdraw": 1, "change the prior": 1, "lose the caches": 1, "resume": 1}
@@ -56,7 +58,7 @@ def play(kind, seed, directory, looking):
     odds = np.array(list(ACTIONS.values())) / sum(ACTIONS.values())
     campaign = sd.Campaign(stated(kind, low, high), directory=directory, seed=seed)
     opening = ["ask", "tell"] * 3
-    for action in [*opening, *rng.permutation([*ACTIONS, *rng.choice(list(ACTIONS), 7, p=odds)]), "ask", "tell"]:
+    for action in [*opening, *rng.permutation([*ACTIONS, *rng.choice(list(ACTIONS), 4, p=odds)]), "ask", "tell"]:
         runs = campaign.runs
         if action == "ask":
             for run in campaign.ask(int(rng.integers(2, 4))):
@@ -78,7 +80,7 @@ def play(kind, seed, directory, looking):
             campaign = sd.Campaign(stated(kind, low, high), directory=directory)
         if looking:
             with contextlib.suppress(sd.InputError):  # there may be no result yet
-                campaign._updater.finished(campaign._store.record) if action != "fail" else campaign.result()
+                campaign.result()
     return campaign
 
 

@@ -14,6 +14,8 @@ import seqdesign as sd
 from seqdesign.cli.project import Project
 from simulators import catchment, circuit
 
+pytestmark = pytest.mark.usefixtures("rough")
+
 
 def cooling(minute, rate, room):
     return room + (90 - room) * np.exp(-rate * minute)

@@ -10,6 +10,8 @@ from gpytorch.kernels import LinearKernel, MaternKernel, PeriodicKernel, RBFKern
 
 import seqdesign as sd
 
+pytestmark = pytest.mark.usefixtures("rough")
+
 X = np.random.default_rng(0).uniform(0, 10, (25, 1))
 
 

@@ -12,6 +12,8 @@ from seqdesign.execution.outcome import Job
 from seqdesign.simulator.returned import read_value, wanted_of
 from simulators import circuit, damblin
 
+pytestmark = pytest.mark.usefixtures("rough")
+
 T = np.array([0.0, 0.5, 1.0])
 
 

@@ -16,7 +16,7 @@ from distributed import Client, LocalCluster
 import seqdesign as sd
 from seqdesign.execution.cluster.batch import seconds
 
-pytestmark = pytest.mark.filterwarnings("ignore")  # Dask's own
+pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("rough")]  # the warnings are Dask's own
 
 PROBLEM = sd.Problem({"a": (0, 1)}, field={"y": [0.3]}, outputs="y", noise=0.01)
 

@@ -114,6 +114,7 @@ awk '{ v[$1] = $2 } END {
 
 
 @pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.usefixtures("rough")
 def test_a_case_that_pyemu_wrote_runs_to_a_report(tmp_path, pyemu, monkeypatch, capsys, version):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "model").write_text(MODEL)

@@ -16,6 +16,8 @@ import pytest
 import seqdesign as sd
 from simulators import damblin
 
+pytestmark = pytest.mark.usefixtures("rough")
+
 
 def toy(simulator, **options):
     return sd.Campaign(damblin.problem, simulator, seed=0, **options)

@@ -14,6 +14,8 @@ import seqdesign as sd
 from seqdesign.cli.main import main
 from seqdesign.simulator.returned import read_value
 
+pytestmark = pytest.mark.usefixtures("rough")
+
 TIMES, FREQUENCIES = np.linspace(0, 3, 12), np.array([0.5, 1.5, 2.0, 4.0])
 BOX = {"k": (3, 5), "c": (0.2, 1)}
 

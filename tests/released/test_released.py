@@ -10,6 +10,8 @@ import pytest
 
 from seqdesign.cli.main import main
 
+pytestmark = pytest.mark.usefixtures("rough")
+
 HERE = Path(__file__).parent
 # Defaults that are spelt otherwise now, and mean what they did: one worker, or as many as an executor has.
 DEFAULTS = {("Campaign", "workers"): "None"}

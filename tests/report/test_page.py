@@ -63,7 +63,7 @@ def twelve():
     return sd.Campaign(problem, simulator, seed=0, batch_size=2).run(31)
 
 
-@pytest.mark.parametrize("parameters", [1, 12])
+@pytest.mark.parametrize("parameters", [1, pytest.param(12, marks=pytest.mark.slow)])
 def test_the_page_is_whole_and_legible_on_a_desk_a_phone_and_paper(parameters, browse, tmp_path):
     result = twelve() if parameters == 12 else sd.Campaign(ball.problem, ball.simulator, seed=0).run(20)
     page = sd.write_report(result, tmp_path / "new" / "report.html", title=HOSTILE)
@@ -82,6 +82,7 @@ def test_the_page_is_whole_and_legible_on_a_desk_a_phone_and_paper(parameters, b
     assert 3 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "page.pdf").read_bytes())) <= 14
 
 
+@pytest.mark.usefixtures("rough")
 def test_a_model_that_does_not_fit_is_told_so(tmp_path):
     x = np.linspace(0, 1, 9)
     problem = sd.Problem({"a": (0, 3)}, field={"x": x, "y": x**2}, inputs="x", outputs="y", noise=0.01, curve="x")
@@ -95,6 +96,7 @@ def test_a_model_that_does_not_fit_is_told_so(tmp_path):
         sd.write_report(result, tmp_path / "data.csv")
 
 
+@pytest.mark.usefixtures("rough")
 def test_a_campaign_without_measurements_has_a_page_too(tmp_path):
     problem = sd.Problem({"a": (0, 1), "b<": (0, 1)}, outputs="y")
     result = sd.Campaign(problem, lambda **at: np.sin(9 * at["a"]) * at["b<"], seed=0).run(9)
