@@ -1,4 +1,4 @@
-"""The posterior's modes, found by descent.
+"""The posterior's modes, as proposals for the sampler. (`design.exploration` looks for modes that it lacks.)
 
 A narrow mode is a needle to a sampler, which must land in it, but has a wide basin for an optimiser. What is found
 here only ever serves as a proposal, so its errors cost efficiency and not accuracy.

@@ -20,7 +20,7 @@ from seqdesign.numerics.threads import one_thread
 from seqdesign.progress import working
 from seqdesign.sampling.metropolis import CHAINS, metropolis
 from seqdesign.sampling.mixing import effective_size, r_hat
-from seqdesign.sampling.smc import QUICK, THOROUGH, Effort, Population, proposal, renew, temper
+from seqdesign.sampling.smc import QUICK, THOROUGH, Population, proposal, renew, temper
 
 Start = tuple[LogPosterior[Any], Array | None]  # a target, and draws in unit coordinates from something like it
 
@@ -128,19 +128,15 @@ class Posterior:
         with one_thread(), working("sampling the posterior", self._how.silent):
             if self._how.sampler == "metropolis":
                 return metropolis(target, size, rng)
-            few = sample_from_the_prior(
-                target, max(size // (4 if target.surrogate.costly else 2), 200), rng, THOROUGH, guess
-            )
+            few = _from_the_prior(target, size // (4 if target.surrogate.costly else 2), rng, guess)
             return renew(target, few, size, rng, THOROUGH.final_autocorrelation), None
 
 
-def sample_from_the_prior(
-    target: LogPosterior[Any], size: int, rng: np.random.Generator, effort: Effort, guess: Array | None
-) -> Population:
+def _from_the_prior(target: LogPosterior[Any], size: int, rng: np.random.Generator, guess: Array | None) -> Population:
     """At least that many draws that owe nothing to the guess but help in finding narrow modes."""
-    observations, size = target.observations, max(size, 40 * len(target.unknowns.names))
+    observations, size = target.observations, max(size, 200, 40 * len(target.unknowns.names))
     if guess is None:
         guess = temper(target, size // 2, rng, QUICK).points
     starts = np.vstack([guess[:16], target.draw_prior(min(64, size // 20), rng)])
     modes = find_modes(target, observations.theta(starts), guess, steps=12)
-    return temper(target, size, rng, effort, modes=proposal(guess, rng, modes))
+    return temper(target, size, rng, THOROUGH, modes=proposal(guess, rng, modes))

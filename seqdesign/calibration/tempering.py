@@ -29,6 +29,7 @@ from seqdesign.surrogate.failures import Failures
 
 # If the emulator's error widens the posterior's variances by more than this, the emulator is called vague.
 VAGUE = 1.5
+NEARLY = 1.5  # an error of this many tolerances is about small enough
 SLACK = 1.1  # the factor to within which a reported temperature is found
 NEAR = 5.0  # sds from the posterior's mean, within which a run counts as near it
 
@@ -57,7 +58,7 @@ class TemperedSample:
 
     @property
     def widening(self) -> float:
-        """The right-hand side of the equation for T."""
+        """The factor by which the emulator's error widens the variances: the right-hand side of the equation for T."""
         return 1 + float(self._loglik_variance.mean()) / (len(self.target.parameters.names) * self.target.temperature)
 
     @cached_property
@@ -73,6 +74,11 @@ class TemperedSample:
     def tolerance(self) -> float:
         """The error that does not matter. A divergence adds up over the parameters, so this grows with their number."""
         return max(0.04, 0.015 * len(self.target.parameters.names))
+
+    @property
+    def settled(self) -> bool:
+        """Whether the error is about small enough."""
+        return self.error < NEARLY * self.tolerance
 
     def near(self, theta: Array) -> Mask:
         """Whether each θ (N, p) is within `NEAR` posterior sds of the mean, in every parameter."""

@@ -13,7 +13,7 @@ from seqdesign.calibration.method import Method, Solution, as_it_is
 from seqdesign.calibration.modes import find_modes
 from seqdesign.calibration.tempering import VAGUE, TemperedSample, cautious_target, solve_temperature
 from seqdesign.campaign.record import Record
-from seqdesign.campaign.stopping import NEARLY, Obstacle, Progress, Verdict, confirming_runs, judge_posterior
+from seqdesign.campaign.stopping import Obstacle, Progress, Verdict, confirming_runs, judge_posterior
 from seqdesign.campaign.task import Task
 from seqdesign.design.exploration import may_explore, unresolved_modes
 from seqdesign.design.state import Knowledge
@@ -79,19 +79,20 @@ class Calibrating:
             return Verdict(Obstacle.FLAT)
         if self.sample.widening > VAGUE and self.best_run and self.best_run.unexplained:
             return Verdict(Obstacle.NO_FIT)
-        runs = confirming_runs(len(space.parameters.names))
+        runs = confirming_runs(len(space.parameters.names), len(self.surrogate.emulators))
         return judge_posterior(self.progress, self.sample.tolerance, runs, (runs - 1) // 2 if space.last_level else 0)
 
     def solution(self, method: Method, seed: int) -> Solution:
         """The posterior to report. Once the campaign has converged, it is the very one that the campaign stopped on."""
-        sample, least, expected, p = self.sample, 1.0, self.misfits.expected, len(self.misfits.theta[0])
+        sample, expected, p = self.sample, self.misfits.expected, len(self.misfits.theta[0])
+        floor = 1.0  # under the widening
         # Runs that have lately found a much better fit may well do so again, whatever the emulator says.
-        if self.ratios and not self.settled and len(expected) > p:
-            least = max(least, (expected[:-p].min() - expected.min()) / p)
+        if self.ratios and not sample.settled and len(expected) > p:
+            floor = max(floor, (expected[:-p].min() - expected.min()) / p)
         # So may runs that are still looking for any fit at all.
-        if self.progress[-1].other_modes != 0 and may_explore(self.surrogate, fits=False):
-            least = max(least, misfit_temperature(self.best_run))
-        cautious = partial(cautious_target, seed=seed, overconfidence=sample.overconfidence, least_widening=least)
+        if (self.other_modes is None or len(self.other_modes)) and may_explore(self.surrogate, fits=False):
+            floor = max(floor, misfit_temperature(self.best_run))
+        cautious = partial(cautious_target, seed=seed, overconfidence=sample.overconfidence, least_widening=floor)
         target = replace(sample.target, conditional=method.conditional)
         tempering = as_it_is if self.verdict.converged else cautious
         return method.solve_emulated(target, seed, sample.population.points, tempering)
@@ -127,10 +128,6 @@ class Calibrating:
         return reset_inflated_noise(self.surrogate.observations, median) if self.sample.widening > VAGUE else median
 
     @property
-    def settled(self) -> bool:
-        return self.sample.error < NEARLY * self.sample.tolerance
-
-    @property
     def fits(self) -> bool:
         """Whether the best particle accounts for the measurements as well as can be expected."""
         best = self.sample.population.log_likelihood.argmax()
@@ -141,7 +138,7 @@ class Calibrating:
         """For the progress bar."""
         if self.sample.widening > 100:
             return "looking for the best fit"
-        if self.progress[-1].other_modes:
+        if self.progress[-1].unresolved:
             return "looking for other fits"
         return f"emulator's error is {self.sample.error / self.sample.tolerance:.2g} times the tolerance"
 
@@ -164,11 +161,12 @@ def _posterior(
     sampler = partial(_sampled, size, rng, previous)
     if target.conditional:
         return solve_temperature(target, sampler, overconfidence)
-    if surrogate.by_single_conditions or surrogate.interface.grid.names:
+    one_value_of_many = not surrogate.interface.grid.names and not surrogate.by_single_conditions
+    if not one_value_of_many:
         target = replace(target, temperature=_starting_temperature(surrogate, misfits, previous))
-    elif not (previous and previous.settled):
+    elif not (previous and previous.sample.settled):
         guide = solve_temperature(replace(target, conditional=True), sampler, overconfidence)
-        if not guide.error < NEARLY * guide.tolerance:
+        if not guide.settled:
             return guide
     return solve_temperature(target, sampler, overconfidence, rough=True)
 

@@ -23,6 +23,7 @@ from seqdesign.calibration.method import Method
 from seqdesign.campaign.calibrating import Calibrating
 from seqdesign.campaign.campaign import Campaign
 from seqdesign.campaign.storage.cache import fingerprint
+from seqdesign.campaign.storage.headline import replace_whole
 from seqdesign.campaign.trackers import Divergence, reference_draws
 from seqdesign.design.criteria import Criterion, strategy_for
 from seqdesign.errors import InputError, SimulatorError, count
@@ -212,9 +213,7 @@ class _Store:
 
     def put(self, key: Any, value: Any) -> Any:
         if self._directory is not None:
-            draft = self._path(key).with_suffix(f".{os.getpid()}")
-            draft.write_text(json.dumps(value))
-            draft.replace(self._path(key))
+            replace_whole(self._path(key), json.dumps(value))
         return value
 
     def _path(self, key: Any) -> Path:

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-NEARLY = 1.5  # an error of this many tolerances is about small enough
+from seqdesign.calibration.tempering import NEARLY
+
 ACCURATE_BATCHES = 3  # without measurements, the batches for which the emulator's error must have been small enough
 # That error is estimated from a few runs, and a campaign stops when the estimate happens to be low.
 ACCURACY_MARGIN = 1.5
@@ -58,20 +59,23 @@ class Progress:
         error: The variance of the emulator's error in the log likelihood. Without measurements, it is instead the
             emulator's error over the output's sd; and NaN until enough new runs have checked that.
         change: The symmetrised KL divergence between the posteriors before and after it.
-        other_modes: How many places were left at which another mode is possible. None if they were not looked for.
+        unresolved: How many places were left at which another mode is possible. None if they were not looked for.
         checks: How many of its runs were at the last fidelity level and near the posterior.
     """
 
     runs: int
     error: float
     change: float = np.nan
-    other_modes: int | None = None
+    unresolved: int | None = None
     checks: int = 0
 
 
-def confirming_runs(p: int) -> int:
-    """Over how many runs the conditions for stopping must hold. With more parameters there is more fringe to try."""
-    return max(3, p // 2 + 1)
+def confirming_runs(p: int, emulators: int = 1) -> int:
+    """Over how many runs the conditions for stopping must hold.
+
+    With more parameters there is more fringe to try. One step may make a run for each emulator, and must not suffice.
+    """
+    return max(3, p // 2 + 1) + emulators - 1
 
 
 def most_change(tolerance: float) -> float:
@@ -94,7 +98,7 @@ def judge_posterior(progress: Sequence[Progress], tolerance: float, runs: int, c
     change = float(np.max([batch.change for batch in recent[1:] or recent]))
     if not change < most_change(tolerance):
         return Verdict(Obstacle.MOVING, change, most_change(tolerance))
-    if any(batch.other_modes != 0 for batch in recent[-2:]):
+    if any(batch.unresolved != 0 for batch in recent[-2:]):
         return Verdict(Obstacle.OTHER_MODES)
     settled = list(itertools.takewhile(lambda batch: batch.error < NEARLY * tolerance, progress[::-1]))
     made = sum(batch.checks for batch in settled[:-1])  # the batch that settled the posterior is no test of it

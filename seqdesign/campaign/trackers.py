@@ -106,7 +106,7 @@ def convergence(batch: Batch) -> dict[str, Any]:
     return {
         "change": progress.change,
         "hidden": float(inference.sample.fit.emulator_information.mean()),
-        "doubt": np.nan if progress.other_modes is None else float(progress.other_modes > 0),
+        "doubt": np.nan if progress.unresolved is None else float(progress.unresolved > 0),
         "likelihood_error": progress.error,
         "batch_runs": progress.runs,
     } | ({"last_level_checks": progress.checks} if inference.surrogate.space.fidelity else {})

@@ -17,6 +17,7 @@ from seqdesign.campaign.stopping import confirming_runs
 from seqdesign.campaign.storage import cache, headline
 from seqdesign.numerics.threads import one_thread
 from seqdesign.progress import working
+from seqdesign.surrogate.groups import emulated_apart
 
 
 class Updater:
@@ -89,7 +90,8 @@ class Updater:
         """
         checkpoints = record.checkpoints
         stale = max((i + 1 for i, one in enumerate(checkpoints) if one.key != self._cache.key), default=0)
-        replayed = confirming_runs(len(record.space.parameters.names)) + 3
+        emulators = len(record.space.conditions) if emulated_apart(record.interface, record.succeeded) else 1
+        replayed = confirming_runs(len(record.space.parameters.names), emulators) + 3
         earlier = list(dict.fromkeys(one.step for one in checkpoints[:stale]))[-replayed:]
         return tuple(dict.fromkeys([*earlier, *(one.step for one in checkpoints[stale:])]))
 

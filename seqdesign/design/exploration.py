@@ -21,7 +21,8 @@ CANDIDATES = 300
 def may_explore(surrogate: Emulated, fits: bool) -> bool:
     """Whether the runs are still few enough. No budget explores a large or rough prior everywhere, so there is a limit.
 
-    The limit is for each emulator. It is higher while nothing `fits`, and for an emulator of several conditions.
+    The limit is on the runs in all, and grows with the number of emulators. It is higher
+    while nothing `fits`, and for an emulator of several conditions.
     """
     dimension = len(surrogate.emulators[0].group.columns) - bool(surrogate.space.last_level)
     limit = 20 + (4 if fits and surrogate.by_single_conditions else 10) * dimension

@@ -11,7 +11,7 @@ It is the same for one experiment or many, and for points or curves.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,17 +26,9 @@ from seqdesign.numerics.arrays import Array
 SUPPORT = 96  # particles that a run is chosen to tell about
 FEW = 32  # of those, if each needs a matrix to be factorised
 NEARLY_AS_GOOD = 0.5  # a share of the best run's gain
-# Runs that confirm the posterior go this many times as far out as its draws. A tail that the emulator wrongly cuts off
-# holds no draws, and so could not ask for a run.
-FRINGE = 1.7
-
-
-@dataclass(frozen=True)
-class Aim:
-    """The particles that the next runs should tell most about."""
-
-    particles: Array
-    elsewhere: bool = False  # whether they lie away from the posterior
+# To confirm the posterior, each draw is pushed away from another by this share of the gap between them. That makes the
+# sample 1.6 times as wide. A tail that the emulator wrongly cuts off holds no draws, and so could not ask for a run.
+FRINGE = 0.5
 
 
 def choose(state: DesignState) -> Array:
@@ -46,24 +38,25 @@ def choose(state: DesignState) -> Array:
     theta = _step_downhill(state, known) if _better_fit_is_likely(known) else None
     if theta is not None and len(points := _runs_at(theta, state)):
         return points
-    return _runs_about(aim(state, known), state, known.sample.target.temperature)
+    return _runs_about(*aim(state, known), state, known.sample.target.temperature)
 
 
-def aim(state: DesignState, known: Knowledge) -> Aim:
-    """Other modes, if any are unresolved; else the posterior, until the emulator is accurate enough there.
+def aim(state: DesignState, known: Knowledge) -> tuple[Array, bool]:
+    """The particles that the next runs should tell most about, and whether those lie away from the posterior.
 
+    They are other modes, if any are unresolved; else the posterior, until the emulator is accurate enough there.
     After that, runs only confirm the posterior. They go by turns to the least implausible places elsewhere, and to the
     posterior's fringe.
     """
     sample, rng = known.sample, state.rng
     if len(known.other_modes):
-        return Aim(rng.permutation(sample.target.natural(known.other_modes)), elsewhere=True)
+        return rng.permutation(sample.target.natural(known.other_modes)), True
     if sample.error >= sample.tolerance:
-        return Aim(_support(sample, rng, 1.0))
+        return _support(sample, rng, 0.0), False
     turn_to_explore = not known.checking and sample.near(state.space.theta(state.made[-1:]))[0]
     if turn_to_explore and may_explore(state.surrogate, fits=True) and len(far := least_implausible(sample, rng)):
-        return Aim(sample.target.natural(far), elsewhere=True)
-    return Aim(_support(sample, rng, FRINGE))
+        return sample.target.natural(far), True
+    return _support(sample, rng, FRINGE), False
 
 
 def _better_fit_is_likely(known: Knowledge) -> bool:
@@ -82,11 +75,11 @@ def _step_downhill(state: DesignState, known: Knowledge) -> Array | None:
     return descent.step(state, known.misfits, known.sample.overconfidence) if theta is None else theta
 
 
-def _support(sample: TemperedSample, rng: np.random.Generator, reach: float) -> Array:
-    """Particles of the posterior, moved `reach` times as far out."""
+def _support(sample: TemperedSample, rng: np.random.Generator, push: float) -> Array:
+    """Particles of the posterior, each pushed away from another by the share `push` of their gap."""
     points, parameters, theta_of = sample.population.points, sample.target.parameters, sample.target.observations.theta
     u, others = rng.choice(points, (2, SUPPORT))
-    moved = theta_of(u) + theta_of(u - others) * (reach - 1) / 2**0.5
+    moved = theta_of(u) + theta_of(u - others) * push
     theta_of(u)[:] = np.clip(moved, *parameters.scale.to_unit(parameters.inner))
     return sample.target.natural(u)
 
@@ -101,12 +94,13 @@ def _runs_at(theta: Array, state: DesignState) -> Array:
     return _nearly_as_good([(points[i], gains[i]) for i in dict.fromkeys(best) if gains[i] > 0])
 
 
-def _runs_about(aim: Aim, state: DesignState, temperature: float) -> Array:
+def _runs_about(particles: Array, elsewhere: bool, state: DesignState, temperature: float) -> Array:
     surrogate, space = state.surrogate, state.space
     factorises = not surrogate.by_single_conditions or surrogate.observations.has_discrepancy
-    support = aim.particles[: FEW // (1 + surrogate.costly) if factorises else None]
-    score = Information(surrogate, support, 1.0 if aim.elsewhere else temperature)
-    state, theta = replace(state, particles=support) if aim.elsewhere else state, surrogate.observations.theta(support)
+    support = particles[: FEW // (1 + surrogate.costly) if factorises else None]
+    score = Information(surrogate, support, 1.0 if elsewhere else temperature)
+    theta = surrogate.observations.theta(support)
+    state = replace(state, particles=support) if elsewhere else state
     spaces = [space.restricted(np.flatnonzero(one.group.holds(space.conditions))) for one in surrogate.emulators]
     return _nearly_as_good([best_point(score, state, one, theta) for one in spaces])
 
@@ -114,4 +108,5 @@ def _runs_about(aim: Aim, state: DesignState, temperature: float) -> Array:
 def _nearly_as_good(candidates: Sequence[tuple[Array, float]]) -> Array:
     """Of points with their gains, the best and those that come near it; from the best."""
     ranked = sorted(candidates, key=lambda candidate: -candidate[1])
-    return np.array([point for point, gain in ranked if gain >= min(NEARLY_AS_GOOD * ranked[0][1], ranked[0][1])])
+    (best, most), *others = ranked
+    return np.array([best, *(point for point, gain in others if gain >= NEARLY_AS_GOOD * most)])

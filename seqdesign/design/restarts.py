@@ -19,7 +19,7 @@ from seqdesign.numerics.arrays import Array, Mask, find_rows
 from seqdesign.surrogate.emulated import Emulated
 from seqdesign.surrogate.misfits import Misfits
 
-PROGRESS = 0.85  # a descent has stalled when p runs leave this share of its least sum of squares
+PROGRESS = 0.85  # a descent has stalled when max(p, 4) steps leave this share of its least sum of squares
 
 
 def step(state: DesignState, misfits: Misfits) -> Array | None:
@@ -28,10 +28,13 @@ def step(state: DesignState, misfits: Misfits) -> Array | None:
     noise_is_known = all(measured.known for measured in surrogate.observations.field.outputs.values())
     if space.last_level or noise_is_known or not surrogate.by_single_conditions or not may_explore(surrogate, False):
         return None
-    spent, best = stalled(misfits.expected, 2 * p + 2, max(p, 4)), BestRun.of(surrogate, misfits)
+    first = int((find_rows(misfits.theta, space.theta(state.chosen)) < 0).sum())
+    spent, best = stalled(misfits.expected, first, max(p, 4)), BestRun.of(surrogate, misfits)
     if best is None or not best.unexplained or not spent[misfits.expected.argmin()] or (~spent).sum() < p + 2:
         return None
     runs = surrogate.runs[find_rows(space.theta(surrogate.runs.points), misfits.theta[~spent]) >= 0]
+    if not np.isin(np.arange(len(space.conditions)), space.condition_of(runs.points)).all():
+        return None
     kernel, typical = surrogate.everything.kernel, surrogate.typical
     rest = Emulated.fit(surrogate.interface, surrogate.observations, runs, state.rng, kernel, typical)
     return descent.step(

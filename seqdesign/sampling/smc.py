@@ -39,7 +39,6 @@ class Effort:
 
 
 QUICK = Effort(autocorrelation=0.6, final_autocorrelation=0.5, most_moves=6, kept=0.3)
-CAREFUL = Effort(autocorrelation=0.45, final_autocorrelation=0.3, most_moves=15, kept=0.3)
 THOROUGH = Effort(autocorrelation=0.25, final_autocorrelation=0.1, most_moves=60)
 
 

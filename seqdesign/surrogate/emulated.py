@@ -243,14 +243,7 @@ class Emulated:
         if not len(points):
             return self
         other = Emulated(self.everything, [one.condition_on_pending(points) for one in self.emulators])
-        other._pending, responses = (
-            np.vstack([self._pending, points]),
-            {one.group: one.responses for one in other.emulators},
-        )
-        for name, view in self.views.items():
-            parts = [part.with_response(responses[part.group][name]) for part in view.parts]
-            for kind in "views", "compact":
-                vars(other).setdefault(kind, {})[name] = getattr(self, kind)[name].with_parts(parts)
+        other._pending = np.vstack([self._pending, points])
         return other
 
     def with_observations(self, observations: ObservationModel) -> Self:

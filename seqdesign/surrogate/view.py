@@ -35,14 +35,11 @@ class Part:
 
     def __init__(self, group: RunGroup, response: Response, field: Field, output: str) -> None:
         self.group, self.response, self.process = group, response, response.process
-        self._field, self._output, self._scale = field, output, response.training.scale
+        self._scale = response.training.scale
         inputs = [column for column in group.columns if column < field.conditions.shape[1]]
         self.x = tensor(self._scale[: len(inputs)].embed(field.conditions[group.holds(field.conditions)][:, inputs]))
         self.across = over_conditions(self.process, self.x, len(field.outputs[output].mean))
         self.noise = not response.stochastic  # what is calibrated of a stochastic simulator is its mean response
-
-    def with_response(self, response: Response) -> Part:
-        return Part(self.group, response, self._field, self._output)
 
     def scores(self, u: Tensor) -> Tensor:
         """The components' means (P, m, K), at θ in unit coordinates (P, p)."""
@@ -96,11 +93,6 @@ class View:
         self.parts, self.measured, self._basis, self._limits = parts, observations.field.outputs[output], basis, limits
         self._observations, self._output = observations, output
         self._condition, self._shared = torch.tensor(self.measured.condition), len(parts[0].x) > 1
-
-    def with_parts(self, parts: Sequence[Part]) -> View:
-        other = copy.copy(self)
-        other.parts = parts
-        return other
 
     def compact(self) -> View:
         """A view of a few combinations of the measurements that have the same sums of squares, if there is one."""

@@ -13,7 +13,7 @@ import seqdesign as sd
 pytestmark = pytest.mark.usefixtures("rough")
 
 T = np.linspace(0.2, 3, 6)
-KINDS = ["curve", "experiments", "integer", "fidelity", "random"]
+KINDS = ["curve", "experiments", "integer", "fidelity", "random", "point"]
 ACTIONS = {"ask": 4, "tell": 5, "fail": 1, "withdraw": 1, "change the prior": 1, "lose the caches": 1, "resume": 1}
 PRIORS = [(1, 9), (5, 14), (3, 7)]
 COSTS = {2: 1 / 8, 16: 1.0}
@@ -38,7 +38,7 @@ def stated(kind, low, high):
         {"a": prior},
         field=field,
         inputs=inputs,
-        curve="t",
+        curve=["t"] * (kind != "point"),
         outputs="y",
         noise=0.05,
         stochastic=kind == "random",
@@ -65,7 +65,7 @@ def play(kind, seed, directory, looking):
                 assert low <= run.arguments["a"] <= high
         elif action == "tell":
             for run in campaign.pending:
-                scatter = rng.normal(0, 0.01, len(run.arguments["t"])) * (kind == "random")
+                scatter = rng.normal(0, 0.01, np.shape(run.arguments["t"])) * (kind == "random")
                 campaign.tell(run.id, simulate(**run.arguments) + scatter)
         elif action == "fail":
             for run in (campaign.pending or campaign.ask())[:1]:

@@ -69,7 +69,7 @@ def test_a_users_tracker_fills_columns_but_cannot_overwrite_one(line):
     assert len(campaign.runs) == 6
 
 
-CALM = Progress(runs=1, error=1e-3, change=1e-3, other_modes=0)
+CALM = Progress(runs=1, error=1e-3, change=1e-3, unresolved=0)
 
 
 @pytest.mark.parametrize(
@@ -82,8 +82,8 @@ CALM = Progress(runs=1, error=1e-3, change=1e-3, other_modes=0)
         ([CALM, CALM, replace(CALM, error=0.05), CALM], None),
         ([CALM, CALM, replace(CALM, error=0.1), CALM], Obstacle.UNCONFIRMED),
         ([CALM, CALM, replace(CALM, change=1.0), CALM], Obstacle.MOVING),
-        ([CALM] * 3 + [replace(CALM, other_modes=1)], Obstacle.OTHER_MODES),
-        ([CALM] * 3 + [replace(CALM, other_modes=None)], Obstacle.OTHER_MODES),
+        ([CALM] * 3 + [replace(CALM, unresolved=1)], Obstacle.OTHER_MODES),
+        ([CALM] * 3 + [replace(CALM, unresolved=None)], Obstacle.OTHER_MODES),
         ([replace(CALM, error=0.1), replace(CALM, runs=8)], None),
         ([CALM, replace(CALM, runs=8, change=1.0)], Obstacle.MOVING),
     ],

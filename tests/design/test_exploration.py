@@ -80,7 +80,7 @@ def test_spare_runs_serve_a_fringe_beyond_the_posteriors_own_draws(line, monkeyp
         ).std(0)
 
     wide = reach()
-    monkeypatch.setattr(policy, "FRINGE", 1.0)
+    monkeypatch.setattr(policy, "FRINGE", 0.0)
     assert (wide > 1.3 * reach()).all()
 
 

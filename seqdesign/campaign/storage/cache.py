@@ -36,7 +36,7 @@ from seqdesign.surrogate.misfits import Misfits
 from seqdesign.surrogate.surprise import overconfidence
 
 NAME = "warm.json"
-LAYOUT = 4  # part of the key, so that a cache of another layout is passed over
+LAYOUT = 5  # part of the key, so that a cache of another layout is passed over
 
 
 @dataclass
@@ -118,8 +118,9 @@ def _plain_state(state: CampaignState) -> dict[str, Any]:
         "progress": [astuple(batch) for batch in inference.progress],
     }
     if isinstance(inference, Calibrating):
-        population, temperature = asdict(inference.sample.population), inference.sample.target.temperature
-        plain |= {"population": population, "temperature": temperature, "other_modes": inference.other_modes}
+        target, population = inference.sample.target, asdict(inference.sample.population)
+        likelihood = target.temperature, target.conditional
+        plain |= {"population": population, "likelihood": likelihood, "other_modes": inference.other_modes}
     return plain
 
 
@@ -133,7 +134,7 @@ def _state(plain: dict[str, Any], record: Record, task: Task) -> CampaignState:
     ratios, progress = tuple(plain["ratios"]), tuple(Progress(*batch) for batch in plain["progress"])
     inference: Calibrating | Emulating = Emulating(task, surrogate, record.failures, ratios, progress)
     if record.space.measured:
-        target = LogPosterior(surrogate, plain["temperature"], task.method.conditional, failures=record.failures)
+        target = LogPosterior(surrogate, *plain["likelihood"], failures=record.failures)
         sample = TemperedSample(target, Population(**plain["population"]), overconfidence(ratios))
         inference = Calibrating(sample, Misfits.of_the_runs(surrogate), ratios, plain["other_modes"], progress)
     return CampaignState(record, inference, tuple(plain["rows"]))
