@@ -14,6 +14,8 @@ import pytest
 import seqdesign as sd
 from seqdesign.cli.main import main
 
+pytestmark = pytest.mark.usefixtures("rough")
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -22,7 +24,7 @@ def blocks(page):
     return re.findall(r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```', page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-SLOW = ("errors.md", "emulators.md")
+SLOW = ("errors.md", "emulators.md", "tutorial.md", "imperfect.md", "designs.md")
 PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if any(kind != "text" for kind, _, _ in blocks(page))]
 PAGES.remove(ROOT / "docs" / "recipes.md")  # which need a server and an FMU, and have tests of their own
 
@@ -62,8 +64,6 @@ umbridge.serve_models([Decay("forward")], int(sys.argv[1]))
 UNIT = """
 import math
 from pythonfmu import Fmi2Causality, Fmi2Slave, Fmi2Variability, Real
-
-pytestmark = pytest.mark.usefixtures("rough")
 
 class Decay(Fmi2Slave):
     def __init__(self, **options):

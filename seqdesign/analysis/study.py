@@ -45,7 +45,11 @@ class Study:
         check_emulator(emulator)
         seed, responses = settle_seed(seed), emulator._chosen(output)
         distribution = Distribution.stated(inputs, emulator.inputs, emulator.categories, stream(seed, "inputs"))
-        notes = list(_far_outside(emulator, distribution.draw(1024, stream(seed, "reach"))))
+        points = distribution.draw(1024, stream(seed, "reach"))
+        if emulator._differs_by_experiment:
+            emulator = emulator._cut_to(points, output)
+            responses = emulator.responses
+        notes = list(_far_outside(emulator, points))
         for note in notes:
             warnings.warn(note, ExtrapolationWarning, stacklevel=4)
         return cls(emulator, responses, distribution, seed, notes)

@@ -9,14 +9,14 @@ from seqdesign.campaign.storage.store import RunStore
 from seqdesign.errors import SimulatorError
 from seqdesign.execution.outcome import Outcome
 
-# A campaign gives up after this many failures in a row: before any run has succeeded, and after.
+# A campaign gives up after this many failures in a row: before any run of their experiment has succeeded, and after.
 PATIENCE = (5, 15)
 
 
 @dataclass
 class Outages:
     store: RunStore
-    _failures: list[tuple[int, Outcome]] = field(default_factory=list)  # since the last success
+    _failures: list[tuple[int, Outcome]] = field(default_factory=list)  # since the last success of their kind
     _given_up: list[int] = field(default_factory=list)  # runs to make again if the last of them now succeeds
 
     def resume(self) -> list[Entry]:
@@ -36,7 +36,8 @@ class Outages:
 
     @property
     def hopeless(self) -> bool:
-        return len(self._failures) >= PATIENCE[self.store.record.proven] or self._unread is not None
+        untried = len(self._of_unproven_experiments()) >= PATIENCE[0]
+        return untried or len(self._failures) >= PATIENCE[1] or self._unread is not None
 
     @property
     def _unread(self) -> tuple[int, Outcome] | None:
@@ -49,12 +50,18 @@ class Outages:
         record = self.store.record
         # A coarse level that fails is only passed over.
         counts = not record.proven or record.entries[id].level == record.space.last_level
-        self._failures = [] if worked else self._failures + [(id, outcome)] * bool(counts)
+        self._failures = self._of_unproven_experiments() if worked else self._failures + [(id, outcome)] * bool(counts)
         if id not in self._given_up[-1:]:
             return []
         again, self._given_up = self._given_up[:-1] * worked, []
         self.store.retry(again)
         return [self.store.record.entries[one] for one in again]
+
+    def _of_unproven_experiments(self) -> list[tuple[int, Outcome]]:
+        """The failures of experiments in which no run has succeeded."""
+        record = self.store.record
+        proven = {record.experiment(entry).label for entry in record.own if entry.status == "ok"}
+        return [one for one in self._failures if record.experiment(record.entries[one[0]]).label not in proven]
 
     def check(self) -> None:
         if not self.hopeless:

@@ -149,10 +149,12 @@ class Emulator:
     def covariance(self, x: Any, *, output: str | None = None, noise: bool = True) -> Array:
         """The covariance (N, N) of one output between runs at `x`; for a curve, (N, G, N, G). Outputs are
         independent."""
-        response, u = self._one(output), tensor(self.scale.embed(self._points(x)))
+        response, u = self._one(output), tensor(self.scale.embed(points := self._points(x)))
         _check_joint(len(u) * len(response.basis.centre))
         with one_thread():
             matrix = response.covariance(u, noise).numpy()
+        present = self._where_present(np.ones((len(u), 1, matrix.shape[1])), self._chosen(output), points)[:, 0]
+        matrix = matrix * present[..., None, None] * present
         return matrix[:, 0, :, 0] if self.grid is None else matrix
 
     def sample(
@@ -210,6 +212,11 @@ class Emulator:
         """The unit coordinates of the runs, for the output that has most."""
         return max((response.training.u for response in self.responses.values()), key=len)
 
+    @property
+    def _differs_by_experiment(self) -> bool:
+        """Whether some runs have values that others lack."""
+        return self._absent is not None and any((one.any(0) != one.all(0)).any() for one in self._absent[1].values())
+
     def _condition_on_pending(self, points: Array) -> Emulator:
         u = tensor(self.scale.embed(points))
         responses = {name: response.condition_on_pending(u) for name, response in self.responses.items()}
@@ -238,6 +245,25 @@ class Emulator:
             nowhere = np.array([absent[name][alike if alike.any() else ...].all(0) for name in outputs])
             values[..., own, :, :] = np.where(nowhere, np.nan, values[..., own, :, :])
         return values
+
+    def _cut_to(self, points: Array, output: str | None) -> Emulator:
+        """This emulator with only the outputs and positions that runs at all these points have."""
+        chosen, size = self._chosen(output), 1 if self.grid is None else len(self.grid)
+        kinds = np.unique(distinct_rows(points[:, self.scale.category_counts > 0])[1], return_index=True)[1]
+        present = ~np.isnan(self._where_present(np.ones((len(kinds), len(chosen), size)), chosen, points[kinds]))
+        if (present.any(0) != present.all(0)).any() or not present.any():
+            raise InputError(
+                "These inputs include an experiment that lacks some of the values asked for. Analyse one experiment at "
+                "a time: fix its name among the inputs, and name an output that it has."
+            )
+        rows = torch.from_numpy(np.flatnonzero(present[0].any(0)))
+        responses = {
+            name: replace(one, training=one.training.at_positions(rows), basis=one.basis.at(rows))
+            for (name, one), own in zip(chosen.items(), present[0], strict=True)
+            if own.any()
+        }
+        grid = None if self.grid is None else self.grid.iloc[rows.numpy()].reset_index(drop=True)
+        return Emulator(self.inputs, self.scale, responses, grid, self.categories)
 
     def _shaped(self, values: Array) -> Array:
         """(..., outputs, G) without the axes that have nothing to tell apart."""

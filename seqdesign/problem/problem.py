@@ -194,9 +194,10 @@ class Problem:
         for argument, names in ("curve", self.curve), ("categories", categories), ("experiments", self.experiments):
             for name in names:
                 if name not in self.inputs:
+                    remedy = "name the column that tells them apart, and " * (argument == "experiments")
                     raise InputError(
                         f'{argument} names "{name}", which is not among the inputs ({listed(self.inputs)}); '
-                        f"list it in inputs too.{suggestion(name, self.inputs)}"
+                        f"{remedy}list it in inputs too.{suggestion(name, self.inputs)}"
                     )
                 if argument != "curve" and name in self.curve:
                     remedy = "along a curve, name them by words" if argument == "categories" else "a run makes only one"

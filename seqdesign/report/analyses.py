@@ -58,8 +58,8 @@ def emulator(
         if curve:
             along, title = _along(emulator)
             lines = [
-                band(one, along, m, m - r, m + r, SERIES[i % 8])
-                for i, (m, r) in enumerate(zip(mean, reach, strict=True))
+                band(one, along[own], m[own], (m - r)[own], (m + r)[own], SERIES[i % 8])
+                for i, (m, r, own) in enumerate(zip(mean, reach, ~np.isnan(mean), strict=True))
             ]
             texts = [plain(v) if x in emulator.categories else f"{v:.3g}" for v in values]
             one.legend(

@@ -55,10 +55,12 @@ class Grid:
             if len(targets := np.flatnonzero((np.isnan(positions) != own).all(1))):
                 weights, lost = interpolation(self.rows[nodes][:, own], positions[targets][:, own])
                 if len(lost):
+                    remedy = f'Give the problem a wider one: curve={{"{axis[0]}": values}}.'
+                    if label:
+                        remedy = "To give its runs that position, add a row for it to the field, with no measurement."
                     raise InputError(
                         f"The curve's grid {f'for {label} ' * bool(label)}does not reach "
-                        f"{self.described(positions[targets[lost[0]]])}; it must cover {wanted_for}. "
-                        f'Give the problem a wider one: curve={{"{axis[0]}": values}}.'
+                        f"{self.described(positions[targets[lost[0]]])}; it must cover {wanted_for}. {remedy}"
                     )
                 parts.append((weights.data, targets[weights.row], nodes[weights.col]))
         data, row, column = map(np.concatenate, zip(*parts, strict=True))
@@ -113,6 +115,8 @@ class Grid:
             x, y, at = self.rows[own, j][order], curve[own][order], positions[targets, j]
             if len(x) >= 3:
                 gaps[targets] = interpolate.CubicSpline(x, y)(at.clip(x[0], x[-1])) - np.interp(at, x, y)
+            elif len(x) == 2:  # nothing shows how it bends, so it is taken to bend as a parabola from its vertex
+                gaps[targets] = (y[1] - y[0]) * (at - x[0]) * (x[1] - at) / (x[1] - x[0]) ** 2
         return gaps
 
     def at_field(self, curves: Array) -> Array:

@@ -140,7 +140,8 @@ def _values(experiment: Experiment, i: int, value: Any) -> Array:
 
 def _wrong_shape(experiment: Experiment, output: str, value: Any, values: Array | None, needed: Mask) -> InputError:
     interface, size = experiment.interface, 0 if values is None else values.size
-    axis, said = interface.axis(output), f'The simulator returned {_described(value)} for "{output}"; it should return'
+    axis, where = interface.axis(output), f" in {experiment.label}" * bool(experiment.label)
+    said = f'The simulator returned {_described(value)} for "{output}"{where}; it should return'
     if not axis:
         series = ". If one run gives a whole series, name the input it runs along in Problem(curve=[...])"
         return InputError(f"{said} one number{series * (size > 1)}.")

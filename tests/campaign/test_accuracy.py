@@ -72,6 +72,7 @@ def test_adaptive_designs_solve_the_toy(criterion):
     assert np.median([toy_distance(result) for result in results]) < 0.1
 
 
+@pytest.mark.usefixtures("rough")
 def test_too_few_runs_are_said_to_be_too_few():
     for example, budget in (damblin, 9), (g_sobol, 19):
         result = sd.Campaign(example.problem, example.simulator, seed=0).run(budget)

@@ -12,8 +12,6 @@ from botorch.acquisition import PosteriorStandardDeviation
 import seqdesign as sd
 from simulators import ball, damblin
 
-pytestmark = pytest.mark.usefixtures("rough")
-
 
 def toy(**options):
     return sd.Campaign(damblin.problem, options.pop("simulator", damblin.simulator), **{"seed": 0} | options)

@@ -75,7 +75,12 @@ def test_each_run_is_given_its_own_times_and_has_its_own_outputs(result):
 
 
 def test_the_simulator_itself_and_a_table_of_runs_give_the_same_posterior(result):
-    check_posterior(sd.calibrate(result.problem, storm_model, seed=0, draws=600))
+    matrices = {storm: shapes(storm, hours) for storm, hours in HOURS.items()}
+
+    def quick(storm, time, a, b):
+        return {"flow": matrices[storm] @ [a, b], "depth": np.full(len(time), a)}
+
+    check_posterior(sd.calibrate(result.problem, quick, seed=0, draws=600))
     check_posterior(sd.calibrate(result.problem, runs=result.runs, seed=0, draws=1000))
 
 
@@ -114,6 +119,40 @@ def test_the_plots_and_the_report_show_each_experiment(result, tmp_path):
     for storm, runs in result.runs.storm.value_counts().items():
         assert f"<td>storm = {html.escape(storm)}</td><td>{runs}</td><td>{runs / len(result.runs):.0%}</td>" in section
     assert "<august>" not in page
+
+
+def test_an_analysis_of_the_emulator_is_of_one_experiment(result):
+    inputs = {"storm": "<august>", "a": (0.9, 1.1), "b": (0.4, 0.6)}
+    found = sd.uncertainty(result.emulator, inputs)
+    np.testing.assert_allclose(found.mean, shapes("<august>", HOURS["<august>"]) @ [1, 0.5], atol=NOISE / 5)
+    for changes, output in ({"storm": list(BEGAN)}, "flow"), ({}, "depth"):
+        with pytest.raises(sd.InputError, match="one experiment at a time"):
+            sd.uncertainty(result.emulator, inputs | changes, output=output)
+    covariance = result.emulator.covariance({"storm": ["may"], "a": [1], "b": [0]}, output="flow")[0, :, 0]
+    assert np.isnan(covariance.diagonal()).tolist() == [False] * 6 + [True] * 4
+
+
+def test_an_experiment_that_always_fails_stops_the_campaign_with_its_reason():
+    def simulator(storm, time, a, b):
+        return storm_model({"may": "may"}[storm], time, a, b)
+
+    campaign = sd.Campaign(stated(experiments="storm"), simulator, seed=0)
+    with pytest.raises(sd.SimulatorError, match=r"storm=<august>.*KeyError"):
+        campaign.run(40)
+    assert (campaign.runs.run_status == "failed").sum() == 5
+
+
+def test_runs_from_before_a_measurement_was_added_are_set_aside_and_are_no_failures(tmp_path):
+    sd.Campaign(stated(experiments="storm"), storm_model, directory=tmp_path, seed=0).run(12)
+    runs = sd.Campaign(stated(field=FIELD.fillna({"depth": 1.0}), experiments="storm"), directory=tmp_path).runs
+    assert dict(zip(runs.storm, runs.run_status, strict=True)) == {"may": "ok", "<august>": "withdrawn"}
+
+
+def test_a_prediction_between_only_two_positions_is_warned_of():
+    field = {"t": [1.0, 9.0], "y": np.exp([-0.3, -2.7])}
+    problem = sd.Problem({"k": (0.1, 1)}, field=field, inputs="t", curve="t", outputs="y", noise=0.01)
+    with pytest.warns(sd.ExtrapolationWarning, match="interpolated"):
+        sd.calibrate(problem, lambda t, k: np.exp(-k * t), seed=0, draws=200).predict({"t": [4]})
 
 
 def test_runs_go_to_the_experiment_that_is_harder_to_emulate():

@@ -36,8 +36,6 @@ directory = "out"
 """
 CODE = """
 from concurrent.futures import ThreadPoolExecutor
-
-pytestmark = pytest.mark.usefixtures("rough")
 def simulate(t, kind, a, b): return {"u": a * t * kind, "v": b + 0 * t}
 def draw(state): return [0, *state.rng.choice(state.draws)]
 def count(batch): return {"mine": 1}

@@ -81,10 +81,10 @@ def test_evidence_is_the_density_of_the_contrasts(bent, pooled):
     for correlation in bent.forward(u, u).numpy() + math.exp(-7) * np.eye(14):
         covariance, e = contrasts.T @ correlation @ contrasts, contrasts.T @ y.numpy()
         squares = np.diag(e.T @ np.linalg.solve(covariance, e))
-        squares = np.full(2, squares.sum()) if pooled else squares
-        expected.append(-13 / 2 * np.log(squares / 13).sum() - np.linalg.slogdet(covariance)[1])
+        squares = squares.sum(keepdims=True) if pooled else squares  # pooled columns count as one
+        expected.append((-13 * np.log(squares / 13) - np.linalg.slogdet(covariance)[1] - math.log(14)).sum() / 2)
     found = Evidence(Sites(u), torch.ones_like(u[:, :1]), y[None], pooled)(bent)
-    np.testing.assert_allclose(found, np.array(expected) - math.log(14), rtol=1e-7)
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
 
 
 def test_own_and_shared_kernels_act_as_separate_processes(bent):

@@ -247,7 +247,12 @@ def test_limits_are_read_in_the_files_own_decimal_mark(tmp_path):
     problem = simple(field=path, noise=0.1)
     rows = problem._observations.field.outputs["y"].rows
     assert (rows.z.tolist(), rows.side.tolist(), problem._empty_cells) == ([0.02, 0.5, 300], [-1, 0, 1], {"y": 1})
-    assert simple(["<3", "<=3", ">3", ">=3"], noise=sd.Poisson()).field.outputs["y"].rows.z.tolist() == [2, 3, 3, 2]
+    assert simple(["<3", "<=3", ">3", ">=3"], noise=sd.Poisson())._observations.field.outputs["y"].rows.z.tolist() == [
+        2,
+        3,
+        3,
+        2,
+    ]
 
 
 def test_a_code_for_no_value_is_pointed_out_and_an_ordinary_99_is_not(tmp_path):

@@ -134,7 +134,8 @@ def _state(plain: dict[str, Any], record: Record, task: Task) -> CampaignState:
     ratios, progress = tuple(plain["ratios"]), tuple(Progress(*batch) for batch in plain["progress"])
     inference: Calibrating | Emulating = Emulating(task, surrogate, record.failures, ratios, progress)
     if record.space.measured:
-        target = LogPosterior(surrogate, *plain["likelihood"], failures=record.failures)
+        temperature, conditional = plain["likelihood"]
+        target = LogPosterior(surrogate, temperature, conditional, failures=record.failures)
         sample = TemperedSample(target, Population(**plain["population"]), overconfidence(ratios))
         inference = Calibrating(sample, Misfits.of_the_runs(surrogate), ratios, plain["other_modes"], progress)
     return CampaignState(record, inference, tuple(plain["rows"]))

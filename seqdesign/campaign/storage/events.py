@@ -105,14 +105,10 @@ def applied(interface: Interface, entries: list[Entry], event: Event, simulator:
     changes: dict[str, Any]
     if kind in ("ok", "correct"):
         values = _values(interface, event["values"])
-        # The run may lack a value at a position that has been measured only since it was made.
-        reason = failure_reason(interface.experiment_at(entry.point), values) if entry.point is not None else ""
-        changes = {
-            "status": "failed" if reason else "ok",
-            "values": None if reason else values,
-            "seconds": seconds,
-            "reason": reason,
-        }
+        changes = {"status": "ok", "values": values, "seconds": seconds, "reason": ""}
+        if entry.point is not None and failure_reason(interface.experiment_at(entry.point), values):
+            reason = "It has no value for a measurement that was added to its experiment later"
+            changes |= {"status": "withdrawn", "values": None, "reason": reason}
     elif kind == "failed":
         changes = {"status": "failed", "seconds": seconds, "reason": str(event["reason"])}
     elif kind == "retry":

@@ -268,7 +268,8 @@ class RunStore:
             keep = ""
             if header["curve"] and found[0].startswith("its grid"):
                 keep = (
-                    f" To keep its runs, state its grid of {listed(header['curve'])} in curve=; the first line has it."
+                    f" To keep its runs, state its grid of {listed(header['curve'])} in curve=, if that covers the "
+                    "measurements. Otherwise pass them to the new campaign, as runs=."
                 )
             raise InputError(
                 f"The journal in {self.directory} is of another problem: {'; '.join(found)}. Use another "
