@@ -21,8 +21,8 @@ def table(simulator, a):
 
 
 @pytest.mark.slow
-def test_descent_finds_a_fit_on_a_plateau_sooner(monkeypatch):
-    case = CASES["plateau"]
+def test_descent_finds_a_fit_on_a_ridge_sooner(monkeypatch):
+    case = CASES["ridge"]
 
     def best(seed):
         runs = sd.Campaign(case.problem(), case.formula, seed=seed).run(30).runs
