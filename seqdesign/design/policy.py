@@ -106,7 +106,7 @@ def _runs_about(particles: Array, elsewhere: bool, state: DesignState, temperatu
 
 
 def _nearly_as_good(candidates: Sequence[tuple[Array, float]]) -> Array:
-    """Of points with their gains, the best and those that come near it; from the best."""
+    """Of points with their gains, the best and those that come near it; from the best. There may be none."""
     ranked = sorted(candidates, key=lambda candidate: -candidate[1])
-    (best, most), *others = ranked
-    return np.array([best, *(point for point, gain in others if gain >= NEARLY_AS_GOOD * most)])
+    others = [candidate for candidate in ranked[1:] if candidate[1] >= NEARLY_AS_GOOD * ranked[0][1]]
+    return np.array([point for point, _ in ranked[:1] + others])
