@@ -148,7 +148,9 @@ class Batch:
     def last_words(self, job: BatchJob) -> str:
         """The end of its log, which is also where the scheduler says why it stopped a job."""
         lines: list[str] = []
-        for path in sorted(self._logs.glob(f"*{job.id}*"), reverse=True):
+        # The hidden files beside the logs are certificates and keys, whose random names may hold the job's id.
+        paths = (path for path in self._logs.glob(f"*{job.id}*") if not path.name.startswith("."))
+        for path in sorted(paths, reverse=True):
             with contextlib.suppress(OSError):
                 if re.search(rf"(?<!\d){re.escape(job.id)}(?!\d)", path.name) and job.name not in path.stem.split("."):
                     lines += path.read_text(errors="replace").splitlines()
