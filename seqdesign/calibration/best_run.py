@@ -76,10 +76,11 @@ class BestRun:
         return cls(misfits.theta[best], readings, residuals, white, by_output, excess)
 
 
-def misfit_temperature(best: BestRun | None) -> float:
+def misfit_temperature(surrogate: Emulated, misfits: Misfits) -> float:
     """Where the search for the temperature starts while no run fits.
 
     A better fit may be as far off as the misfit is large. From here the temperature falls only as far as the emulator
     knows all that region.
     """
+    best = BestRun.of(surrogate, misfits)
     return 1.0 if best is None else max(1.0, best.unexplained / len(best.theta))

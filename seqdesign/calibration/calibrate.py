@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from seqdesign.calibration.best_run import BestRun, misfit_temperature
+from seqdesign.calibration.best_run import misfit_temperature
 from seqdesign.calibration.calibration import Calibration
 from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.calibration.method import Method
@@ -92,5 +92,5 @@ def _emulated(
     first = LogPosterior(Emulated.fit(interface, observations, runs, rng, how.kernel), uncertain=False)
     typical = np.median(first.natural(temper(first, 200, rng, QUICK).points), axis=0)
     surrogate = Emulated.fit(interface, observations, runs, rng, how.kernel, typical, first.surrogate)
-    temperature = 1.0 if how.conditional else misfit_temperature(BestRun.of(surrogate, Misfits.of_the_runs(surrogate)))
+    temperature = 1.0 if how.conditional else misfit_temperature(surrogate, Misfits.of_the_runs(surrogate))
     return LogPosterior(surrogate, temperature, how.conditional)

@@ -21,7 +21,7 @@ from seqdesign.observation.distribution import ErrorDistribution, Misfit
 from seqdesign.observation.errors import Errors
 from seqdesign.observation.field import series_of
 from seqdesign.observation.model import ObservationModel
-from seqdesign.observation.noise.model import GAIN_AND_OFFSET
+from seqdesign.observation.noise.model import without_gain
 from seqdesign.observation.series import FARTHEST, Autoregressive, StateSpace
 
 
@@ -65,7 +65,7 @@ def simulated(target: LogPosterior[Any], particles: Array, question: Question, r
             b = _discrepancy(distribution, distribution.compare(y[:, :n]), longer.observations, rng).numpy()
             reading = errors.model.link.inverse(errors.model.link.forward(reading) + b)
             reality = (reading - offset) / gain
-        own = {key: one for key, one in settings.items() if key not in GAIN_AND_OFFSET}
+        own = without_gain(settings)
         if of == "continuation" and errors.sd is None:
             reading = _continuation(distribution, y[:, :n].numpy(), question, reading, own, rng)
         elif of in ("measurement", "continuation"):

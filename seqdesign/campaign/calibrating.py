@@ -77,7 +77,7 @@ class Calibrating:
             return Verdict()  # every possible run has been made
         if self.surrogate.flat:
             return Verdict(Obstacle.FLAT)
-        if self.sample.widening > VAGUE and self.best_run and self.best_run.unexplained:
+        if self.sample.widening > VAGUE and (best := BestRun.of(self.surrogate, self.misfits)) and best.unexplained:
             return Verdict(Obstacle.NO_FIT)
         runs = confirming_runs(len(space.parameters.names), len(self.surrogate.emulators))
         return judge_posterior(self.progress, self.sample.tolerance, runs, (runs - 1) // 2 if space.last_level else 0)
@@ -90,8 +90,8 @@ class Calibrating:
         if self.ratios and not sample.settled and len(expected) > p:
             floor = max(floor, (expected[:-p].min() - expected.min()) / p)
         # So may runs that are still looking for any fit at all.
-        if (self.other_modes is None or len(self.other_modes)) and may_explore(self.surrogate, fits=False):
-            floor = max(floor, misfit_temperature(self.best_run))
+        if self.other_modes is None or len(self.other_modes):
+            floor = max(floor, _search_temperature(self.surrogate, self.misfits))
         cautious = partial(cautious_target, seed=seed, overconfidence=sample.overconfidence, least_widening=floor)
         target = replace(sample.target, conditional=method.conditional)
         tempering = as_it_is if self.verdict.converged else cautious
@@ -116,10 +116,6 @@ class Calibrating:
     @property
     def particles(self) -> Array:
         return self.sample.particles
-
-    @cached_property
-    def best_run(self) -> BestRun | None:
-        return BestRun.of(self.surrogate, self.misfits)
 
     @property
     def typical(self) -> Array:
@@ -163,7 +159,9 @@ def _posterior(
         return solve_temperature(target, sampler, overconfidence)
     one_value_of_many = not surrogate.interface.grid.names and not surrogate.by_single_conditions
     if not one_value_of_many:
-        target = replace(target, temperature=_starting_temperature(surrogate, misfits, previous))
+        # The least temperature that covers the error is wanted, so the search for it starts well under the last one.
+        last = previous.sample.widening if previous else 1.0
+        target = replace(target, temperature=max(last / 3, _search_temperature(surrogate, misfits)))
     elif not (previous and previous.sample.settled):
         guide = solve_temperature(replace(target, conditional=True), sampler, overconfidence)
         if not guide.settled:
@@ -188,15 +186,9 @@ def _sampled(
     return moved or temper(target, size, rng, QUICK, proposal(start.points, rng, modes))
 
 
-def _starting_temperature(surrogate: Emulated, misfits: Misfits, previous: Calibrating | None) -> float:
-    """Where the search starts for the least temperature that covers the emulator's error.
-
-    Higher ones may cover it too, so the start is well under the last; unless nothing fits yet.
-    """
-    start = 1.0 if previous is None else max(1.0, previous.sample.widening / 3)
-    if not may_explore(surrogate, fits=False):
-        return start
-    return max(start, misfit_temperature(BestRun.of(surrogate, misfits)))
+def _search_temperature(surrogate: Emulated, misfits: Misfits) -> float:
+    """The temperature that covers a better fit, for as long as the campaign may still look for one."""
+    return misfit_temperature(surrogate, misfits) if may_explore(surrogate, fits=False) else 1.0
 
 
 def _change(new: TemperedSample, old: TemperedSample) -> float:

@@ -153,11 +153,7 @@ class Campaign:
         store = self._store
         with store.choosing():
             limits.RUNS.check("The campaign would have", len(store.record.entries) + n)
-            record = store.record
-            plan, checkpoint = self._updater.choose(record, n)
-            entries = store.add(self._updater.planner.affordable(record, plan[:n], budget), checkpoint)
-            self._updater.asked(len(record.entries) + len(entries))
-        return [store.record.run(entry) for entry in entries]
+            return [store.record.run(entry) for entry in self._updater.ask(store, store.record, n, budget)]
 
     def tell(self, id: int, value: Any) -> None:
         """Record what the simulator returned for a run. NaN or infinity marks it as failed."""

@@ -23,7 +23,6 @@ from seqdesign.calibration.method import Method
 from seqdesign.campaign.calibrating import Calibrating
 from seqdesign.campaign.campaign import Campaign
 from seqdesign.campaign.storage.cache import fingerprint
-from seqdesign.campaign.storage.headline import replace_whole
 from seqdesign.campaign.trackers import Divergence, reference_draws
 from seqdesign.design.criteria import Criterion, strategy_for
 from seqdesign.errors import InputError, SimulatorError, count
@@ -31,6 +30,7 @@ from seqdesign.execution.outcome import Job, Outcome
 from seqdesign.execution.pickling import PickledSimulator
 from seqdesign.execution.runners import InProcess, Pool
 from seqdesign.execution.signals import terminable
+from seqdesign.files import replace_whole
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
 from seqdesign.numerics.threads import one_thread
@@ -121,10 +121,8 @@ def compare(
 
     store = _Store(None if directory is None else Path(directory).expanduser(), problem, simulator)
     exact = _reference(problem, simulator, reference, store)
-    Divergence(
-        problem._observations.parameters, pd.DataFrame(exact, columns=list(problem.parameters)), 0
-    )  # refuses too few draws
     trial = _Trial(problem, simulator, labelled, exact, budget, checkpoints, batch_size)
+    trial.divergence(0)  # refuses too few draws, before any campaign is run
     keys = {
         (label, seed): (label, seed, _identity(criterion), budget, checkpoints, batch_size, exact.sum(0).tolist())
         for label, criterion in labelled.items()
@@ -236,10 +234,7 @@ class _Trial:
     def __call__(self, label: str, seed: int) -> list[dict[str, Any]]:
         problem, criterion = self.problem, self.criteria[label]
         strategy, campaign, seconds, rows = strategy_for(criterion, True), None, 0.0, dict[int, Any]()
-        with one_thread():
-            divergence = Divergence(
-                problem._observations.parameters, pd.DataFrame(self.exact, columns=list(problem.parameters)), seed
-            )
+        divergence = self.divergence(seed)
         for size in self._sizes(criterion):
             if campaign is None or strategy.criterion is None:
                 batch, seconds = self.batch_size if strategy.criterion else size, 0.0
@@ -256,6 +251,11 @@ class _Trial:
             runs, more = len(result.runs), {"converged": result.converged, "seconds": seconds}
             rows[runs] = {"runs": runs, **figures, "gaussian_kl": gaussian_kl(draws, self.exact), **more}
         return list(rows.values())
+
+    def divergence(self, seed: int) -> Divergence:
+        parameters = self.problem._observations.parameters
+        with one_thread():
+            return Divergence(parameters, pd.DataFrame(self.exact, columns=list(parameters.names)), seed)
 
     def _sizes(self, criterion: Any) -> list[int]:
         even = np.linspace(self.budget, 0, self.checkpoints, endpoint=False)[::-1].round().astype(int)

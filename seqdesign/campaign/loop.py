@@ -36,7 +36,7 @@ class Loop:
 
     _ready: deque[Entry] = field(default_factory=deque)
     _busy: int = 0
-    _waiting: str | None = None
+    _waiting: str | None = None  # the cluster's remark that was last saved
     _ended: queue.SimpleQueue[tuple[int, Outcome, BaseException | None]] = field(default_factory=queue.SimpleQueue)
 
     def __post_init__(self) -> None:
@@ -60,14 +60,12 @@ class Loop:
         size = planner.batch_size(record, max(self.batch_size * planner.unit, self.runner.capacity - self._busy), left)
         if not size or self._outages.on_trial:
             return False
-        # The first of `finished` and `choose` refits the emulator, samples the posterior and calls the trackers.
+        # The first of `finished` and `ask` refits the emulator, samples the posterior and calls the trackers.
         if self.stop_early and self.updater.finished(record):
             return False
-        # A design that is not adaptive is planned whole.
-        plan, checkpoint = self.updater.choose(record, size, left if planner.strategy.criterion is None else 0)
-        batch = planner.affordable(record, plan[: left if planner.strategy.in_steps else size], self.budget)
-        self._ready += self.store.add(batch, checkpoint)
-        self.updater.asked(len(record.entries) + len(batch))
+        planned = left if planner.strategy.criterion is None else 0  # a design that is not adaptive is planned whole
+        batch = self.updater.ask(self.store, record, size, self.budget, planner.strategy.in_steps, planned)
+        self._ready += batch
         return bool(batch)
 
     def _resume(self) -> None:

@@ -36,7 +36,7 @@ class Outages:
 
     @property
     def hopeless(self) -> bool:
-        untried = len(self._of_unproven_experiments()) >= PATIENCE[0]
+        untried = len(self._of_experiments_without_success()) >= PATIENCE[0]
         return untried or len(self._failures) >= PATIENCE[1] or self._unread is not None
 
     @property
@@ -46,22 +46,22 @@ class Outages:
 
     def ended(self, id: int, outcome: Outcome) -> list[Entry]:
         """Take note of a run, and return any that are to be made again because it worked."""
-        worked = self.store.record.entries[id].status == "ok"
         record = self.store.record
-        # A coarse level that fails is only passed over.
-        counts = not record.proven or record.entries[id].level == record.space.last_level
-        self._failures = self._of_unproven_experiments() if worked else self._failures + [(id, outcome)] * bool(counts)
+        if worked := record.entries[id].status == "ok":
+            self._failures = self._of_experiments_without_success()
+        elif not record.proven or record.entries[id].level == record.space.last_level:  # a coarse level is passed over
+            self._failures.append((id, outcome))
         if id not in self._given_up[-1:]:
             return []
         again, self._given_up = self._given_up[:-1] * worked, []
         self.store.retry(again)
         return [self.store.record.entries[one] for one in again]
 
-    def _of_unproven_experiments(self) -> list[tuple[int, Outcome]]:
+    def _of_experiments_without_success(self) -> list[tuple[int, Outcome]]:
         """The failures of experiments in which no run has succeeded."""
         record = self.store.record
-        proven = {record.experiment(entry).label for entry in record.own if entry.status == "ok"}
-        return [one for one in self._failures if record.experiment(record.entries[one[0]]).label not in proven]
+        succeeded = {record.experiment(entry).label for entry in record.own if entry.status == "ok"}
+        return [one for one in self._failures if record.experiment(record.entries[one[0]]).label not in succeeded]
 
     def check(self) -> None:
         if not self.hopeless:

@@ -7,17 +7,18 @@ states kept here and in the cache only save replaying it, and looking at a resul
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
-from seqdesign.campaign.planner import Plan, Planner
-from seqdesign.campaign.record import Checkpoint, Record
+from seqdesign.campaign.planner import Planner
+from seqdesign.campaign.record import Checkpoint, Entry, Record
 from seqdesign.campaign.state import CampaignState, update
 from seqdesign.campaign.stopping import confirming_runs
 from seqdesign.campaign.storage import cache, headline
+from seqdesign.campaign.storage.store import RunStore
 from seqdesign.numerics.threads import one_thread
 from seqdesign.progress import working
-from seqdesign.surrogate.groups import emulated_apart
+from seqdesign.surrogate.groups import group_conditions
 
 
 class Updater:
@@ -53,31 +54,35 @@ class Updater:
         adaptive = self.planner.strategy.criterion is not None
         return adaptive and self.planner.started(record) and self.state(record).inference.verdict.converged
 
-    def choose(self, record: Record, n: int, together: int = 0) -> tuple[Plan, Checkpoint | None]:
-        """A plan of at least n runs and at least `together`, and the checkpoint of the state that chose it, if any.
+    def ask(
+        self, store: RunStore, record: Record, n: int, budget: float, whole_step: bool = False, planned: int = 0
+    ) -> list[Entry]:
+        """Choose n runs after the record's, or as many of them as the budget pays for, and add them to the store.
 
-        The caller may ask for only the first of them. The plan is saved first, so that a crash cannot split it.
+        Args:
+            whole_step: Whether to ask for all the runs that the criterion chose together, even if they are over n.
+            planned: How many runs to plan at least. Those that are not asked for now come first at the next call.
         """
-        cached = self._cached(record)
+        planner, cached = self.planner, self._cached(record)
         waiting = cached.waiting(record)
-        within_a_step = self.planner.strategy.in_steps and n <= len(waiting) < len(cached.plan)
-        state = self.state(record) if self.planner.started(record) and not within_a_step else None
+        within_a_step = planner.strategy.in_steps and n <= len(waiting) < len(cached.plan)
+        state = self.state(record) if planner.started(record) and not within_a_step else None
         with one_thread(), self._working("choosing runs"):
-            plan = self.planner.extend(waiting, max(n, together), record, state)
-        cached.plan, cached.first_id = plan, len(record.entries)
-        self.save()
-        return plan, Checkpoint(record.step, cached.key) if state else None
-
-    def asked(self, entries: int) -> None:
-        """Note that the record has this many runs after this process's own choice, so the cache is still the newest."""
-        self._entries = entries
+            cached.plan, cached.first_id = planner.extend(waiting, max(n, planned), record, state), len(record.entries)
+        self.save()  # first, so that a crash cannot split the plan
+        batch = planner.affordable(record, cached.plan[: planner.room(record, budget) if whole_step else n], budget)
+        entries = store.add(batch, Checkpoint(record.step, cached.key) if state else None)
+        self._entries = len(record.entries) + len(entries)
+        return entries
 
     def save(self) -> None:
+        """Write the caches. If the disk will not take them, it is left to the journal to say so."""
         if self._directory is not None and self._cache.key:
-            cache.save(self._directory, self._cache)
-            if latest := next(reversed(self._cache.states.values()), None):
-                names = latest.record.space.parameters.names
-                headline.save(self._directory, names, latest.rows[-1], latest.inference.verdict.text)
+            with suppress(OSError):
+                cache.save(self._directory, self._cache)
+                if latest := next(reversed(self._cache.states.values()), None):
+                    names = latest.record.space.parameters.names
+                    headline.save(self._directory, names, latest.rows[-1], latest.inference.verdict.text)
 
     def _working(self, what: str) -> AbstractContextManager[None]:
         return working(what, self.planner.task.method.sampling.silent)
@@ -90,7 +95,7 @@ class Updater:
         """
         checkpoints = record.checkpoints
         stale = max((i + 1 for i, one in enumerate(checkpoints) if one.key != self._cache.key), default=0)
-        emulators = len(record.space.conditions) if emulated_apart(record.interface, record.succeeded) else 1
+        emulators = len(group_conditions(record.interface, record.succeeded))
         replayed = confirming_runs(len(record.space.parameters.names), emulators) + 3
         earlier = list(dict.fromkeys(one.step for one in checkpoints[:stale]))[-replayed:]
         return tuple(dict.fromkeys([*earlier, *(one.step for one in checkpoints[stale:])]))

@@ -34,11 +34,8 @@ def step(state: DesignState, misfits: Misfits, variance_inflation: float) -> Arr
     seed = int(rng.integers(2**31))
     improvement = ExpectedImprovement(surrogate, squares.distributions, least, seed, 32, variance_inflation)
 
-    def theta_at(u: Array) -> Array:
-        return parameters.rounded(np.clip(scale.from_unit(u), *parameters.inner))
-
     def score(u: Array) -> Array:
-        theta = theta_at(u)
+        theta = parameters.from_unit(u)
         return np.where(
             parameters.feasible(theta) & ~state.failures.at(theta), scored(improvement.guide, theta), -np.inf
         )
@@ -57,4 +54,4 @@ def step(state: DesignState, misfits: Misfits, variance_inflation: float) -> Arr
         return np.clip(u + steps @ axes.T, low, high)
 
     u, values = refined(score, np.clip(np.vstack([*path, anywhere]), low, high), [near, near])
-    return theta_at(u[0]) if values[0] >= max(p, 4) else None
+    return parameters.from_unit(u[0]) if values[0] >= max(p, 4) else None

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,11 @@ NEARLY_AS_GOOD = 0.5  # a share of the best run's gain
 FRINGE = 0.5
 
 
+class Aim(NamedTuple):
+    particles: Array
+    elsewhere: bool = False  # whether they lie away from the posterior
+
+
 def choose(state: DesignState) -> Array:
     """The next runs (1 or more, d + p), with at most one for each emulator."""
     assert state.knowledge is not None
@@ -41,8 +47,8 @@ def choose(state: DesignState) -> Array:
     return _runs_about(*aim(state, known), state, known.sample.target.temperature)
 
 
-def aim(state: DesignState, known: Knowledge) -> tuple[Array, bool]:
-    """The particles that the next runs should tell most about, and whether those lie away from the posterior.
+def aim(state: DesignState, known: Knowledge) -> Aim:
+    """The particles that the next runs should tell most about.
 
     They are other modes, if any are unresolved; else the posterior, until the emulator is accurate enough there.
     After that, runs only confirm the posterior. They go by turns to the least implausible places elsewhere, and to the
@@ -50,13 +56,13 @@ def aim(state: DesignState, known: Knowledge) -> tuple[Array, bool]:
     """
     sample, rng = known.sample, state.rng
     if len(known.other_modes):
-        return rng.permutation(sample.target.natural(known.other_modes)), True
+        return Aim(rng.permutation(sample.target.natural(known.other_modes)), elsewhere=True)
     if sample.error >= sample.tolerance:
-        return _support(sample, rng, 0.0), False
+        return Aim(_support(sample, rng, 0.0))
     turn_to_explore = not known.checking and sample.near(state.space.theta(state.made[-1:]))[0]
     if turn_to_explore and may_explore(state.surrogate, fits=True) and len(far := least_implausible(sample, rng)):
-        return sample.target.natural(far), True
-    return _support(sample, rng, FRINGE), False
+        return Aim(sample.target.natural(far), elsewhere=True)
+    return Aim(_support(sample, rng, FRINGE))
 
 
 def _better_fit_is_likely(known: Knowledge) -> bool:

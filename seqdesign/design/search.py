@@ -24,7 +24,7 @@ Score = Callable[[Tensor], Tensor]  # as a BoTorch acquisition function: (C, 1, 
 def candidate_theta(state: DesignState, n: int) -> Array:
     """About n values of θ: mostly particles, and an eighth from the prior."""
     prior, rng, fresh = state.space.parameters, state.rng, max(1, n // 8)
-    particles = _inside(state, prior.scale.to_unit(rng.permutation(state.draws)[: n - fresh]))
+    particles = prior.from_unit(prior.scale.to_unit(rng.permutation(state.draws)[: n - fresh]))
     return state.failures.avoided(np.vstack([particles, prior.rounded(prior.draw(fresh, rng))]))
 
 
@@ -93,15 +93,8 @@ def _nudged(state: DesignState, theta: Array, step: float) -> Array:
     """θ moved by a share of the gap between two particles, so along the posterior's own shape."""
     scale = state.space.parameters.scale
     a, b = scale.to_unit(state.draws[state.rng.integers(len(state.draws), size=(2, len(theta)))])
-    moved = _inside(state, scale.to_unit(theta) + step * (a - b))
+    moved = state.space.parameters.from_unit(scale.to_unit(theta) + step * (a - b))
     return np.where(state.failures.at(moved)[:, None], theta, moved)
-
-
-def _inside(state: DesignState, u: Array) -> Array:
-    """θ at unit coordinates, held just inside the prior's support: simulators often fail on the very bound."""
-    prior = state.space.parameters
-    low, high = prior.inner
-    return prior.rounded(np.clip(prior.scale.from_unit(u), low, high))
 
 
 def scored(score: Score, rows: Array) -> Array:

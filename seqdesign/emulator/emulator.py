@@ -120,7 +120,9 @@ class Emulator:
             name: (replace(r.training.recipe, integrated=True, quick=False, local=False), r.training)
             for name, r in self.responses.items()
         }
-        return _fitted(intake, self.scale, earlier, seed)
+        emulator = _fitted(intake, self.scale, earlier, seed)
+        emulator._absent = self._absent
+        return emulator
 
     def predict(
         self, x: Any, *, output: str | None = None, derivative: str | None = None, noise: bool = True
@@ -216,11 +218,6 @@ class Emulator:
     def _differs_by_experiment(self) -> bool:
         """Whether some runs have values that others lack."""
         return self._absent is not None and any((one.any(0) != one.all(0)).any() for one in self._absent[1].values())
-
-    def _condition_on_pending(self, points: Array) -> Emulator:
-        u = tensor(self.scale.embed(points))
-        responses = {name: response.condition_on_pending(u) for name, response in self.responses.items()}
-        return Emulator(self.inputs, self.scale, responses, self.grid, self.categories)
 
     def _chosen(self, output: str | None) -> Mapping[str, Response]:
         if output is not None and output not in self.outputs:

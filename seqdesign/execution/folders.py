@@ -14,6 +14,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from seqdesign.files import replace_whole
+
 ARGUMENTS, STDOUT, STDERR, FINISHED = "arguments.json", "stdout.txt", "stderr.txt", "finished.json"
 RUNNING, PULSE, SILENCE = ".running", 1.0, 8.0  # seconds between beats, and without one until a run counts as dead
 
@@ -29,9 +31,7 @@ class Finished:
 
     def save(self, key: Any) -> None:
         """`key` says which run of which program it is."""
-        draft = self.folder / f"{FINISHED}.part"
-        draft.write_text(json.dumps(asdict(self) | {"folder": None, "key": key}))
-        draft.replace(self.folder / FINISHED)
+        replace_whole(self.folder / FINISHED, json.dumps(asdict(self) | {"folder": None, "key": key}))
 
     def wrote(self, name: str) -> bool:
         return Path(os.path.normpath(name)).as_posix() in self.written

@@ -25,7 +25,7 @@ from seqdesign.observation.field import Series
 from seqdesign.observation.laplace import laplace
 from seqdesign.observation.measurements import Measurements
 from seqdesign.observation.model import ObservationModel
-from seqdesign.observation.noise.model import GAIN_AND_OFFSET
+from seqdesign.observation.noise.model import GAIN_AND_OFFSET, without_gain
 from seqdesign.observation.noise.scales import IDENTITY
 from seqdesign.observation.projected import Projected
 from seqdesign.observation.series import Autoregressive, StateSpace, correlation_half_log_det
@@ -84,7 +84,7 @@ class ErrorDistribution:
     @property
     def noise_settings(self) -> dict[str, Array]:
         """The settings other than the gain and the offset, which the noise model takes."""
-        return {key: one for key, one in self.settings.items() if key not in GAIN_AND_OFFSET}
+        return without_gain(self.settings)
 
     @cached_property
     def noise(self) -> Noise:

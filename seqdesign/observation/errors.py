@@ -17,7 +17,7 @@ from seqdesign.observation.measurements import Measurements, spread_of
 from seqdesign.observation.noise.model import NoiseModel
 from seqdesign.observation.noise.normal import Normal
 from seqdesign.observation.noise.scales import IDENTITY, Transform
-from seqdesign.parameters.margins import is_distribution, margin
+from seqdesign.parameters.margins import is_distribution, margin, positive_margin
 
 # The default prior's least noise, over the measurements' spread. Exact data would otherwise have no proper posterior.
 NOISE_FLOOR = 1e-6
@@ -84,6 +84,10 @@ class Errors:
         return "correlation" in self.model.settings and isinstance(self.model, Normal)
 
     @property
+    def independent_gaussian(self) -> bool:
+        return self.gaussian and not self.correlated and self.model.covariance is None
+
+    @property
     def dense(self) -> bool:
         """Whether there is a discrepancy whose covariance is a full matrix."""
         return self.sd is not None and not self.filtered
@@ -135,9 +139,8 @@ def bias_minutes(n: int, filtered: bool, gaussian: bool) -> float:
 def can_filter(data: Field, name: str, errors: Errors) -> int | None:
     """The column of the locations along which a discrepancy has a state-space form, if there is one."""
     varying = [one for one in errors.inputs if np.ptp(data.locations(name)[:, one.column])]
-    independent = errors.gaussian and not errors.correlated and errors.model.covariance is None
     alone = len(data.conditions) == 1 and len(varying) == 1 and varying[0].span is not None
-    return varying[0].column if independent and alone else None
+    return varying[0].column if errors.independent_gaussian and alone else None
 
 
 def _rough(minutes: float) -> str:
@@ -239,6 +242,4 @@ def _setting(what: str, stated: Any, default: Any) -> Any:
         return float(stated)
     if not is_distribution(stated):
         raise InputError(f"{what} is {stated!r}; give a positive number, or a frozen scipy.stats distribution.")
-    if (frozen := margin(what, stated)).support()[0] < 0:
-        raise InputError(f"{what} has a prior that allows negative values; use one such as stats.lognorm or halfnorm.")
-    return frozen
+    return positive_margin(what, stated)

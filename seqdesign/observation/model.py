@@ -13,7 +13,7 @@ from seqdesign.numerics.arrays import Array, Index, Rows
 from seqdesign.observation.errors import Errors
 from seqdesign.observation.field import Field
 from seqdesign.observation.measurements import positive
-from seqdesign.observation.noise.model import GAIN_AND_OFFSET
+from seqdesign.observation.noise.model import without_gain
 from seqdesign.parameters.margins import is_distribution
 from seqdesign.parameters.space import ParameterSpace
 
@@ -106,6 +106,5 @@ class ObservationModel:
         model, measured = self.errors[output].model, self.field.outputs[output]
         if model.constant_sd or measured.known:
             return np.sqrt(measured.variance) * self.noise_ratio(output, particle[None])[0]
-        settings = self.settings(output, particle[None])
-        settings = {key: one for key, one in settings.items() if key not in GAIN_AND_OFFSET}
+        settings = without_gain(self.settings(output, particle[None]))
         return positive(np.sqrt(model.variance(measured.mean[None], **settings))[0])

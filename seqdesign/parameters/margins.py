@@ -123,6 +123,13 @@ def margin(what: str, stated: Any) -> Any:
     return stated
 
 
+def positive_margin(what: str, stated: Any) -> Any:
+    """The same, for a quantity that cannot be negative."""
+    if (frozen := margin(what, stated)).support()[0] < 0:
+        raise InputError(f"{what} has a prior that allows negative values; use one such as stats.lognorm or halfnorm.")
+    return frozen
+
+
 def is_discrete(stated: Any) -> bool:
     # SciPy does not export the class of its newer discrete ones.
     kinds = (stated if isinstance(stated, type) else type(getattr(stated, "dist", stated))).__mro__

@@ -13,7 +13,7 @@ from seqdesign.errors import InputError, counted, listed, suggestion
 from seqdesign.numerics.arrays import Array, Index, distinct_rows
 from seqdesign.observation.field import Field
 from seqdesign.observation.measurements import Measurements, Rows, positive, spread_of
-from seqdesign.observation.noise.model import GAIN_AND_OFFSET, NoiseModel, setting_column
+from seqdesign.observation.noise.model import GAIN_AND_OFFSET, NoiseModel, setting_column, without_gain
 from seqdesign.observation.noise.normal import Normal
 from seqdesign.problem import suspects
 from seqdesign.tables.table import Table
@@ -159,7 +159,7 @@ def _measurements(name: str, model: NoiseModel, parts: list[tuple[FieldTable, In
     given = {key: np.concatenate([part[2][key] for part in read]) for key in read[0][2]}
     number, settings = np.concatenate([one.start + rows for one, rows in parts]), model.settings
     stated = {key: np.array(one) for key, one in settings.items() if _is_number(one)} | given
-    own = {key: one for key, one in stated.items() if key not in GAIN_AND_OFFSET}
+    own = without_gain(stated)
     normal, covariance = isinstance(model, Normal), model.covariance
     if side.any() and (covariance is not None or "correlation" in settings):
         raise InputError(

@@ -14,6 +14,7 @@ import jinja2
 
 from seqdesign.calibration.calibration import Calibration
 from seqdesign.errors import ExtrapolationWarning, InputError
+from seqdesign.files import replace_whole
 from seqdesign.progress import working
 from seqdesign.report.emulators import validated
 from seqdesign.report.section import Plot
@@ -57,14 +58,10 @@ def written(result: Calibration, path: str | os.PathLike[str], title: str | None
             sections=list(sections(result, emulators)),
             pictures=_pictures,
         )
-    draft = target.with_name(f".{target.name}.{os.getpid()}")
     try:
-        draft.write_text(page, "utf-8", "replace")
-        draft.replace(target)
+        replace_whole(target, page)
     except OSError as error:
         raise InputError(f"{target} cannot be written: {error.strerror}.") from None
-    finally:
-        draft.unlink(missing_ok=True)
     return verdict
 
 

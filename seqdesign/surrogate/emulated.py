@@ -19,13 +19,13 @@ from seqdesign.emulator.selection import fit_response, restored, saved
 from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array, Index
 from seqdesign.numerics.streams import stream
-from seqdesign.numerics.tensors import chunks, tensor
+from seqdesign.numerics.tensors import chunks
 from seqdesign.observation.distribution import ErrorDistribution
 from seqdesign.observation.model import ObservationModel
 from seqdesign.parameters.space import ParameterSpace
 from seqdesign.simulator.interface import Interface
 from seqdesign.simulator.runs import Runs
-from seqdesign.surrogate.groups import FEWEST_RUNS, RunGroup, emulated_apart
+from seqdesign.surrogate.groups import RunGroup, group_conditions
 from seqdesign.surrogate.surrogate import Forecast, pieces
 from seqdesign.surrogate.view import Part, View
 
@@ -56,8 +56,9 @@ class GroupEmulator:
         return {name: fit_response(one, stream(0, "grid"), self.responses[name]) for name, one in trainings.items()}
 
     def condition_on_pending(self, points: Array) -> GroupEmulator:
-        points = points[self.group.holds(points)][:, self.group.columns]
-        return replace(self, responses=self.emulator._condition_on_pending(points).responses) if len(points) else self
+        if not len(u := self.group.unit(points[self.group.holds(points)])):
+            return self
+        return replace(self, responses={name: one.condition_on_pending(u) for name, one in self.responses.items()})
 
     def for_users(self) -> Emulator:
         """An emulator that passes through every run, on the simulator's own grid. Given four runs it is Student-t."""
@@ -83,8 +84,8 @@ class GroupEmulator:
         space, grid = self.group.interface.space, self.group.interface.grid
         inputs = tuple(space.arguments[j] for j in self.group.columns)
         categories = {name: space.categories[name] for name in inputs if name in space.categories}
-        scale = space.scale[np.array(self.group.columns)]
-        return Emulator(inputs, scale, responses, None if positions is None else grid.frame(positions), categories)
+        frame = None if positions is None else grid.frame(positions)
+        return Emulator(inputs, self.group.scale, responses, frame, categories)
 
 
 class Emulated:
@@ -124,14 +125,10 @@ class Emulated:
         if typical is None:
             typical = observations.unknowns.quantile(np.full((1, len(observations.unknowns.names)), 0.5))[0]
         everything = RunGroup(interface, observations, runs, None, kernel, typical)
-        apart = range(len(interface.space.conditions) * emulated_apart(interface, runs))
-        groups = [replace(everything, condition=condition) for condition in apart]
-        if min((len(group.runs) for group in groups), default=0) < FEWEST_RUNS:
-            groups = [everything]
         earlier = {one.group.condition: one for one in previous.emulators} if previous else {}
         grown, emulators = previous is not None and len(runs) > len(previous.runs), []
-        for group in groups:
-            last = earlier.get(group.condition)
+        for condition in group_conditions(interface, runs):
+            group, last = replace(everything, condition=condition), earlier.get(condition)
             unchanged = grown and last is not None and len(last.group.runs) == len(group.runs)
             emulators.append(last if last and unchanged else GroupEmulator.fit(group, rng, last))
         return cls(everything, emulators)
@@ -229,8 +226,7 @@ class Emulated:
         found = np.zeros((2, len(points), len(self.observations.field.positions)))
         for part in self.views[output].parts:
             own = part.group.holds(points)
-            u = tensor(part.response.training.scale.embed(points[own][:, part.group.columns]))
-            found[:, own] = torch.stack(part.response.marginal(u, noise)).numpy()
+            found[:, own] = torch.stack(part.response.marginal(part.group.unit(points[own]), noise)).numpy()
         mean, variance = found[:, measured.condition, measured.position]
         return mean, variance
 

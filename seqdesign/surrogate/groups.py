@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from seqdesign.emulator.building import with_kernel
 from seqdesign.emulator.focus import Focus
@@ -22,6 +23,7 @@ from seqdesign.numerics.tensors import tensor
 from seqdesign.observation.distribution import ErrorDistribution
 from seqdesign.observation.measurements import Measurements
 from seqdesign.observation.model import ObservationModel
+from seqdesign.parameters.scale import Scale
 from seqdesign.simulator.design_space import DesignSpace
 from seqdesign.simulator.interface import Interface
 from seqdesign.simulator.runs import Runs
@@ -53,6 +55,16 @@ def emulated_apart(interface: Interface, runs: Runs) -> bool:
         return False
     own = np.mean([(interface.experiment_at(condition).needed & needed).sum() for condition in space.conditions])
     return bool(space.experiment_inputs or needed.any(0).sum() > SHORT_CURVE or 0 < own <= needed.sum() / 2)
+
+
+def group_conditions(interface: Interface, runs: Runs) -> list[int | None]:
+    """The index of each emulator's condition; or only None, if one emulator is shared by them all.
+
+    Conditions are emulated apart only once each has enough runs for it.
+    """
+    conditions = range(len(interface.space.conditions))
+    counts = np.bincount(interface.space.condition_of(runs.points) + 1, minlength=len(conditions) + 1)[1:]
+    return [*conditions] if emulated_apart(interface, runs) and counts.min() >= FEWEST_RUNS else [None]
 
 
 def by_experiment(interface: Interface, runs: Runs) -> DesignSpace:
@@ -95,6 +107,15 @@ class RunGroup:
         every = list(range(len(self.interface.space.arguments)))
         constant = [] if self.condition is None else every[self.interface.space.condition_columns]
         return [column for column in every if column not in constant]
+
+    @cached_property
+    def scale(self) -> Scale:
+        """The map from those columns to the unit cube."""
+        return self.interface.space.scale[np.array(self.columns)]
+
+    def unit(self, points: Array) -> Tensor:
+        """The emulator's coordinates for whole points (N, d + p)."""
+        return tensor(self.scale.embed(points[:, self.columns]))
 
     @cached_property
     def outputs(self) -> list[str]:
@@ -150,12 +171,12 @@ class RunGroup:
         )
         if space.last_level:
             recipe = replace(recipe, levels=space.last_level + 1, trend=Offsets())
-        scale, names = space.scale[np.array(self.columns)], [space.arguments[j] for j in self.columns]
-        u, p = scale.embed(points[:, self.columns]), len(space.parameters.names)
+        scale, names = self.scale, [space.arguments[j] for j in self.columns]
+        u, p = self.unit(points), len(space.parameters.names)
         sloped = [names.index(name) for name in interface.derivatives if name in names]
         slopes = curves[:, 1:][:, np.isin(interface.derivatives, names)]
         return Training(
-            tensor(u),
+            u,
             tensor(np.clip(curves[:, 0], -FARTHEST * resolution, FARTHEST * resolution)),
             tensor(resolution),
             u.shape[1] - p,

@@ -39,7 +39,7 @@ class Surprise:
                 values = one.group.curves(runs, name)[:, 0]
                 if not len(rows := np.flatnonzero(one.group.holds(runs.points) & ~np.isnan(values).all(1))):
                     continue
-                u = tensor(response.training.scale.embed(runs.points[rows][:, one.group.columns]))
+                u = one.group.unit(runs.points[rows])
                 (mean, variance), unit = response.marginal(u), response.basis.resolution
                 seen = torch.where(tensor(values[rows]).isnan(), mean, tensor(values[rows]))
                 errors = ((seen - mean) / unit).square().sum(1).numpy()

@@ -35,9 +35,8 @@ class Part:
 
     def __init__(self, group: RunGroup, response: Response, field: Field, output: str) -> None:
         self.group, self.response, self.process = group, response, response.process
-        self._scale = response.training.scale
         inputs = [column for column in group.columns if column < field.conditions.shape[1]]
-        self.x = tensor(self._scale[: len(inputs)].embed(field.conditions[group.holds(field.conditions)][:, inputs]))
+        self.x = tensor(group.scale[: len(inputs)].embed(field.conditions[group.holds(field.conditions)][:, inputs]))
         self.across = over_conditions(self.process, self.x, len(field.outputs[output].mean))
         self.noise = not response.stochastic  # what is calibrated of a stochastic simulator is its mean response
 
@@ -63,7 +62,7 @@ class Part:
         precision = (precision.transpose(0, 1) * process.variance[:, None, None, None])[:RANKING]
 
         def shares(points: Tensor) -> Tensor:
-            at = self._scale.embed(points[:, self.group.columns], torch)
+            at = self.group.scale.embed(points[:, self.group.columns], torch)
             theirs = process.explained(process.with_sites(Sites(at)))  # (J, C, M)
             k = across.with_points(u, at) - (explained.flatten(1, 2) @ theirs.mT).unflatten(1, explained.shape[1:3])
             k = k * process.unexplained(at, theirs).rsqrt()[:, None, None]  # (J, P, m, C)

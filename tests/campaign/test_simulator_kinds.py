@@ -54,9 +54,8 @@ def test_the_criterion_is_the_fall_in_average_variance(surrogate):
     expected = 0
     for name, response in emulator.responses.items():
         u = torch.tensor(space.scale.embed(reference))
-        (centre, before), (_, after) = (
-            one.responses[name].marginal(u) for one in (emulator, emulator._condition_on_pending(candidate))
-        )
+        pending = surrogate.shared.condition_on_pending(candidate).responses[name]
+        (centre, before), (_, after) = response.marginal(u), pending.marginal(u)
         expected += float(
             (before - after).mean(0).sum() / (centre.var(0).sum() + response.basis.resolution.square().sum())
         )

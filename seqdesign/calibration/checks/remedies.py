@@ -31,9 +31,7 @@ def for_a_pattern(observations: ObservationModel, output: str, expected: Array, 
     """A clause."""
     errors, measured = observations.errors[output], observations.field.outputs[output]
     along = [one for one in errors.inputs if one.curve and one.span is not None]
-    if not errors.gaussian or errors.correlated or errors.model.covariance is not None:
-        return for_bias(observations, output)
-    if len(along) != 1 or measured.repeated:
+    if not errors.independent_gaussian or len(along) != 1 or measured.repeated:
         return for_bias(observations, output)
     logs = _growth(observations, output, expected, residuals) > 2 and measured.rows.z.min() > 0
     model = "LogNormal" if logs or type(errors.model).__name__ == "LogNormal" else "Normal"

@@ -23,8 +23,8 @@ from seqdesign.campaign.emulating import Emulating
 from seqdesign.campaign.record import Origin, Record
 from seqdesign.campaign.state import CampaignState
 from seqdesign.campaign.stopping import Progress
-from seqdesign.campaign.storage.headline import replace_whole
 from seqdesign.campaign.task import Task
+from seqdesign.files import replace_whole
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
 from seqdesign.observation.model import ObservationModel

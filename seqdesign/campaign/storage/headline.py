@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import json
-import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
+
+from seqdesign.files import replace_whole
 
 NAME, WAITING = "headline.json", "waiting.txt"
 
@@ -24,34 +25,21 @@ def save(directory: Path, parameters: Iterable[str], row: Mapping[str, Any], obs
 
 
 def load(directory: Path) -> dict[str, Any] | None:
-    with contextlib.suppress(OSError, ValueError):
-        found = json.loads((directory / NAME).read_text("ascii"))
-        if isinstance(found, dict) and {"runs", "converged", "obstacle", "estimates"} <= found.keys():
-            return found
-    return None
+    found = _read(directory / NAME)
+    whole = isinstance(found, dict) and {"runs", "converged", "obstacle", "estimates"} <= found.keys()
+    return found if whole else None
 
 
 def save_waiting(directory: Path, remark: str) -> None:
-    """What a running campaign's cluster says of its jobs."""
-    if remark:
+    """What a running campaign's cluster says of its jobs. It is only for show, so a failure to write is ignored."""
+    with contextlib.suppress(OSError):
         replace_whole(directory / WAITING, json.dumps(remark))
-    else:
-        with contextlib.suppress(OSError):
-            (directory / WAITING).unlink()
 
 
 def load_waiting(directory: Path) -> str | None:
+    return str(_read(directory / WAITING) or "") or None
+
+
+def _read(path: Path) -> Any:
     with contextlib.suppress(OSError, ValueError):
-        return str(json.loads((directory / WAITING).read_text("ascii")))
-    return None
-
-
-def replace_whole(path: Path, text: str) -> None:
-    """Whole or not at all. These are caches, so a failure to write one is left for the journal to report."""
-    draft = path.with_name(f"{path.name}.{os.getpid()}")
-    with contextlib.suppress(OSError):
-        try:
-            draft.write_text(text, "ascii")
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+        return json.loads(path.read_text("ascii"))

@@ -13,7 +13,7 @@ from seqdesign.errors import InputError, listed
 from seqdesign.numerics.arrays import Array
 from seqdesign.observation.noise.model import GAIN_AND_OFFSET, NoiseModel
 from seqdesign.observation.noise.normal import Normal
-from seqdesign.parameters.margins import is_distribution, margin
+from seqdesign.parameters.margins import is_distribution, positive_margin
 
 METHODS = ("log_density", "sample", "variance")
 
@@ -85,10 +85,7 @@ def noise_model(output: str, stated: Any) -> NoiseModel:
             raise InputError(f"{what} is a {type(stated).__name__} without the method {listed(lacking)}.")
         return CustomNoise(stated, gain=getattr(stated, "gain", None), offset=getattr(stated, "offset", None))
     if is_distribution(stated):
-        if margin(what, stated).support()[0] < 0:
-            raise InputError(
-                f"{what} has a prior that allows negative values; use one such as stats.lognorm or halfnorm."
-            )
+        positive_margin(what, stated)
     elif isinstance(stated, bool) or not (stated is None or isinstance(stated, str | numbers.Real)):
         raise InputError(
             f"{what} is a {type(stated).__name__}; give a number, None to infer it, a scipy.stats prior or a model "

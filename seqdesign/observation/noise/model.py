@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -17,7 +18,7 @@ import numpy as np
 from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array
 from seqdesign.observation.noise.scales import IDENTITY, Transform
-from seqdesign.parameters.margins import is_distribution, margin
+from seqdesign.parameters.margins import is_distribution, margin, positive_margin
 from seqdesign.tables.table import Table
 
 GAIN_AND_OFFSET = ("gain", "offset")
@@ -96,10 +97,7 @@ class NoiseModel:
         if stated is True or isinstance(stated, str):
             return
         if is_distribution(stated):
-            if margin(what, stated).support()[0] < 0 and not signed:
-                raise InputError(
-                    f"{what} has a prior that allows negative values; use one such as stats.lognorm or halfnorm."
-                )
+            (margin if signed else positive_margin)(what, stated)
         elif not isinstance(stated, numbers.Real):
             raise InputError(
                 f"{what} is a {type(stated).__name__}; give a number, True to infer it, or a scipy.stats prior; or "
@@ -114,6 +112,11 @@ class NoiseModel:
 
     def wanted(self, key: str) -> str:
         return {"offset": "finite", "gain": "finite, and not zero"}.get(key, "positive and finite")
+
+
+def without_gain(settings: Mapping[str, Array]) -> dict[str, Array]:
+    """The settings that a noise model's methods take: all but the gain and the offset."""
+    return {key: one for key, one in settings.items() if key not in GAIN_AND_OFFSET}
 
 
 def short(value: Any) -> str:
