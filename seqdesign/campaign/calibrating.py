@@ -27,6 +27,8 @@ from seqdesign.surrogate.misfits import Misfits
 from seqdesign.surrogate.surprise import overconfidence
 
 EXPLORING = 2.5  # the widening under which the best fit is known well enough to look for other modes
+# The least temperature that covers the error is wanted, so the search for it starts this far under the last one.
+COOLING = 3.0
 
 
 @dataclass(frozen=True)
@@ -159,9 +161,8 @@ def _posterior(
         return solve_temperature(target, sampler, overconfidence)
     one_value_of_many = not surrogate.interface.grid.names and not surrogate.by_single_conditions
     if not one_value_of_many:
-        # The least temperature that covers the error is wanted, so the search for it starts well under the last one.
         last = previous.sample.widening if previous else 1.0
-        target = replace(target, temperature=max(last / 3, _search_temperature(surrogate, misfits)))
+        target = replace(target, temperature=max(last / COOLING, _search_temperature(surrogate, misfits)))
     elif not (previous and previous.sample.settled):
         guide = solve_temperature(replace(target, conditional=True), sampler, overconfidence)
         if not guide.settled:

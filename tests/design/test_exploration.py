@@ -96,14 +96,14 @@ def test_while_nothing_fits_the_posterior_reaches_beyond_the_minimum_that_the_ru
         return np.ptp(np.quantile(result.posterior._draws, [0.05, 0.95]))
 
     assert reach() > 0.5
-    monkeypatch.setattr(calibrating, "misfit_temperature", lambda runs: 1.0)
+    monkeypatch.setattr(calibrating, "misfit_temperature", lambda *given: 1.0)
     assert reach() < 0.1
 
 
 def test_while_nothing_fits_it_does_not_stop_in_that_minimum(monkeypatch):
     problem, runs = curve({"a": (0.3, 5)}, sine, [4.0], 0.05), table(sine, np.linspace(1, 1.8, 10))
     monkeypatch.setattr(policy, "least_implausible", lambda found, rng: [])
-    monkeypatch.setattr(calibrating, "misfit_temperature", lambda runs: 1.0)
+    monkeypatch.setattr(calibrating, "misfit_temperature", lambda *given: 1.0)
     monkeypatch.setattr(exploration, "other_minima", lambda found, rng: np.empty((0, 1)))
 
     def estimate():

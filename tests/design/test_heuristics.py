@@ -10,6 +10,7 @@ import seqdesign as sd
 from seqdesign.calibration.best_run import unexplained
 from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.calibration.tempering import cautious_target, solve_temperature
+from seqdesign.campaign import calibrating
 from seqdesign.design import descent, policy
 from seqdesign.emulator import training
 from seqdesign.numerics.tensors import tensor
@@ -148,3 +149,55 @@ def test_an_emulator_of_counts_near_zero_is_held_above_zero(emulate):
     problem = sd.Problem({"a": (1.8, 2.2)}, field=field, inputs="t", curve="t", outputs="y", noise=sd.Poisson())
     surrogate = emulate(problem, simulator, np.linspace(1.8, 2.2, 6)[:, None])
     assert LogPosterior(surrogate).fit(np.array([[2.0]])).squares < len(t)
+
+
+@pytest.mark.usefixtures("rough")
+def test_the_search_for_the_temperature_starts_a_little_under_the_last_one(monkeypatch):
+    """From a temperature of one, the larger cases take more runs."""
+    searches = []
+
+    def watched(target, *given, **named):
+        found = solve_temperature(target, *given, **named)
+        searches.append((target.temperature, found.widening))
+        return found
+
+    monkeypatch.setattr(calibrating, "solve_temperature", watched)
+    monkeypatch.setattr(calibrating, "misfit_temperature", lambda *given: 1.0)
+    sd.Campaign(stated(), ringing, seed=0).run(9)
+    (_, last), (start, _) = searches
+    assert 1 < last / 10 < start < last
+
+
+def test_a_lone_input_far_from_the_others_gets_no_more_of_the_first_design_than_they_do():
+    x = np.append(np.linspace(0, 0.05, 20), 1.0)
+    problem = sd.Problem({"a": (0, 1), "b": (0, 1)}, field={"x": x, "y": x}, inputs="x", outputs="y", noise=0.1)
+    assert [run.arguments["x"] for run in sd.Campaign(problem, seed=0).ask(9)].count(1.0) == 1
+
+
+@pytest.mark.usefixtures("rough")
+def test_single_values_are_guided_by_the_conditional_likelihood_but_stop_on_the_tempered_one():
+    x, guides = np.linspace(0.2, 1, 4), []
+    problem = sd.Problem({"a": (0, 3)}, field={"x": x, "y": np.sin(2 * x)}, inputs="x", outputs="y", noise=0.02)
+    watch = [lambda batch: guides.append(batch._inference.sample.target.conditional)]
+    result = sd.Campaign(problem, lambda x, a: np.sin(a * x), trackers=watch, seed=0).run(40)
+    assert result.converged
+    assert guides[0]
+    assert not any(guides[-3:])
+
+
+@pytest.mark.usefixtures("rough")
+def test_a_level_that_was_never_timed_costs_an_eighth_of_the_next():
+    campaign = sd.Campaign(stated(fidelity=sd.Fidelity("cells", [10, 80])), seed=0)
+    for run in campaign.ask(9):
+        campaign.tell(run.id, ringing(**{name: one for name, one in run.arguments.items() if name != "cells"}))
+    assert campaign.result().cost == 1 + 8 / 8
+
+
+def test_a_run_that_is_negative_under_log_normal_errors_is_only_far_too_small(emulate):
+    def simulator(t, a):
+        return np.exp(-t) * a
+
+    field = {"t": T, "y": simulator(T, 1.0)}
+    problem = sd.Problem({"a": (-1, 2)}, field=field, inputs="t", curve="t", outputs="y", noise=sd.LogNormal(0.1))
+    surrogate = emulate(problem, simulator, np.array([[-0.5], [0.5], [0.8], [1.0], [1.3], [2.0]]))
+    assert LogPosterior(surrogate).fit(np.array([[1.0]])).squares < 1
