@@ -48,7 +48,7 @@ class DesignSpace:
     stochastic: bool
     measured: bool
 
-    @property
+    @cached_property
     def arguments(self) -> tuple[str, ...]:
         """The names of a point's columns."""
         return self.inputs + self.parameters.names
@@ -60,7 +60,7 @@ class DesignSpace:
         counts[self.condition_columns] = [len(self.categories.get(name, ())) for name in self.condition_inputs]
         return replace(Scale.between(self.box[:, 0], self.box[:, 1]), category_counts=counts) + self.parameters.scale
 
-    @property
+    @cached_property
     def condition_columns(self) -> slice:
         """The columns of a point that say which condition it is: the inputs other than the fidelity."""
         return slice(bool(self.fidelity), len(self.inputs))
@@ -143,9 +143,15 @@ class DesignSpace:
     def values_at(self, point: Array) -> dict[str, Any]:
         """A point's values by name, followed by the fixed parameters. A category is given as its label."""
         values: dict[str, Any] = dict(zip(self.arguments, point.tolist(), strict=True))
-        values |= {name: self.categories[name][int(values[name])] for name in self.inputs if name in self.categories}
+        for name in self._discrete:
+            values[name] = self.categories[name][int(values[name])] if name in self.inputs else round(values[name])
+        return values | self.parameters.fixed
+
+    @cached_property
+    def _discrete(self) -> list[str]:
+        """The inputs that are categories, and the parameters that are integers."""
         integers = itertools.compress(self.parameters.names, self.parameters.is_integer)
-        return values | {name: round(values[name]) for name in integers} | self.parameters.fixed
+        return [*(name for name in self.inputs if name in self.categories), *integers]
 
     def point_of(self, values: Mapping[str, Any]) -> Array | None:
         """The inverse of `values_at`, for a run that may have been made under another statement of the problem.

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import interpolate, sparse, spatial
+import scipy  # which loads each submodule when it is first used, so that a worker starts sooner
 
 from seqdesign import limits
 from seqdesign.errors import InputError, listed
@@ -64,7 +64,7 @@ class Grid:
                     )
                 parts.append((weights.data, targets[weights.row], nodes[weights.col]))
         data, row, column = map(np.concatenate, zip(*parts, strict=True))
-        return sparse.csr_array((data, (row, column)), shape=(len(positions), len(self)))
+        return scipy.sparse.csr_array((data, (row, column)), shape=(len(positions), len(self)))
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -101,7 +101,7 @@ class Grid:
         low, span = np.nanmin(self.rows, 0), np.nanmax(self.rows, 0) - np.nanmin(self.rows, 0)
         span = np.where(span > 0, span, np.abs(low) + 1e-300)
         theirs, ours = (np.nan_to_num(((one - low) / span).clip(-1e3, 1e3), nan=-1e6) for one in (positions, self.rows))
-        return spatial.KDTree(theirs).query(ours)
+        return scipy.spatial.KDTree(theirs).query(ours)
 
     def roughness(self, positions: Array, curve: Array) -> Array:
         """About how wrong the interpolation of one curve (G,) is at each position: its gap to a cubic spline.
@@ -114,7 +114,7 @@ class Grid:
             order, targets = np.argsort(self.rows[own, j]), ~np.isnan(positions[:, j])
             x, y, at = self.rows[own, j][order], curve[own][order], positions[targets, j]
             if len(x) >= 3:
-                gaps[targets] = interpolate.CubicSpline(x, y)(at.clip(x[0], x[-1])) - np.interp(at, x, y)
+                gaps[targets] = scipy.interpolate.CubicSpline(x, y)(at.clip(x[0], x[-1])) - np.interp(at, x, y)
             elif len(x) == 2:  # nothing shows how it bends, so it is taken to bend as a parabola from its vertex
                 gaps[targets] = (y[1] - y[0]) * (at - x[0]) * (x[1] - at) / (x[1] - x[0]) ** 2
         return gaps
@@ -137,11 +137,11 @@ def point_text(values: Mapping[str, Any]) -> str:
 def interpolation(grid: Array, targets: Array) -> tuple[Any, Index]:
     """Sparse weights (targets, grid) of piecewise linear interpolation, and the targets that are beyond the grid."""
     if not grid.size:
-        return sparse.coo_array(np.ones((len(targets), len(grid)))), np.arange(0 if len(grid) else len(targets))
+        return scipy.sparse.coo_array(np.ones((len(targets), len(grid)))), np.arange(0 if len(grid) else len(targets))
     low, span = grid.min(0), np.ptp(grid, axis=0)
     span = np.where(span > 0, span, np.where(low == 0, 1.0, np.abs(low)))
     nodes, wanted = (grid - low) / span, (targets - low) / span
-    distance, nearest = spatial.KDTree(nodes).query(wanted)
+    distance, nearest = scipy.spatial.KDTree(nodes).query(wanted)
     on_grid = distance < 1e-12
     entries = [(np.ones(on_grid.sum()), np.flatnonzero(on_grid), nearest[on_grid])]
     between, varying, lost = np.flatnonzero(~on_grid), np.ptp(nodes, axis=0) > 0, []
@@ -151,7 +151,7 @@ def interpolation(grid: Array, targets: Array) -> tuple[Any, Index]:
         else:
             entries.append((found[1], np.full(len(found[1]), row), found[0]))
     data, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-    weights = sparse.coo_array((data, (rows, columns)), shape=(len(targets), len(grid)))
+    weights = scipy.sparse.coo_array((data, (rows, columns)), shape=(len(targets), len(grid)))
     weights.eliminate_zeros()
     return weights, np.array(lost, np.intp)
 
@@ -169,8 +169,8 @@ def _cells(nodes: Array, points: Array) -> list[tuple[Any, Array] | None]:
         return [(order[[i - 1, i]], np.array([1 - s, s])) if 0 <= s <= 1 else None
                 for i, s in zip(right, share, strict=True)]  # fmt: skip
     try:
-        mesh = spatial.Delaunay(nodes)
-    except spatial.QhullError:
+        mesh = scipy.spatial.Delaunay(nodes)
+    except scipy.spatial.QhullError:
         return [None] * len(points)
     simplex = mesh.find_simplex(points)
     shares = np.einsum("nij,nj->ni", mesh.transform[simplex, :c], points - mesh.transform[simplex, c])

@@ -160,6 +160,13 @@ class Experiment:
                 needed[i] = self.along[i]
         return needed
 
+    @cached_property
+    def plain_shape(self) -> tuple[int, ...] | None:
+        """The shape of a result that can be taken as it is. None if a run returns several things, or may end early."""
+        if len(self.interface.returned) > 1 or self.interface.after_end:
+            return None
+        return (int(self.along.sum()),) if self.interface.grid.names else ()
+
     def arguments(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """A run's own values, with the curve's positions. The arrays are copies, so a simulator may write to them."""
         curve = self.grid.given

@@ -20,6 +20,10 @@ from seqdesign.tables.table import Table, label_key
 def read_value(experiment: Experiment, value: Any, derivatives: bool = True) -> Array:
     """What a run returned, as a new array (returned, G). Its shape is checked, but it may hold NaN."""
     interface = experiment.interface
+    if _is_plain(value) and getattr(value, "shape", ()) == experiment.plain_shape:  # a cheap simulator's usual answer
+        values = np.full(experiment.along.shape, np.nan)
+        values[experiment.along] = value
+        return values
     names = list(interface.returned if derivatives else interface.outputs)
     asked = [name for name in names if interface.returned[name] in experiment.outputs]
     if hasattr(value, "_asdict"):
@@ -70,6 +74,10 @@ def failure_reason(experiment: Experiment, values: Array) -> str:
     return reason
 
 
+def _is_plain(value: Any) -> bool:
+    return isinstance(value, float) or (type(value) is np.ndarray and value.dtype == float)
+
+
 def _placed(experiment: Experiment, output: str, value: Any) -> Any:
     """An output's values. If they come with an axis of their own, they go by that and not by their order."""
     cells, axis = value[output], experiment.interface.axis(output)
@@ -112,8 +120,6 @@ def _values(experiment: Experiment, i: int, value: Any) -> Array:
     """Row i of a run's values, at the positions that it was given."""
     interface, needed = experiment.interface, experiment.needed[i, experiment.along[i]]
     output, size = list(interface.returned)[i], len(needed)
-    if size == 1 and isinstance(value, float):
-        return np.array([value])
     if (x := _words(interface, output)) and isinstance(value, Mapping | pd.Series):
         value = _by_words(output, value, experiment.grid.given[x], needed)
     if hasattr(value, "detach"):

@@ -45,8 +45,9 @@ class Direct:
             # Particles that differ only in their nuisance parameters share their runs.
             theta, which = np.unique(observations.theta(piece.numpy()), axis=0, return_inverse=True)
             values = np.full((len(theta), *shape), np.nan)
+            points = interface.space.at_every_condition(theta).reshape(len(theta), len(field.conditions), -1)
             for i in np.flatnonzero(observations.parameters.meets_constraints(theta)):
-                values[i] = [self.run_near(np.append(condition, theta[i])) for condition in field.conditions]
+                values[i] = [self.run_near(point) for point in points[i]]
             outputs: dict[str, tuple[Tensor, Covariance | None]] = {}
             for name, weights in self._weights.items():
                 nodes = field.outputs[name].condition.repeat(np.diff(weights.indptr)), weights.indices
@@ -59,5 +60,6 @@ class Direct:
         return replace(self, observations=observations)
 
     def run_near(self, point: Array) -> Array:
-        value = self.simulator(**self.interface.arguments_at(point))
-        return read_value(self.interface.experiment_at(point), value, derivatives=False)
+        experiment = self.interface.experiment_at(point)
+        value = self.simulator(**experiment.arguments(self.interface.space.values_at(point)))
+        return read_value(experiment, value, derivatives=False)
