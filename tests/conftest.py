@@ -7,6 +7,7 @@ import pytest
 
 import seqdesign as sd
 from seqdesign.calibration.posterior import Sampling
+from seqdesign.emulator import selection
 from seqdesign.numerics.threads import one_thread
 from seqdesign.simulator.returned import read_value
 from seqdesign.simulator.runs import Runs
@@ -110,7 +111,14 @@ def line():
 
 
 @pytest.fixture
-def rough(monkeypatch):
+def one_kernel(monkeypatch):
+    """Only the smoothest kernel is fitted. Choosing among them all takes most of a small campaign's time."""
+    pairs = selection._pairs
+    monkeypatch.setattr(selection, "_pairs", lambda training: pairs(training)[:1])
+
+
+@pytest.fixture
+def rough(monkeypatch, one_kernel):
     """Fewer draws and coarser pictures, for tests of what a campaign does, and not of how exact its posterior is."""
     monkeypatch.setattr("seqdesign.campaign.campaign.Sampling", functools.partial(Sampling, draws=600))
     monkeypatch.setattr("seqdesign.report.page.DPI", 30)

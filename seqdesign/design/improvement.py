@@ -65,7 +65,7 @@ class ExpectedImprovement(AcquisitionFunction):
             for (name, view), normals in zip(self._surrogate.compact.items(), self._normals, strict=True):
                 mean, covariance = view.moments(piece)
                 misfit = self._errors[name].compare(mean)
-                residual = misfit.residual[..., None] - covariance.scaled(misfit.slope).root() @ normals
+                residual = misfit.residual[..., None] - covariance.scaled(misfit.slope).root_times(normals)
                 total = total + misfit.noise.whiten(residual).square().sum(1)
             sums.append(total)
         return torch.cat(sums).reshape(*X.shape[:-2], -1)

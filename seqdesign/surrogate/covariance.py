@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -38,18 +38,25 @@ class Total(Protocol):
 
 
 class Covariance(Protocol):
-    @property
-    def remainder(self) -> Tensor | float:
-        """Independent variance (P or 1, n) that the root leaves out."""
+    """A form of V must give its root. Some forms have quicker ways to what follows from that."""
 
-    def diagonal(self) -> Tensor:
-        """(P, n)."""
-
-    def matrix(self) -> Tensor:
-        """(P, n, n)."""
+    remainder: Any  # independent variance (P or 1, n) that the root leaves out; or zero
 
     def root(self) -> Tensor:
         """F (P, n, r) with V = FFᵀ + diag(remainder)."""
+
+    def root_times(self, columns: Tensor) -> Tensor:
+        """F times the same columns (r, c) for each θ: (P, n, c)."""
+        return self.root() @ columns
+
+    def diagonal(self) -> Tensor:
+        """(P, n)."""
+        return self.root().square().sum(-1) + self.remainder
+
+    def matrix(self) -> Tensor:
+        """(P, n, n)."""
+        factor = self.root()
+        return add_diagonal(factor @ factor.mT, self.remainder)
 
     def along(self, weights: Tensor) -> Tensor:
         """wᵀVw, (P,), for weights (P, n)."""
@@ -65,7 +72,7 @@ class Covariance(Protocol):
 
 
 @dataclass(frozen=True)
-class LowRank:
+class LowRank(Covariance):
     """Each component is of one condition, so each Cₖ is a number, and the work grows with n only linearly."""
 
     loadings: Tensor  # (n, K)
@@ -76,9 +83,9 @@ class LowRank:
     def diagonal(self) -> Tensor:
         return self.variance @ self.loadings.square().T * self.slope.square()
 
-    def matrix(self) -> Tensor:
-        factor = self.root()
-        return factor @ factor.mT
+    def root_times(self, columns: Tensor) -> Tensor:
+        scores = self.variance.sqrt()[:, None] * columns.T
+        return ((scores @ self.loadings.T) * self.slope[:, None]).mT
 
     def root(self) -> Tensor:
         return self.loadings * self.slope[..., None] * self.variance.sqrt()[:, None]
@@ -131,7 +138,7 @@ class _OrthogonalTotal:
 
 
 @dataclass(frozen=True)
-class Dense:
+class Dense(Covariance):
     """Several conditions."""
 
     loadings: Tensor  # (P or 1, n, K): each measurement's weight on the components at its own condition
@@ -199,20 +206,13 @@ class _DenseTotal:
 
 
 @dataclass(frozen=True)
-class Reduced:
+class Reduced(Covariance):
     """Several conditions, and many more measurements than there are directions, r, for all the components."""
 
     loadings: Tensor  # (P or 1, n, K)
     carriers: Tensor  # (n, K, r)
     latent: Tensor  # (P, K, r, r)
     remainder: Tensor  # (P or 1, n)
-
-    def diagonal(self) -> Tensor:
-        return self.root().square().sum(-1) + self.remainder
-
-    def matrix(self) -> Tensor:
-        factor = self.root()
-        return add_diagonal(factor @ factor.mT, self.remainder)
 
     def root(self) -> Tensor:
         return (torch.einsum("nki,pkij->pnkj", self.carriers, root(self.latent)) * self.loadings[..., None]).flatten(2)

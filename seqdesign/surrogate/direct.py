@@ -40,12 +40,13 @@ class Direct:
         self, particles: Array, extra: int = 0, compact: bool = False, uncertain: bool = True
     ) -> Iterator[Forecast]:
         interface, observations, field = self.interface, self.observations, self.observations.field
+        space = replace(interface.space, conditions=field.conditions)  # a prediction adds conditions of its own
         shape = len(field.conditions), len(interface.outputs), len(interface.grid)
         for piece in pieces(particles, int(np.prod(shape)) + extra, observations, field.outputs):
             # Particles that differ only in their nuisance parameters share their runs.
             theta, which = np.unique(observations.theta(piece.numpy()), axis=0, return_inverse=True)
             values = np.full((len(theta), *shape), np.nan)
-            points = interface.space.at_every_condition(theta).reshape(len(theta), len(field.conditions), -1)
+            points = space.at_every_condition(theta).reshape(len(theta), len(field.conditions), -1)
             for i in np.flatnonzero(observations.parameters.meets_constraints(theta)):
                 values[i] = [self.run_near(point) for point in points[i]]
             outputs: dict[str, tuple[Tensor, Covariance | None]] = {}

@@ -19,6 +19,14 @@ CUBE = qmc.LatinHypercube(3, rng=0).random(30)
 UNIT = dict.fromkeys(["x0", "x1", "x2"], (0, 1))
 
 
+@pytest.fixture(scope="module", autouse=True)
+def smaller_samples():
+    """The tolerances here hold with a sixth of the usual work."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("seqdesign.analysis.sensitivity.WORK", 1e8)
+        yield
+
+
 @pytest.fixture(scope="module")
 def ishigami():
     return sd.sensitivity(sd.Emulator.fit(*ISHIGAMI.runs(150, 0), seed=0), ISHIGAMI.inputs, seed=0)

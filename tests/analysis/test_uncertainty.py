@@ -115,7 +115,9 @@ def test_curves_several_outputs_and_draws():
 
 
 def test_a_distribution_far_outside_the_runs_is_warned_of():
-    emulator = sd.Emulator.fit(SQUARE, np.exp(3 * SQUARE[:, 0]) + np.sin(5 * SQUARE[:, 1]), seed=0)
+    emulator = sd.Emulator.fit(
+        SQUARE, np.exp(3 * SQUARE[:, 0]) + np.sin(5 * SQUARE[:, 1]), kernel="rbf", log=True, seed=0
+    )
     with pytest.warns(sd.ExtrapolationWarning, match='"x0" lies well outside'):
         found = sd.uncertainty(emulator, UNIT | {"x0": stats.norm(0, 1000)})
     assert np.isfinite([*figures(found), *found.quantile().to_numpy().ravel()]).all()

@@ -102,7 +102,7 @@ def test_folds_mostly_pass_a_right_emulator():
 
 def test_an_exact_emulator_is_valid():
     for y in X.sum(1), np.full(30, 2.0):
-        emulator = sd.Emulator.fit(X, y, mean="linear", seed=0)
+        emulator = sd.Emulator.fit(X, y, kernel="rbf", mean="linear", seed=0)
         assert sd.validate(emulator).valid
     assert not sd.validate(emulator, NEW, 2 + 0.01 * NEW[:, 0]).valid
 

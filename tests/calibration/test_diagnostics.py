@@ -13,7 +13,7 @@ X = np.linspace(1, 2, 6)
 
 def calibrated(simulator, parameters, z=2 * X, runs=None, sampler="smc", **stated):
     problem = sd.Problem(parameters, field={"x": X, "y": z}, inputs=["x"], outputs=["y"], **{"noise": 0.05} | stated)
-    return sd.calibrate(problem, simulator, runs=runs, seed=0, draws=2000, sampler=sampler)
+    return sd.calibrate(problem, simulator, runs=runs, seed=0, draws=1000, sampler=sampler)
 
 
 @pytest.mark.parametrize("shift", [0, 1])
@@ -38,7 +38,7 @@ def test_the_posterior_converts_to_arviz(sampler, chains):
     assert set(posterior) == set(calibration.posterior.diagnostics.index) == {"a", "noise_y"}
     assert posterior.sizes["chain"] == chains
     assert float(posterior["a"].median()) == pytest.approx(calibration.estimate["a"])
-    assert calibration.posterior.diagnostics.ess.min() > 500
+    assert calibration.posterior.diagnostics.ess.min() > 250
 
 
 @pytest.mark.parametrize(

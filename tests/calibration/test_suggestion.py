@@ -101,8 +101,8 @@ def test_a_nonlinear_models_gains_are_those_of_nested_monte_carlo(noise, distrib
     rng, times = np.random.default_rng(0), [0.4, 1.5, 3.0, 6.0]
     field = {"t": T, "y": distribution(decay(T, 50, 0.5)).rvs(random_state=rng)}
     problem = sd.Problem(BOX, field=field, inputs=["t"], outputs=["y"], noise=noise, curve={"t": np.union1d(T, times)})
-    result = sd.calibrate(problem, decay, seed=0)
-    draws = result.posterior.sample(2000, seed=0)
+    result = sd.calibrate(problem, decay, seed=0, draws=2000)
+    draws = result.posterior.sample(1500, seed=0)
     for t in times:
         given = distribution(decay(t, draws.a.to_numpy(), draws.k.to_numpy()))
         density = getattr(given, "logpmf" if isinstance(noise, sd.Poisson) else "logpdf")

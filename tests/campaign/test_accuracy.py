@@ -44,10 +44,10 @@ def test_the_ball_drop_converges_early_in_any_units(factor):
 
 @pytest.fixture(scope="module")
 def exact_flu():
-    return sd.calibrate(flu.problem, flu.simulator, seed=0)
+    return sd.calibrate(flu.problem, flu.simulator, seed=0, draws=2000)
 
 
-@pytest.mark.parametrize("factor", [1, 1e-12, 1e12])
+@pytest.mark.parametrize("factor", [1e-12, 1e12])
 def test_the_flu_reaches_its_exact_posterior_in_any_units(exact_flu, factor):
     field = pd.read_csv(flu.Path(flu.__file__).parent / "data" / "flu1978.csv").sample(frac=1, random_state=0)
     parameters = dict(

@@ -79,9 +79,10 @@ def test_every_criterion_calibrates_a_biased_point_simulator(exact_ball, criteri
 @pytest.mark.parametrize(
     ("method", "sampler"), [("bayes", "smc"), ("joint", "smc"), ("map", "smc"), ("map", "metropolis")]
 )
+@pytest.mark.usefixtures("one_kernel")
 def test_every_method_gives_in_a_campaign_what_it_gives_on_the_simulator(method, sampler):
     result = sd.Campaign(decay.problem, decay.simulator, method=method, sampler=sampler, seed=0).run(12)
-    exact = sd.calibrate(decay.problem, decay.simulator, method=method, seed=0)
+    exact = sd.calibrate(decay.problem, decay.simulator, method=method, seed=0, draws=2000)
     assert distance(result, exact) < 0.05
     assert result.estimate == pytest.approx(exact.estimate, rel=0.001 if method == "map" else 0.08)
     assert result.noise == pytest.approx(exact.noise, rel=0.03)

@@ -97,6 +97,7 @@ def test_mistakes_are_named(call, message):
 
 
 @pytest.mark.parametrize("curve", [["t"], []])
+@pytest.mark.usefixtures("one_kernel")
 def test_a_stochastic_simulators_mean_is_calibrated(exact, curve):
     rng = np.random.default_rng(0)
     problem = measured(stochastic=True, curve=curve)

@@ -64,6 +64,7 @@ def twelve():
 
 
 @pytest.mark.parametrize("parameters", [1, pytest.param(12, marks=pytest.mark.slow)])
+@pytest.mark.usefixtures("one_kernel")
 def test_the_page_is_whole_and_legible_on_a_desk_a_phone_and_paper(parameters, browse, tmp_path):
     result = twelve() if parameters == 12 else sd.Campaign(ball.problem, ball.simulator, seed=0).run(20)
     page = sd.write_report(result, tmp_path / "new" / "report.html", title=HOSTILE)
