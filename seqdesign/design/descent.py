@@ -17,7 +17,8 @@ from seqdesign.numerics.arrays import Array
 from seqdesign.surrogate.misfits import Misfits
 
 STARTS = 4  # the best θ so far, and others at random
-FROM_THE_PRIOR = 90  # candidates, which are the way off a plateau
+SCATTERED = 60  # candidates that change a coordinate or two of the best θ, which is a way out of a local minimum
+FROM_THE_PRIOR = 30
 NEIGHBOURS = 30
 
 
@@ -41,7 +42,8 @@ def step(state: DesignState, misfits: Misfits, variance_inflation: float) -> Arr
 
     best, *others = scale.to_unit(misfits.theta[np.argsort(misfits.expected)])
     path, _, curvature = squares.path(np.vstack([best, *rng.permutation(others)[: STARTS - 1]]), 8, cautious=True)
-    anywhere = scale.to_unit(parameters.draw(FROM_THE_PRIOR, rng))
+    anywhere = scale.to_unit(parameters.draw(SCATTERED + FROM_THE_PRIOR, rng))
+    anywhere[:SCATTERED] = np.where(rng.random((SCATTERED, p)) < 1.5 / p, anywhere[:SCATTERED], best)
     sizes, axes = np.linalg.eigh(curvature[0])
 
     def near(leaders: Array) -> Array:

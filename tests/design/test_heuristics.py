@@ -50,6 +50,16 @@ def test_the_descent_ends_once_a_step_promises_less_than_a_draw_from_the_posteri
     assert last is None
 
 
+def test_the_descent_also_tries_the_best_run_with_one_parameter_changed(states, monkeypatch):
+    """Without those candidates, fewer campaigns on a predator and its prey get out of a local minimum."""
+    tried, refined, state = [], descent.refined, states[0]
+    monkeypatch.setattr(descent, "refined", lambda score, rows, near: tried.append(rows) or refined(score, rows, near))
+    misfits = state.knowledge.misfits
+    descent.step(state, misfits, 1.0)
+    best = state.space.parameters.scale.to_unit(misfits.theta[misfits.expected.argmin()])
+    assert ((tried[0] != best).sum(1) == 1).sum() > 10
+
+
 def test_particles_in_the_tails_count_for_more_in_the_emulators_error(states):
     sample = states[-1].knowledge.sample
     z = (sample.particles - sample.particles.mean(0)) / sample.particles.std(0)

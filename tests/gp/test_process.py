@@ -58,9 +58,9 @@ def test_predictions_are_those_of_an_exact_gp_in_gpytorch(kernel_of, size, famil
     process = through(kernel_of(families, 1, np.log(LENGTHS), math.log(nugget)), u, y)
     at = tensor(np.random.default_rng(1).random((6, 3)))
     mean, covariance = process.joint(at[None])
-    with ExitStack() as hyperparameters, torch.no_grad():
-        hyperparameters.enter_context(gpytorch.settings.fast_computations(False, False, False))
-        hyperparameters.enter_context(gpytorch.settings.max_cholesky_size(10**6))
+    with ExitStack() as settings, torch.no_grad():
+        settings.enter_context(gpytorch.settings.fast_computations(False, False, False))
+        settings.enter_context(gpytorch.settings.max_cholesky_size(10**6))
         theirs = Stock(u, y[:, 0] - process.mean.coefficients.item(), families, nugget).eval()(at)
         expected = (theirs.covariance_matrix + nugget * torch.eye(6)) * process.variance
     np.testing.assert_allclose(mean[0, :, 0], theirs.mean + process.mean.coefficients.item(), atol=1e-5)
