@@ -19,12 +19,11 @@ CUBE = qmc.LatinHypercube(3, rng=0).random(30)
 UNIT = dict.fromkeys(["x0", "x1", "x2"], (0, 1))
 
 
-@pytest.fixture(scope="module", autouse=True)
-def smaller_samples():
-    """The tolerances here hold with a sixth of the usual work."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("seqdesign.analysis.sensitivity.WORK", 1e8)
-        yield
+@pytest.fixture(autouse=True)
+def smaller_samples(request, monkeypatch):
+    """The quick tests' tolerances hold with a sixth of the usual work."""
+    if not request.node.get_closest_marker("slow"):
+        monkeypatch.setattr("seqdesign.analysis.sensitivity.WORK", 1e8)
 
 
 @pytest.fixture(scope="module")
