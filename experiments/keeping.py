@@ -17,6 +17,7 @@ import pandas as pd
 from scipy import stats
 
 from seqdesign.analysis.divergence import gaussian_kl
+from seqdesign.files import replace_whole
 from simulators import held_out, larger, suite
 
 FOLDER = Path(__file__).parent.parent / "results"
@@ -29,9 +30,7 @@ def kept(name: str, work: Callable[[], Any]) -> Any:
     path = FOLDER / f"{name}.json"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_suffix(f".{os.getpid()}")
-        draft.write_text(json.dumps(work(), default=lambda value: value.tolist()))
-        draft.replace(path)
+        replace_whole(path, json.dumps(work(), default=lambda value: value.tolist()))
     return json.loads(path.read_text())
 
 

@@ -27,7 +27,7 @@ from seqdesign.surrogate.misfits import Misfits
 from seqdesign.surrogate.surprise import overconfidence
 
 EXPLORING = 2.5  # the widening under which the best fit is known well enough to look for other modes
-# The least temperature that covers the error is wanted, so the search for it starts this far under the last one.
+# The search for the temperature starts at the last one divided by this, so that it finds the lowest solution.
 COOLING = 3.0
 
 
@@ -93,7 +93,7 @@ class Calibrating:
             floor = max(floor, (expected[:-p].min() - expected.min()) / p)
         # So may runs that are still looking for any fit at all.
         if self.other_modes is None or len(self.other_modes):
-            floor = max(floor, _search_temperature(self.surrogate, self.misfits))
+            floor = max(floor, _no_fit_temperature(self.surrogate, self.misfits))
         cautious = partial(cautious_target, seed=seed, overconfidence=sample.overconfidence, least_widening=floor)
         target = replace(sample.target, conditional=method.conditional)
         tempering = as_it_is if self.verdict.converged else cautious
@@ -162,7 +162,7 @@ def _posterior(
     one_value_of_many = not surrogate.interface.grid.names and not surrogate.by_single_conditions
     if not one_value_of_many:
         last = previous.sample.widening if previous else 1.0
-        target = replace(target, temperature=max(last / COOLING, _search_temperature(surrogate, misfits)))
+        target = replace(target, temperature=max(last / COOLING, _no_fit_temperature(surrogate, misfits)))
     elif not (previous and previous.sample.settled):
         guide = solve_temperature(replace(target, conditional=True), sampler, overconfidence)
         if not guide.settled:
@@ -187,8 +187,8 @@ def _sampled(
     return moved or temper(target, size, rng, QUICK, proposal(start.points, rng, modes))
 
 
-def _search_temperature(surrogate: Emulated, misfits: Misfits) -> float:
-    """The temperature that covers a better fit, for as long as the campaign may still look for one."""
+def _no_fit_temperature(surrogate: Emulated, misfits: Misfits) -> float:
+    """`misfit_temperature` while the campaign may still look for a better fit, and 1 after that."""
     return misfit_temperature(surrogate, misfits) if may_explore(surrogate, fits=False) else 1.0
 
 

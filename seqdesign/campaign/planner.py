@@ -162,7 +162,7 @@ class Planner:
             )
         near, rng = points[:1].repeat(200, 0), stream(self.task.seed, "other", len(made))
         steps = rng.normal(size=space.theta(near).shape) * np.geomspace(1e-6, 1, 200)[:, None]
-        space.theta(near)[:] = parameters.from_unit(parameters.scale.to_unit(space.theta(near)) + steps)
+        space.theta(near)[:] = parameters.interior_at(parameters.scale.to_unit(space.theta(near)) + steps)
         others = [] if parameters.all_values is None else [space.at_every_condition(parameters.all_values)]
         return kept(np.vstack([near, *others]))[:1]
 

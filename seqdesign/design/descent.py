@@ -35,7 +35,7 @@ def step(state: DesignState, misfits: Misfits, variance_inflation: float) -> Arr
     improvement = ExpectedImprovement(surrogate, squares.distributions, least, seed, 32, variance_inflation)
 
     def score(u: Array) -> Array:
-        theta = parameters.from_unit(u)
+        theta = parameters.interior_at(u)
         return np.where(
             parameters.feasible(theta) & ~state.failures.at(theta), scored(improvement.guide, theta), -np.inf
         )
@@ -54,4 +54,4 @@ def step(state: DesignState, misfits: Misfits, variance_inflation: float) -> Arr
         return np.clip(u + steps @ axes.T, low, high)
 
     u, values = refined(score, np.clip(np.vstack([*path, anywhere]), low, high), [near, near])
-    return parameters.from_unit(u[0]) if values[0] >= max(p, 4) else None
+    return parameters.interior_at(u[0]) if values[0] >= max(p, 4) else None

@@ -24,7 +24,7 @@ Score = Callable[[Tensor], Tensor]  # as a BoTorch acquisition function: (C, 1, 
 def candidate_theta(state: DesignState, n: int) -> Array:
     """About n values of θ: mostly particles, and an eighth from the prior."""
     prior, rng, fresh = state.space.parameters, state.rng, max(1, n // 8)
-    particles = prior.from_unit(prior.scale.to_unit(rng.permutation(state.draws)[: n - fresh]))
+    particles = prior.interior_at(prior.scale.to_unit(rng.permutation(state.draws)[: n - fresh]))
     return state.failures.avoided(np.vstack([particles, prior.rounded(prior.draw(fresh, rng))]))
 
 
@@ -93,7 +93,7 @@ def _nudged(state: DesignState, theta: Array, step: float) -> Array:
     """θ moved by a share of the gap between two particles, so along the posterior's own shape."""
     scale = state.space.parameters.scale
     a, b = scale.to_unit(state.draws[state.rng.integers(len(state.draws), size=(2, len(theta)))])
-    moved = state.space.parameters.from_unit(scale.to_unit(theta) + step * (a - b))
+    moved = state.space.parameters.interior_at(scale.to_unit(theta) + step * (a - b))
     return np.where(state.failures.at(moved)[:, None], theta, moved)
 
 

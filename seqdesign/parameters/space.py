@@ -118,7 +118,7 @@ class ParameterSpace:
             return theta
         return np.where(self.is_integer, np.clip(np.floor(theta + 0.5), self.low + 0.5, self.high - 0.5), theta)
 
-    def from_unit(self, u: Array) -> Array:
+    def interior_at(self, u: Array) -> Array:
         """The θ at unit coordinates, rounded and held just inside the support. Simulators often fail on a bound."""
         return self.rounded(np.clip(self.scale.from_unit(u), *self.inner))
 

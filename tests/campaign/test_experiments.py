@@ -105,8 +105,7 @@ def test_what_no_experiment_gives_cannot_be_predicted(result, x, output, message
 
 
 def test_the_emulator_gives_each_experiments_own_values_and_nothing_elsewhere(result):
-    x = {"storm": ["may"], "a": [1.1], "b": [0.4]}
-    found = result.emulator.predict(x, output="flow").mean[0]
+    found = result.emulator.predict({"storm": ["may"], "a": [1.1], "b": [0.4]}, output="flow").mean[0]
     np.testing.assert_allclose(found[:6], shapes("may", HOURS["may"]) @ [1.1, 0.4], atol=NOISE / 5)
     assert np.isnan(found[6:]).all()
 

@@ -107,7 +107,7 @@ def applied(interface: Interface, entries: list[Entry], event: Event, simulator:
         values = _values(interface, event["values"])
         changes = {"status": "ok", "values": values, "seconds": seconds, "reason": ""}
         if entry.point is not None and failure_reason(interface.experiment_at(entry.point), values):
-            reason = "It has no value for one of the measurements, which may have been added since"
+            reason = "It has no value for one of the measurements, which may have been added after the run was made"
             changes |= {"status": "withdrawn", "values": None, "reason": reason}
     elif kind == "failed":
         changes = {"status": "failed", "seconds": seconds, "reason": str(event["reason"])}
