@@ -32,9 +32,12 @@ def options(tmp_path):
 
 
 def solver(folder, seconds):
-    """Its words. It notes each start and each end."""
+    """The command of a solver that notes each start and each end.
+
+    Slurm may kill `sleep` a moment before its shell. The shell must not then note an end.
+    """
     (folder / "solver.sh").write_text(
-        f"echo $1 >> {folder}/started; sleep {seconds}; echo $1 >> {folder}/ended\n"
+        f"echo $1 >> {folder}/started; sleep {seconds} || exit; echo $1 >> {folder}/ended\n"
         "awk -v k=$1 'BEGIN { print exp(-k), exp(-2 * k), exp(-4 * k), exp(-8 * k) }'\n"
     )
     return ["sh", str(folder / "solver.sh"), "{k}"]
