@@ -283,11 +283,15 @@ class Emulator:
         return axis
 
     def _intake(self, x: Any, y: Any, derivatives: Any = None) -> Intake:
+        """Further runs. At another experiment's positions, each gets the constant that the training runs have there."""
         values = {name: response.training.values.numpy() for name, response in self.responses.items()}
         intake = Intake.of(
             x, y, derivatives, Intake(self.inputs, self.categories, np.empty(0), values, {}, self.grid, {})
         )
         self._check_domain(intake.points)
+        for name, curves in intake.values.items():
+            elsewhere = np.isnan(self._where_present(np.ones_like(curves)[:, None], [name], intake.points))[:, 0]
+            np.copyto(curves, np.median(values[name], 0), where=elsewhere)
         return intake
 
     def _points(self, x: Any) -> Array:

@@ -110,6 +110,20 @@ def test_the_emulator_gives_each_experiments_own_values_and_nothing_elsewhere(re
     assert np.isnan(found[6:]).all()
 
 
+def test_new_runs_of_one_experiment_validate_and_refit_the_emulator(result):
+    x = pd.DataFrame({"storm": "may", "a": [0.2, 1.8, 1.5], "b": [1.7, -0.8, 1.0]})
+    flow, depth = np.full((2, 3, 10), np.nan)
+    flow[:, :6], depth[:, :6] = x[["a", "b"]] @ shapes("may", HOURS["may"]).T, x[["a"]]
+    validation = sd.validate(result.emulator, x, {"flow": flow, "depth": depth}, seed=0)
+    assert (validation.accuracy.error < NOISE / 5).all()
+    refitted = validation.rebuild(seed=0)
+    assert f"runs={len(result.runs) + 3}" in repr(refitted)
+    np.testing.assert_allclose(refitted.predict(x, output="flow").mean, flow, atol=NOISE / 5)
+    flow[0, 3] = np.nan
+    with pytest.warns(UserWarning, match='1 row of "flow" with missing values'):
+        result.emulator.refit(x, {"flow": flow, "depth": depth}, seed=0)
+
+
 @pytest.mark.usefixtures("rough")
 def test_the_plots_and_the_report_show_each_experiment(result, tmp_path):
     panels = [(axes.get_title(), axes.get_ylabel()) for axes in plots.fit(result).axes]
