@@ -154,7 +154,8 @@ def sensitivity_along(sensitivity: Sensitivity, kind: str = "total") -> Figure:
     if study.emulator.grid is None:
         raise InputError("The emulator's output is not a curve; use plots.sensitivity.")
     (along, title), table = _along(study.emulator), sensitivity.along(kind)
-    names = list(sensitivity.interval(kind)["estimate"].nlargest(len(SERIES)).index)
+    ranks = sensitivity.interval(kind)["estimate"].rank(method="first", ascending=False)
+    names = list(ranks.index[ranks <= len(SERIES)])  # in their own order, so that each keeps its colour between plots
     figure, axes = panels(len(study.responses), 2, (5.0, 3.0), sharey=True)
     for i, (one, output) in enumerate(zip(axes, study.responses, strict=True)):
         rows = table.iloc[i * len(along) : (i + 1) * len(along)]

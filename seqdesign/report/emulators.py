@@ -38,7 +38,7 @@ class Validated:
 
     def about(self, text: str) -> str:
         """A sentence about this emulator, which says whose it is."""
-        return f"For {self.experiment}: {text}" if self.experiment else text
+        return f"Experiment {self.experiment}. {text}" if self.experiment else text
 
 
 def validated(result: Calibration) -> list[Validated]:

@@ -80,7 +80,7 @@ def plain(name: object, width: int = 28, lines: int = 2) -> str:
     folded = textwrap.wrap(text.replace("_", "_\n") if len(text) > width else text, width, replace_whitespace=False)
     parts = [part.replace("\n", "") for part in folded]  # a long name is folded after an underscore, if it has one
     if len(parts) > lines:
-        parts[lines - 1 :] = [" ".join(parts[lines - 1 :])[: width - 1] + "…"]
+        parts[lines - 1 :] = [" ".join(parts[lines - 1 :]).replace("_ ", "_")[: width - 1] + "…"]
     return "\n".join(parts).replace("$", r"\$")
 
 

@@ -6,8 +6,18 @@ import pytest
 from scipy.stats import qmc
 
 import seqdesign as sd
+from seqdesign.report.style import plain
 
 NAMES = [r"$\frac$", "_b"]
+
+
+def colours(figure):
+    (legend,) = figure.legends
+    return {text.get_text(): line.get_color() for text, line in zip(legend.texts, legend.legend_handles, strict=True)}
+
+
+def test_a_name_that_is_cut_short_gains_no_space():
+    assert plain("first_infiltration", 16, 1) == "first_infiltrat…"
 
 
 @pytest.mark.slow
@@ -31,6 +41,8 @@ def test_the_plots_of_an_emulator(curve):
     np.testing.assert_allclose(effect, at + (1.5 if curve else 1), atol=0.01)
     if curve:
         assert "_b" in [text.get_text() for text in figures[-1].legends[0].get_texts()]
+        other = sd.plots.sensitivity_along(sd.sensitivity(emulator, inputs | {NAMES[0]: (0.4, 0.5)}, seed=0))
+        assert colours(other) == colours(figures[-1])  # though "_b" now matters most
     else:
         np.testing.assert_allclose([bar.get_width() for bar in figures[2].axes[0].patches], [0.2, 0.8] * 3, atol=0.02)
 
