@@ -34,11 +34,12 @@ FAR = 0.02
 class Study:
     emulator: Emulator
     responses: Mapping[str, Response]
+    whole: Mapping[str, Response]  # the same before they were cut to one experiment; only these can be refitted
     distribution: Distribution
     seed: int
     warnings: list[str]
     effort: float = 1.0  # a factor on the size of its samples
-    _widening: dict[int, float] = field(default_factory=dict)
+    _widening: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, emulator: Emulator, inputs: Any, output: str | None, seed: int | None) -> Study:
@@ -46,13 +47,14 @@ class Study:
         seed, responses = settle_seed(seed), emulator._chosen(output)
         distribution = Distribution.stated(inputs, emulator.inputs, emulator.categories, stream(seed, "inputs"))
         points = distribution.draw(1024, stream(seed, "reach"))
+        whole = responses
         if emulator._differs_by_experiment:
             emulator = emulator._cut_to(points, output)
             responses = emulator.responses
         notes = list(_far_outside(emulator, points))
         for note in notes:
             warnings.warn(note, ExtrapolationWarning, stacklevel=4)
-        return cls(emulator, responses, distribution, seed, notes)
+        return cls(emulator, responses, whole, distribution, seed, notes)
 
     def unit(self, points: Array) -> Tensor:
         self.emulator._check_domain(points)
@@ -87,12 +89,13 @@ class Study:
         of those means is one replicate's Monte Carlo error, which pooling divides by √R; but not under full Bayes,
         where it is also the members'.
         """
-        if id(response) not in self._widening:
+        name = next(name for name, one in self.responses.items() if one is response)
+        if name not in self._widening:
             with one_thread():
-                self._widening[id(response)] = overconfidence(response, stream(self.seed, "overconfidence"))
+                self._widening[name] = overconfidence(self.whole[name], stream(self.seed, "overconfidence"))
         means, shrinkage = values[:, :1], 1.25 / math.sqrt(len(values) - 1)  # 1.25: as Student's t
         scatter = (means - means.mean(0)) * (shrinkage if len(response.members) == 1 else 1.0)
-        draws = means.mean(0) + scatter + (values[:, 1:] - means) * self._widening[id(response)]
+        draws = means.mean(0) + scatter + (values[:, 1:] - means) * self._widening[name]
         return draws.reshape(-1, *values.shape[2:])
 
     def labelled(self, values: Mapping[str, Array]) -> Any:

@@ -18,6 +18,7 @@ from seqdesign.errors import ExtrapolationWarning, InputError, check_choice, lis
 from seqdesign.numerics.arrays import Array, Index
 from seqdesign.observation.model import ObservationModel
 from seqdesign.observation.noise.model import setting_column
+from seqdesign.simulator.grid import ADD_A_ROW
 from seqdesign.simulator.interface import Interface
 from seqdesign.surrogate.surrogate import interpolation_error
 from seqdesign.tables.table import Table
@@ -97,10 +98,11 @@ def warn_if_coarse(target: LogPosterior[Any], asked: Question, particle: Array, 
     error = interpolation_error(target.surrogate, asked.output, asked.x, target.observations.theta(particle))
     if (error > sd).any():
         name, worst, positions = axis[0], (error - sd).argmax(), asked.x[:, len(interface.space.inputs) :]
+        finer = f'Give the problem a finer grid: curve={{"{name}": values}}.'
         warnings.warn(
-            f"At {interface.grid.described(positions[worst])} the curve is interpolated, with an error of about "
-            f"{error[worst]:.2g} that the interval leaves out. Give the problem a finer grid: "
-            f'curve={{"{name}": values}}.',
+            f"At {interface.grid.described(positions[worst])} the curve is interpolated. The interval leaves out that "
+            f"error, which may be as large as {error[worst]:.2g}. "
+            f"{ADD_A_ROW if interface.space.experiment_inputs else finer}",
             ExtrapolationWarning,
             stacklevel=3,
         )

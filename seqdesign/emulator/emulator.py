@@ -245,9 +245,9 @@ class Emulator:
 
     def _cut_to(self, points: Array, output: str | None) -> Emulator:
         """This emulator with only the outputs and positions that runs at all these points have."""
-        chosen, size = self._chosen(output), 1 if self.grid is None else len(self.grid)
+        chosen = self._chosen(output)
         kinds = np.unique(distinct_rows(points[:, self.scale.category_counts > 0])[1], return_index=True)[1]
-        present = ~np.isnan(self._where_present(np.ones((len(kinds), len(chosen), size)), chosen, points[kinds]))
+        present = np.stack([self._present(name, points[kinds]) for name in chosen], 1)
         if (present.any(0) != present.all(0)).any() or not present.any():
             raise InputError(
                 "These inputs include an experiment that lacks some of the values asked for. Analyse one experiment at "
@@ -283,16 +283,16 @@ class Emulator:
         return axis
 
     def _intake(self, x: Any, y: Any, derivatives: Any = None) -> Intake:
-        """Further runs. At another experiment's positions, each gets the constant that the training runs have there."""
         values = {name: response.training.values.numpy() for name, response in self.responses.items()}
-        intake = Intake.of(
-            x, y, derivatives, Intake(self.inputs, self.categories, np.empty(0), values, {}, self.grid, {})
-        )
+        like = Intake(self.inputs, self.categories, np.empty(0), values, {}, self.grid, {})
+        intake = Intake.of(x, y, derivatives, like, self._present if self._differs_by_experiment else None)
         self._check_domain(intake.points)
-        for name, curves in intake.values.items():
-            elsewhere = np.isnan(self._where_present(np.ones_like(curves)[:, None], [name], intake.points))[:, 0]
-            np.copyto(curves, np.median(values[name], 0), where=elsewhere)
         return intake
+
+    def _present(self, output: str, points: Array) -> Mask:
+        """Boolean mask (N, G) of the positions at which runs at these points have the output."""
+        ones = np.ones((len(points), 1, 1 if self.grid is None else len(self.grid)))
+        return ~np.isnan(self._where_present(ones, [output], points)[:, 0])
 
     def _points(self, x: Any) -> Array:
         points = replace(table_of(x, "x", self.inputs), categories=self.categories).matrix(self.inputs)

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from seqdesign.errors import InputError, listed, suggestion
-from seqdesign.numerics.arrays import Array
+from seqdesign.errors import InputError, counted, listed, suggestion
+from seqdesign.numerics.arrays import Array, Mask
 from seqdesign.simulator.interface import RUN_COLUMNS
 from seqdesign.tables.table import Table, derivative_name
 
@@ -31,8 +31,18 @@ class Intake:
     unreadable: Mapping[str, str]  # output → why
 
     @classmethod
-    def of(cls, x: Any, y: Any, derivatives: Any = None, like: Intake | None = None) -> Intake:
-        """Further runs are read `like` the first: with the same inputs, categories and outputs."""
+    def of(
+        cls,
+        x: Any,
+        y: Any,
+        derivatives: Any = None,
+        like: Intake | None = None,
+        present: Callable[[str, Array], Mask] | None = None,
+    ) -> Intake:
+        """Further runs are read `like` the first: with the same inputs, categories and outputs.
+
+        With several experiments, `present` gives the positions (M, G) at which runs at some points have an output.
+        """
         if like is not None and y is None:
             y = list(like.values)
         table = table_of(x, "x", like.inputs if like else None)
@@ -42,6 +52,9 @@ class Intake:
             table = table.rows((table.cells("run_status") == "ok").to_numpy())
         _check_order(x, y)
         outputs = _outputs(table, y, list(like.values) if like else [])
+        if like is not None and present is not None:
+            at = replace(table, categories=like.categories).matrix(like.inputs, gaps=True)
+            outputs = {name: _padded(outputs[name], name, present(name, at), old) for name, old in like.values.items()}
         values, unreadable = dict[str, Array](), dict[str, str]()
         for name, cells in outputs.items():
             try:
@@ -142,6 +155,26 @@ def _outputs(table: Table, y: Any, known: list[str]) -> dict[str, Any]:
             raise InputError(f"y has shape {array.shape}; give a DataFrame or dict with the columns {listed(known)}.")
         return {name: array[:, i] for i, name in enumerate(known)}
     return {known[0] if known else getattr(y, "name", None) or "y": y}
+
+
+def _padded(cells: Any, name: str, present: Mask, earlier: Array) -> Any:
+    """Each run's curve on the whole grid, whether it was given so or at its own experiment's positions alone.
+
+    Elsewhere it gets the constant that the `earlier` runs (M, G) have there.
+    """
+    curves, constant = list(cells) if np.iterable(cells) else [cells], np.median(earlier, 0)
+    for i, own in enumerate(present[: len(curves)]):
+        given = np.ravel(curves[i])
+        if not own.any():  # its experiment lacks this output
+            curves[i] = constant * np.nan
+        elif len(given) in (len(own), own.sum()):
+            curves[i] = constant.astype(object)
+            curves[i][own] = given[own] if len(given) == len(own) else given
+        else:
+            raise InputError(
+                f'y has {counted(len(given), "value")} of "{name}" in row {i}, where its experiment has {own.sum()}.'
+            )
+    return curves
 
 
 def _curves(cells: Any, name: str, title: str, runs: int, size: int | None = None) -> Array:

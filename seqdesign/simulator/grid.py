@@ -17,6 +17,11 @@ from seqdesign.errors import InputError, listed
 from seqdesign.numerics.arrays import Array, Index, Mask
 from seqdesign.tables.table import Table, as_given
 
+ADD_A_ROW = (
+    "To give an experiment's runs that position, add a row for it to the field, with no measurement. Its earlier "
+    "runs must then be made again."
+)
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -55,9 +60,7 @@ class Grid:
             if len(targets := np.flatnonzero((np.isnan(positions) != own).all(1))):
                 weights, lost = interpolation(self.rows[nodes][:, own], positions[targets][:, own])
                 if len(lost):
-                    remedy = f'Give the problem a wider one: curve={{"{axis[0]}": values}}.'
-                    if label:
-                        remedy = "To give its runs that position, add a row for it to the field, with no measurement."
+                    remedy = ADD_A_ROW if label else f'Give the problem a wider one: curve={{"{axis[0]}": values}}.'
                     raise InputError(
                         f"The curve's grid {f'for {label} ' * bool(label)}does not reach "
                         f"{self.described(positions[targets[lost[0]]])}; it must cover {wanted_for}. {remedy}"

@@ -64,6 +64,9 @@ class GroupEmulator:
         """An emulator that passes through every run, on the simulator's own grid. Given four runs it is Student-t."""
         group, grid, responses = self.group, self.group.interface.grid, {}
         absent = np.isnan([group.curves(group.runs, name, on_grid=True)[:, 0] for name in self.responses])
+        conditions = group.interface.space.condition_of(group.runs.points)
+        for alike in (conditions == one for one in np.unique(conditions)):  # what one run lacks cannot be emulated
+            absent[:, alike] = absent[:, alike].any(1, keepdims=True)
         rows = np.arange(len(grid)) if group.condition is None else np.flatnonzero(~absent.all((0, 1)))
         for name, response in self.responses.items():
             training = group.training(name, local=False, on_grid=True).at_positions(torch.tensor(rows))
@@ -308,12 +311,18 @@ def _check_coverage(interface: Interface, runs: Runs) -> None:
 
 def _check_predictable(group: RunGroup, output: str, locations: Array, weights: Any) -> None:
     """Refuse locations that would be interpolated from a constant, which stands where runs returned nothing."""
-    space, missing = group.interface.space, np.isnan(group.curves(group.runs, output, on_grid=True)[:, 0])
+    space, grid = group.interface.space, group.interface.grid
+    missing = np.isnan(group.curves(group.runs, output, on_grid=True)[:, 0])
     run_condition, condition = space.condition_of(group.runs.points), space.condition_of(locations)
     for one in np.unique(condition):
         alike: Index = np.flatnonzero(run_condition == one)
         lacking: Any = missing[alike].any(0) if len(alike) else missing[~missing.all(1)].any(0) | missing.all(0)
-        if lacking[weights[np.flatnonzero(condition == one)].indices].any():
+        used = weights[np.flatnonzero(condition == one)].indices
+        for at in used[lacking[used]][:1]:
+            label = space.label(locations[condition == one][0], space.condition_inputs)
             raise InputError(
-                f'The simulator gives NaN for "{output}" at some of these inputs, so they cannot be predicted.'
+                f'Runs{f" of {label}" * bool(label)} have no value of "{output}" at {grid.described(grid.rows[at])}, '
+                "so it cannot be predicted there or next to there. Either the simulator gives NaN there, or the runs "
+                "were made before that position was added. If they were, withdraw them or leave them out of runs=, "
+                "and run the campaign again."
             )

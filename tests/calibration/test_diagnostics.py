@@ -94,7 +94,7 @@ def test_what_inferred_errors_would_hide_is_warned_of(bend, jitter, stated, part
 def test_prediction_on_a_coarse_grid_is_warned_of():
     calibration = calibrated(lambda x, a: a * x**4, {"a": (0, 5)}, X**4, noise=0.001, curve=["x"])
     assert calibration.predict(X)["mean"].to_numpy() == pytest.approx(X**4, abs=0.01)
-    with pytest.warns(sd.ExtrapolationWarning, match=r"error of about 0\.07"):
+    with pytest.warns(sd.ExtrapolationWarning, match=r"as large as 0\.07"):
         calibration.predict([1.1])
 
 

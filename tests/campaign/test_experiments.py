@@ -119,9 +119,39 @@ def test_new_runs_of_one_experiment_validate_and_refit_the_emulator(result):
     refitted = validation.rebuild(seed=0)
     assert f"runs={len(result.runs) + 3}" in repr(refitted)
     np.testing.assert_allclose(refitted.predict(x, output="flow").mean, flow, atol=NOISE / 5)
+    as_returned = pd.DataFrame([storm_model(one.storm, times("may"), one.a, one.b) for one in x.itertuples()])
+    pd.testing.assert_frame_equal(sd.validate(result.emulator, x, as_returned, seed=0).errors, validation.errors)
+    with pytest.raises(sd.InputError, match='4 values of "flow" in row 0, where its experiment has 6'):
+        result.emulator.refit(x, {"flow": flow[:, :4], "depth": depth})
     flow[0, 3] = np.nan
     with pytest.warns(UserWarning, match='1 row of "flow" with missing values'):
         result.emulator.refit(x, {"flow": flow, "depth": depth}, seed=0)
+
+
+def test_another_campaigns_runs_validate_the_emulator(result):
+    runs = sd.Campaign(result.problem, storm_model, seed=1).run(12).runs
+    validation = sd.validate(result.emulator, runs, seed=0)
+    assert validation.errors.groupby("output").run.nunique().to_dict() == {"flow": 12, "depth": 6}
+    assert (validation.accuracy.error < NOISE / 5).all()
+
+
+def test_an_empty_row_added_later_is_predicted_only_from_runs_that_have_it(result):
+    between = {"storm": ["may"], "time": [times("may")[0] + pd.Timedelta(minutes=30)]}
+    problem = stated(field=pd.concat([FIELD, pd.DataFrame(between)], ignore_index=True), experiments="storm")
+
+    def simulator(storm, time, a, b):
+        return {"flow": shapes(storm, hours_of(storm, time)) @ [a, b], "depth": np.full(len(time), a)}
+
+    campaign = sd.Campaign(problem, simulator, runs=result.runs, seed=0)
+    mixed = campaign.run(8, stop_early=False)
+    assert "may" in mixed.runs.storm[len(result.runs) :].tolist()
+    with pytest.raises(sd.InputError, match=r'Runs of storm = may have no value of "flow" at time = .*01:30.*withdraw'):
+        mixed.predict(between, output="flow")
+    curve = mixed.emulator.predict({"storm": ["may"], "a": [1], "b": [0.5]}, output="flow").mean[0]
+    assert np.isfinite(curve).sum() == len(HOURS["may"])
+    campaign.withdraw(result.runs.run_id[result.runs.storm == "may"])
+    found = campaign.run(30).predict(between, output="flow")["mean"]
+    np.testing.assert_allclose(found, shapes("may", np.array([1.5])) @ [1, 0.5], atol=NOISE / 5)
 
 
 @pytest.mark.usefixtures("rough")
@@ -144,6 +174,21 @@ def test_an_analysis_of_the_emulator_is_of_one_experiment(result):
             sd.uncertainty(result.emulator, inputs | changes, output=output)
     covariance = result.emulator.covariance({"storm": ["may"], "a": [1], "b": [0]}, output="flow")[0, :, 0]
     assert np.isnan(covariance.diagonal()).tolist() == [False] * 6 + [True] * 4
+
+
+@pytest.mark.slow
+def test_the_sensitivity_of_one_experiment_has_narrow_intervals_about_the_exact_indices():
+    def simulator(storm, time, a, b):
+        return storm_model(storm, time, np.cos(np.pi * a), np.cos(np.pi * b))["flow"]
+
+    emulator = (
+        sd.Campaign(stated(["flow"], experiments="storm"), simulator, criterion="space-filling", seed=0)
+        .run(50)
+        .emulator
+    )
+    first = sd.sensitivity(emulator, {"storm": "may", "a": (0, 2), "b": (-1, 2)}, seed=0).interval("first")
+    shares = (shapes("may", HOURS["may"]) ** 2).sum(0)  # both cosines have the variance 1/2
+    np.testing.assert_allclose(first[["lower", "upper"]].T, [shares / shares.sum()] * 2, atol=0.005)
 
 
 def test_an_experiment_that_always_fails_stops_the_campaign_with_its_reason():
