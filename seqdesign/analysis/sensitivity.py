@@ -93,14 +93,14 @@ class Sensitivity(Summarised):
         """
         study, emulator = self._study, self._study.emulator
         response = emulator._one(next(iter(study.responses)) if len(study.responses) == 1 and not output else output)
-        size = len(response.basis.centre)
+        output, size = output or next(iter(study.responses)), len(response.basis.centre)
         if position is not None and not (isinstance(position, numbers.Integral) and -size <= position < size):
             raise InputError(
                 f"position is {position!r}; give the number of a point of the curve, from 0 to {size - 1}."
             )
         rows = study.rows(response, len(self._names) * len(LEVELS), WORK / 4, 256)
         values = self._each(response, "main", rows, lambda sample, _: sample.main_effects(position))
-        draws = study.pooled(values, response)
+        draws = study.pooled(values, output)
         points = study.distribution.points(np.repeat(special.ndtri(LEVELS)[:, None], len(self._names), 1))
         at, (lower, upper), tables = labelled(points, emulator.inputs, emulator.categories), self._ends(draws), []
         for name in self._names:
@@ -143,16 +143,17 @@ class Sensitivity(Summarised):
         """Draws (draws, inputs) in aggregate, and the median and the interval (3, inputs, values) for each value."""
         check_choice("kind", kind, KINDS)
         if kind not in self._kept:
-            responses = self._study.responses.values()
-            found = [dict(self._of(response, kind == "shapley")) for response in responses]
-            counted = max(1, sum(not response.constant for response in responses))
+            responses = self._study.responses
+            found = [dict(self._of(output, kind == "shapley")) for output in responses]
+            counted = max(1, sum(not response.constant for response in responses.values()))
             for one in found[0]:
                 overall, along = zip(*(figures[one] for figures in found), strict=True)
                 self._kept[one] = np.sum(overall, axis=0) / counted, np.concatenate(along, -1)
         return self._kept[kind]
 
-    def _of(self, response: Response, shapley: bool) -> Iterator[tuple[str, tuple[Array, Array]]]:
-        d, pooled = len(self._names), partial(self._study.pooled, response=response)
+    def _of(self, output: str, shapley: bool) -> Iterator[tuple[str, tuple[Array, Array]]]:
+        response, d = self._study.responses[output], len(self._names)
+        pooled = partial(self._study.pooled, output=output)
         if shapley:
             rows = max(self._study.rows(response, d + 1, WORK, 2**14), 512)
             effects = self._each(response, "shapley", rows, Sample.shapley)

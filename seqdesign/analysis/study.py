@@ -34,7 +34,7 @@ FAR = 0.02
 class Study:
     emulator: Emulator
     responses: Mapping[str, Response]
-    whole: Mapping[str, Response]  # the same before they were cut to one experiment; only these can be refitted
+    uncut: Mapping[str, Response]  # the responses at every experiment's positions, which refitting needs
     distribution: Distribution
     seed: int
     warnings: list[str]
@@ -47,14 +47,14 @@ class Study:
         seed, responses = settle_seed(seed), emulator._chosen(output)
         distribution = Distribution.stated(inputs, emulator.inputs, emulator.categories, stream(seed, "inputs"))
         points = distribution.draw(1024, stream(seed, "reach"))
-        whole = responses
+        uncut = responses
         if emulator._differs_by_experiment:
             emulator = emulator._cut_to(points, output)
             responses = emulator.responses
         notes = list(_far_outside(emulator, points))
         for note in notes:
             warnings.warn(note, ExtrapolationWarning, stacklevel=4)
-        return cls(emulator, responses, whole, distribution, seed, notes)
+        return cls(emulator, responses, uncut, distribution, seed, notes)
 
     def unit(self, points: Array) -> Tensor:
         self.emulator._check_domain(points)
@@ -82,20 +82,19 @@ class Study:
         each = evaluations * (kernels + width * PATHS / replicates) * replicates
         return int(max(64, self.effort * min(most, 2 ** math.floor(math.log2(budget / each)))))
 
-    def pooled(self, values: Array, response: Response) -> Array:
+    def pooled(self, values: Array, output: str) -> Array:
         """Draws (R · S, ...) of a figure, from its values (R, 1 + S, ...) on each replicate's mean and paths.
 
         A path's departure from its replicate's mean is the emulator's error, widened by any overconfidence. The scatter
         of those means is one replicate's Monte Carlo error, which pooling divides by √R; but not under full Bayes,
         where it is also the members'.
         """
-        name = next(name for name, one in self.responses.items() if one is response)
-        if name not in self._widening:
+        if output not in self._widening:
             with one_thread():
-                self._widening[name] = overconfidence(self.whole[name], stream(self.seed, "overconfidence"))
+                self._widening[output] = overconfidence(self.uncut[output], stream(self.seed, "overconfidence"))
         means, shrinkage = values[:, :1], 1.25 / math.sqrt(len(values) - 1)  # 1.25: as Student's t
-        scatter = (means - means.mean(0)) * (shrinkage if len(response.members) == 1 else 1.0)
-        draws = means.mean(0) + scatter + (values[:, 1:] - means) * self._widening[name]
+        scatter = (means - means.mean(0)) * (shrinkage if len(self.responses[output].members) == 1 else 1.0)
+        draws = means.mean(0) + scatter + (values[:, 1:] - means) * self._widening[output]
         return draws.reshape(-1, *values.shape[2:])
 
     def labelled(self, values: Mapping[str, Array]) -> Any:

@@ -108,7 +108,7 @@ class Uncertainty(Summarised):
             for positions in chunks(torch.arange(len(response.basis.centre)), sets[0][..., 0].numel() // 8):
                 basis = response.basis.at(positions)
                 values = np.array([statistic(basis.values(scores).numpy()).swapaxes(0, 1) for scores in sets])
-                parts.append(self._study.pooled(values, response))
+                parts.append(self._study.pooled(values, output))
         draws, index = np.concatenate(parts, -1).swapaxes(1, 2), self._study.index()
         lower, median, upper = np.quantile(draws, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
         columns = {"estimate": median, "sd": draws.std(0), "lower": lower, "upper": upper}

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import gpytorch
@@ -155,8 +155,8 @@ class Emulator:
         _check_joint(len(u) * len(response.basis.centre))
         with one_thread():
             matrix = response.covariance(u, noise).numpy()
-        present = self._where_present(np.ones((len(u), 1, matrix.shape[1])), self._chosen(output), points)[:, 0]
-        matrix = matrix * present[..., None, None] * present
+        present = self._present(self._chosen(output), points)[:, 0]
+        matrix = np.where(present[..., None, None] & present, matrix, np.nan)
         return matrix[:, 0, :, 0] if self.grid is None else matrix
 
     def sample(
@@ -232,22 +232,27 @@ class Emulator:
             raise InputError(f"The emulator has the outputs {listed(self.outputs)}; say which, with output=.")
         return first
 
-    def _where_present(self, values: Array, outputs: Iterable[str], points: Array) -> Array:
-        """Values (..., N, outputs, G) at the points, with NaN where no run in the same categories had a value."""
+    def _present(self, outputs: Collection[str], points: Array) -> Mask:
+        """Boolean mask (N, outputs, G) of the positions at which a run in each point's categories had a value."""
+        present = np.ones((len(points), len(outputs), 1 if self.grid is None else len(self.grid)), bool)
         if self._absent is None or not any(mask.any() for mask in self._absent[1].values()):
-            return values
+            return present
         (runs, absent), labelled = self._absent, self.scale.category_counts > 0
         for categories in distinct_rows(points[:, labelled])[0]:
             own, alike = ((one[:, labelled] == categories).all(1) for one in (points, runs))
-            nowhere = np.array([absent[name][alike if alike.any() else ...].all(0) for name in outputs])
-            values[..., own, :, :] = np.where(nowhere, np.nan, values[..., own, :, :])
+            present[own] = [~absent[name][alike if alike.any() else ...].all(0) for name in outputs]
+        return present
+
+    def _where_present(self, values: Array, outputs: Collection[str], points: Array) -> Array:
+        """Values (..., N, outputs, G) at the points, set to NaN in place where they are not `_present`."""
+        np.copyto(values, np.nan, where=~self._present(outputs, points))
         return values
 
     def _cut_to(self, points: Array, output: str | None) -> Emulator:
         """This emulator with only the outputs and positions that runs at all these points have."""
         chosen = self._chosen(output)
         kinds = np.unique(distinct_rows(points[:, self.scale.category_counts > 0])[1], return_index=True)[1]
-        present = np.stack([self._present(name, points[kinds]) for name in chosen], 1)
+        present = self._present(chosen, points[kinds])
         if (present.any(0) != present.all(0)).any() or not present.any():
             raise InputError(
                 "These inputs include an experiment that lacks some of the values asked for. Analyse one experiment at "
@@ -285,14 +290,10 @@ class Emulator:
     def _intake(self, x: Any, y: Any, derivatives: Any = None) -> Intake:
         values = {name: response.training.values.numpy() for name, response in self.responses.items()}
         like = Intake(self.inputs, self.categories, np.empty(0), values, {}, self.grid, {})
-        intake = Intake.of(x, y, derivatives, like, self._present if self._differs_by_experiment else None)
+        present = partial(self._present, self.outputs) if self._differs_by_experiment else None
+        intake = Intake.of(x, y, derivatives, like, present)
         self._check_domain(intake.points)
         return intake
-
-    def _present(self, output: str, points: Array) -> Mask:
-        """Boolean mask (N, G) of the positions at which runs at these points have the output."""
-        ones = np.ones((len(points), 1, 1 if self.grid is None else len(self.grid)))
-        return ~np.isnan(self._where_present(ones, [output], points)[:, 0])
 
     def _points(self, x: Any) -> Array:
         points = replace(table_of(x, "x", self.inputs), categories=self.categories).matrix(self.inputs)

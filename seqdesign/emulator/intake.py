@@ -37,11 +37,11 @@ class Intake:
         y: Any,
         derivatives: Any = None,
         like: Intake | None = None,
-        present: Callable[[str, Array], Mask] | None = None,
+        present: Callable[[Array], Mask] | None = None,
     ) -> Intake:
         """Further runs are read `like` the first: with the same inputs, categories and outputs.
 
-        With several experiments, `present` gives the positions (M, G) at which runs at some points have an output.
+        With several experiments, `present` takes the runs' points to a mask (M, outputs, G) of their own positions.
         """
         if like is not None and y is None:
             y = list(like.values)
@@ -53,8 +53,9 @@ class Intake:
         _check_order(x, y)
         outputs = _outputs(table, y, list(like.values) if like else [])
         if like is not None and present is not None:
-            at = replace(table, categories=like.categories).matrix(like.inputs, gaps=True)
-            outputs = {name: _padded(outputs[name], name, present(name, at), old) for name, old in like.values.items()}
+            own = present(replace(table, categories=like.categories).matrix(like.inputs, gaps=True))
+            for i, (name, earlier) in enumerate(like.values.items()):
+                outputs[name] = _padded(outputs[name], name, own[:, i], earlier)
         values, unreadable = dict[str, Array](), dict[str, str]()
         for name, cells in outputs.items():
             try:
@@ -158,9 +159,9 @@ def _outputs(table: Table, y: Any, known: list[str]) -> dict[str, Any]:
 
 
 def _padded(cells: Any, name: str, present: Mask, earlier: Array) -> Any:
-    """Each run's curve on the whole grid, whether it was given so or at its own experiment's positions alone.
+    """Each run's curve on the whole grid. It may be given on that grid, or only at its experiment's positions.
 
-    Elsewhere it gets the constant that the `earlier` runs (M, G) have there.
+    At the other positions it gets the constant that the `earlier` runs (M, G) have there.
     """
     curves, constant = list(cells) if np.iterable(cells) else [cells], np.median(earlier, 0)
     for i, own in enumerate(present[: len(curves)]):

@@ -18,8 +18,8 @@ from seqdesign.numerics.arrays import Array, Index, Mask
 from seqdesign.tables.table import Table, as_given
 
 ADD_A_ROW = (
-    "To give an experiment's runs that position, add a row for it to the field, with no measurement. Its earlier "
-    "runs must then be made again."
+    "To give an experiment's runs that position, add a row for it to the field, with no measurement. The earlier "
+    "runs of that experiment must then be made again."
 )
 
 

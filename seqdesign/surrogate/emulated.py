@@ -65,7 +65,8 @@ class GroupEmulator:
         group, grid, responses = self.group, self.group.interface.grid, {}
         absent = np.isnan([group.curves(group.runs, name, on_grid=True)[:, 0] for name in self.responses])
         conditions = group.interface.space.condition_of(group.runs.points)
-        for alike in (conditions == one for one in np.unique(conditions)):  # what one run lacks cannot be emulated
+        # A position is emulated under a condition only if every run of that condition has a value there.
+        for alike in (conditions == one for one in np.unique(conditions)):
             absent[:, alike] = absent[:, alike].any(1, keepdims=True)
         rows = np.arange(len(grid)) if group.condition is None else np.flatnonzero(~absent.all((0, 1)))
         for name, response in self.responses.items():
@@ -322,7 +323,7 @@ def _check_predictable(group: RunGroup, output: str, locations: Array, weights: 
             label = space.label(locations[condition == one][0], space.condition_inputs)
             raise InputError(
                 f'Runs{f" of {label}" * bool(label)} have no value of "{output}" at {grid.described(grid.rows[at])}, '
-                "so it cannot be predicted there or next to there. Either the simulator gives NaN there, or the runs "
-                "were made before that position was added. If they were, withdraw them or leave them out of runs=, "
-                "and run the campaign again."
+                "which this prediction needs. Either the simulator gives NaN there, or that position was added after "
+                "the runs were made. In the second case, withdraw those runs or leave them out of runs=, and run the "
+                "campaign again."
             )
