@@ -34,6 +34,10 @@ class InputWarning(UserWarning):
     """Something that the user gave is taken as it stands, but may well be a mistake."""
 
 
+class FailureWarning(InputWarning):
+    """A campaign's first runs have all failed, and it is searching on."""
+
+
 def count(what: str, value: Any, least: int = 1) -> int:
     """`value` as a whole number of at least `least`."""
     whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value).is_integer()

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+from seqdesign.calibration.residuals import patterned, pooled, quantile_residuals
+from seqdesign.calibration.tempering import TemperedSample
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
 from seqdesign.observation.distribution import ErrorDistribution
@@ -14,10 +16,12 @@ from seqdesign.observation.model import ObservationModel
 from seqdesign.surrogate.emulated import Emulated
 from seqdesign.surrogate.misfits import Misfits
 
+TOO_LARGE = 1.5  # the root mean square of residuals, over that of the noise
+
 
 def implausible(squares: float, count: int) -> bool:
-    """Whether standardised residuals have a root mean square over 1.5, and chance cannot explain it."""
-    return squares > 1.5**2 * count and bool(stats.chi2.sf(squares, count) < 1e-3)
+    """Whether standardised residuals have a root mean square that is too large, and chance cannot explain it."""
+    return squares > TOO_LARGE**2 * count and bool(stats.chi2.sf(squares, count) < 1e-3)
 
 
 def unexplained(observations: ObservationModel, particle: Array, by_output: Array) -> float:
@@ -33,6 +37,23 @@ def unexplained(observations: ObservationModel, particle: Array, by_output: Arra
         elif noise * np.sqrt(squares / n) > measured.spread / 2:
             total += n / 2
     return total
+
+
+def fits_well(sample: TemperedSample) -> bool:
+    """Whether the best particle accounts for the measurements as well as can be expected.
+
+    Inferred noise may have grown to cover a misfit. The residuals then follow a pattern, and are too large beside their
+    own scatter from one neighbour to the next.
+    """
+    target, observations, best = sample.target, sample.target.observations, sample.best
+    if unexplained(observations, best, sample.fit.by_output[:, sample.population.log_likelihood.argmax()]):
+        return False
+    for name, measured in observations.field.outputs.items():
+        if not measured.known and observations.errors[name].sd is None:
+            residuals = pooled(measured, quantile_residuals(target, best, name)[1])
+            if patterned(observations, name, residuals, least_correlation=1 - 1 / TOO_LARGE**2):
+                return False
+    return True
 
 
 def reset_inflated_noise(observations: ObservationModel, particle: Array) -> Array:

@@ -16,6 +16,7 @@ import pandas as pd
 from seqdesign.calibration import history_matching, questions
 from seqdesign.calibration.best_run import BestRun
 from seqdesign.calibration.checks import identification, misfit, reliability
+from seqdesign.calibration.checks.roughness import roughness
 from seqdesign.calibration.cross_validation import CrossValidation, cross_validate, folds_of
 from seqdesign.calibration.history_matching import HistoryMatch
 from seqdesign.calibration.likelihood import LogPosterior
@@ -25,11 +26,11 @@ from seqdesign.calibration.prediction import Predictive, joint_draws, predictive
 from seqdesign.calibration.questions import Question
 from seqdesign.calibration.simulation import Drawn
 from seqdesign.calibration.suggestion import Suggestion, suggest, warn_if_unsure
-from seqdesign.calibration.summary import estimate_rows
+from seqdesign.calibration.summary import estimate_rows, mode_rows
 from seqdesign.calibration.tempering import VAGUE
 from seqdesign.emulator.emulator import Emulator
 from seqdesign.errors import InputError, InputWarning, check_choice, check_level, count, counted
-from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.arrays import Array, Index
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.threads import one_thread
 from seqdesign.problem.problem import Problem
@@ -209,13 +210,15 @@ class Calibration(Summarised):
             accurate, typical = self._emulator_is_accurate, self._typical
             return [
                 *self.problem._data_warnings,
-                *(self._of_the_posterior() if accurate else filter(None, [self._no_fit_yet])),
+                *filter(None, [self._no_fit_yet]),
+                *(self._of_the_posterior() if accurate else ()),
                 *identification.of_the_noise(observations),
                 *reliability.coarse_grid(self._target.surrogate, observations.theta(self._best), typical),
                 *self._misfits,
                 *(misfit.strained_settings(observations, typical) if accurate else ()),
                 *(() if accurate else reliability.of_a_vague_emulator(self._target)),
                 *(reliability.own_scatter(emulated, typical) if emulated else ()),
+                *(roughness(self.posterior) if emulated else ()),
                 *self._cautions(),
                 *reliability.mixing(self.posterior),
             ]
@@ -234,7 +237,10 @@ class Calibration(Summarised):
         if (run := self._best_run) is not None:
             best = dict(zip(observations.parameters.names, run.theta, strict=True))
             best |= {f"noise of {name}": np.sqrt(np.mean(r**2)) for name, r in run.residuals.items()}
-        return summarise(self._opening(), estimate_rows(rows, best), self.warnings)
+        table = estimate_rows(rows, best)
+        if best is None:
+            table += mode_rows(observations.parameters.names, self.posterior._draws, self._modes)
+        return summarise(self._opening(), table, self.warnings)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {', '.join(self._observations.parameters.names)}; see .summary()>"
@@ -277,6 +283,11 @@ class Calibration(Summarised):
         with one_thread():
             return bool(1 + 2 * target.fit(self.posterior._some(500)).emulator_information.mean() < VAGUE)
 
+    @property
+    def _modes(self) -> list[Index]:
+        """The rows of the draws in each mode. A vague emulator cannot vouch for several, so they then count as one."""
+        return self.posterior._modes if self._emulator_is_accurate else [np.arange(len(self.posterior._draws))]
+
     @cached_property
     def _best_run(self) -> BestRun | None:
         """The best run, which is shown while the emulator is vague."""
@@ -300,7 +311,7 @@ class Calibration(Summarised):
         """The warnings that are drawn from its shape."""
         observations, draws = self._observations, self.posterior._unrounded
         yield from reliability.against_the_prior(observations.parameters, draws)
-        yield from reliability.several_modes(observations.parameters.names, draws)
+        yield from reliability.several_modes(observations.parameters.names, draws, self.posterior._modes)
         yield from identification.among_parameters(observations.parameters, draws)
         yield from identification.with_discrepancy(
             self._solution.modular, self._typical, observations.theta(self._best)

@@ -15,20 +15,24 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Generic, Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import tensor
 from seqdesign.observation.model import ObservationModel
 from seqdesign.parameters.space import ParameterSpace
+from seqdesign.surrogate.covariance import Total
 from seqdesign.surrogate.failures import Failures
 from seqdesign.surrogate.surrogate import Forecast, Surrogate
 
 # Taken off the log likelihood where the simulator fails. It is finite, so that a sampler can always start.
 FAILURE_PENALTY = 1e4
+# The emulator of a rough simulator is good enough when the variance that runs could remove is this share of the rest.
+SHARE_OF_ROUGHNESS = 0.5
 
 AnySurrogate = TypeVar("AnySurrogate", bound=Surrogate, covariant=True)
 
@@ -40,6 +44,7 @@ class Fit:
     by_output: Array  # (outputs, P): rᵀΣ⁻¹r over the merged measurements; or rᵀ(V + Σ)⁻¹r, if conditional
     emulator_information: Array  # ½ log det(I + Σ⁻¹V / T): what measurements could tell of the emulator's error
     loglik_variance: Array  # rᵀΣ⁻¹VΣ⁻¹r: the variance that V gives the log likelihood; zero unless asked for
+    allowance: Array  # as much of that variance as is negligible beside the roughness; zero unless asked for
     log_likelihood: Array
 
     @property
@@ -105,26 +110,55 @@ class LogPosterior(Generic[AnySurrogate]):
 
     def fit(self, particles: Array, with_variance: bool = False) -> Fit:
         """The terms of the log likelihood, for particles in the user's units."""
-        observations, done, temperature = self.observations, 0, self.temperature
-        terms = torch.zeros(len(observations.field.outputs) + 3, len(particles), dtype=torch.float64)
-        *squares, information, variance, rest = terms
+        outputs, done = len(self.observations.field.outputs), 0
+        terms = torch.zeros(len(_Terms._fields), outputs, len(particles), dtype=torch.float64)
+        log_evidence = torch.zeros(len(particles), dtype=torch.float64)
         for forecast in self.forecasts(particles, compact=True):
             rows = slice(done, done := done + len(forecast.particles))
-            rest[rows] -= forecast.log_evidence
-            for i, (name, (mean, covariance)) in enumerate(forecast.outputs.items()):
-                errors = forecast.errors[name]
-                misfit = errors.compare(mean)
-                rest[rows] += errors.half_log_det(misfit) / temperature + tensor(errors.log_normaliser())
-                if misfit.impossible is not None and self.surrogate.exact:
-                    rest[rows] += torch.where(misfit.impossible, math.inf, 0.0)
-                if covariance is not None:
-                    total = covariance.scaled(misfit.slope).plus(misfit.noise, exact=self.conditional)
-                    information[rows] += (total if temperature == 1 else total.inflated(temperature**-0.5)).information
-                    variance[rows] += covariance.along(misfit.score) if with_variance else 0.0
-                conditional = covariance is not None and self.conditional
-                squares[i][rows] = total.quadratic(misfit.residual) if conditional else misfit.squares
-        by_output, (information, variance, rest) = np.split(terms.nan_to_num(math.inf, posinf=math.inf).numpy(), [-3])
-        log_likelihood = -rest - by_output.sum(0) / (2 * temperature) - information
+            log_evidence[rows] = forecast.log_evidence
+            for i, name in enumerate(forecast.outputs):
+                for row, term in zip(terms, self._terms(forecast, name, with_variance), strict=True):
+                    row[i, rows] = term
+        by_output, *others = terms.nan_to_num(math.inf, posinf=math.inf).numpy()
+        rest, information, variance, allowance = (term.sum(0) for term in others)
+        log_likelihood = log_evidence.numpy() - rest - by_output.sum(0) / (2 * self.temperature) - information
         if self.failures is not None:
             log_likelihood -= FAILURE_PENALTY * (self.failures.at(particles) & (information > self.vague_above))
-        return Fit(by_output, information, variance, log_likelihood)
+        return Fit(by_output, information, variance, allowance, log_likelihood)
+
+    def _terms(self, forecast: Forecast, output: str, with_variance: bool) -> _Terms:
+        (mean, covariance), errors, temperature = forecast.outputs[output], forecast.errors[output], self.temperature
+        misfit = errors.compare(mean)
+        rest = errors.half_log_det(misfit) / temperature + tensor(errors.log_normaliser())
+        if misfit.impossible is not None and self.surrogate.exact:
+            rest = rest + torch.where(misfit.impossible, math.inf, 0.0)
+        if covariance is None:
+            return _Terms(misfit.squares, rest)
+        total = covariance.scaled(misfit.slope).plus(misfit.noise, exact=self.conditional)
+        information = self._tempered(total).information
+        if output not in forecast.roughness:
+            squares = total.quadratic(misfit.residual) if self.conditional else misfit.squares
+            return _Terms(squares, rest, information, covariance.along(misfit.score) if with_variance else 0.0)
+
+        rough = forecast.roughness[output].scaled(misfit.slope).plus(misfit.noise, exact=self.conditional)
+        squares = (total if self.conditional else rough).quadratic(misfit.residual)
+        terms = _Terms(squares, rest + rough.information / temperature, information - self._tempered(rough).information)
+        if not with_variance:
+            return terms
+        # The variance of the log likelihood is how fast rᵀ(Σ + R)⁻¹r falls as more covariance is added to Σ + R.
+        wider = rough.inflated((1 + SHARE_OF_ROUGHNESS) ** 0.5)
+        now, smooth, allowed = (one.quadratic(misfit.residual) for one in (rough, total, wider))
+        return terms._replace(variance=(now - smooth).clamp_min(0), allowance=now - allowed)
+
+    def _tempered(self, total: Total) -> Total:
+        return total if self.temperature == 1 else total.inflated(self.temperature**-0.5)
+
+
+class _Terms(NamedTuple):
+    """One output's part in a `Fit`."""
+
+    squares: Tensor
+    rest: Tensor  # of −log L
+    information: Tensor | float = 0.0
+    variance: Tensor | float = 0.0
+    allowance: Tensor | float = 0.0

@@ -14,7 +14,8 @@ import pandas as pd
 from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.calibration.modes import find_modes
 from seqdesign.errors import count
-from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.arrays import Array, Index
+from seqdesign.numerics.clusters import separate
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.threads import one_thread
 from seqdesign.progress import working
@@ -98,6 +99,11 @@ class Posterior:
     def _unrounded(self) -> Array:
         """The same with each integer spread over the unit interval around it, for checks that expect a density."""
         return self._target.unrounded(self._population.points)[:, : len(self._names)]
+
+    @cached_property
+    def _modes(self) -> list[Index]:
+        """The rows of the large sample in each separate mode, from the largest."""
+        return separate(self._population.points[:, : len(self._names)])
 
     def _some(self, n: int) -> Array:
         """At most n of the particles, evenly through the sample."""

@@ -5,13 +5,15 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import spatial, special
 
 from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
 from seqdesign.numerics.tensors import tensor
 from seqdesign.observation.distribution import ErrorDistribution
+from seqdesign.observation.measurements import Measurements
+from seqdesign.observation.model import ObservationModel
 
 DRAWS = 400
 
@@ -47,3 +49,25 @@ def quantile_residuals(target: LogPosterior[Any], particle: Array, output: str) 
     low, high = alone.normal_scores(y)[:, 0]
     drawn = special.ndtri(rng.uniform(special.ndtr(low), special.ndtr(np.maximum(low, high))))
     return y[0], np.where((low < 6) & (high > -6), drawn.clip(low, high), np.where(low > 0, low, high))
+
+
+def pooled(measured: Measurements, residuals: Array) -> Array:
+    """A standardised residual for each location, from one for each row."""
+    return np.bincount(measured.rows.location, residuals) / np.sqrt(np.bincount(measured.rows.location))
+
+
+def patterned(observations: ObservationModel, output: str, residual: Array, least_correlation: float = 0.0) -> bool:
+    """Whether residuals (n,) resemble their nearest neighbours' more than under all but one of 2,000 shuffles."""
+    named = any(one.curve and one.span is None for one in observations.errors[output].inputs)
+    if len(residual) < 8 or (named and len(observations.errors[output].inputs) == 1):  # names have no neighbours
+        return False
+    x = np.nan_to_num(observations.field.locations(output))
+    x = x / np.where(np.ptp(x, axis=0) > 0, np.ptp(x, axis=0), 1)
+    near, rng = spatial.KDTree(x).query(x, k=3)[1][:, 1:], stream(0, "shuffles")
+
+    def likeness(r: Array) -> float:
+        return float(r @ r[near].mean(1))
+
+    if (seen := likeness(residual)) < least_correlation * (residual @ residual):
+        return False
+    return sum(likeness(rng.permutation(residual)) >= seen for _ in range(2000)) <= 1

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.arrays import Array, Index
 from seqdesign.wording import rounded
 
 Row = tuple[str, float, Array | None]  # a label, an estimate, and draws if it was sampled
@@ -30,3 +30,12 @@ def estimate_rows(figures: Sequence[Row], best_run: Mapping[str, float] | None =
         return rows
     beside = ["best run", *(f"{best_run[name]:.5g}" if name in best_run else "" for name, _, _ in figures)]
     return [(*row, cell) for row, cell in zip(rows, beside, strict=True)]
+
+
+def mode_rows(names: Sequence[str], draws: Array, modes: Sequence[Index]) -> list[tuple[str, ...]]:
+    """Further rows for that table: each mode's share of the draws (N, p), and its own figures. None for a single mode."""
+    rows: list[tuple[str, ...]] = []
+    for number, own in enumerate(modes if len(modes) > 1 else (), 1):
+        figures = [(f"  {name}", np.median(one), one) for name, one in zip(names, draws[own].T, strict=True)]
+        rows += [(f"mode {number}, of weight {len(own) / len(draws):.0%}", "", "", ""), *estimate_rows(figures)[1:]]
+    return rows

@@ -20,7 +20,8 @@ from functools import cached_property
 import numpy as np
 
 from seqdesign.calibration.likelihood import Fit, LogPosterior
-from seqdesign.numerics.arrays import Array, Mask
+from seqdesign.numerics.arrays import Array, Index, Mask
+from seqdesign.numerics.clusters import separate
 from seqdesign.numerics.mixture import whiten
 from seqdesign.numerics.streams import stream
 from seqdesign.sampling.smc import QUICK, Population, proposal, temper
@@ -56,6 +57,11 @@ class TemperedSample:
         """The particle that fits best."""
         return self.particles[self.population.log_likelihood.argmax()]
 
+    @cached_property
+    def modes(self) -> list[Index]:
+        """The rows of the particles in each separate mode, from the largest."""
+        return separate(self._u)
+
     @property
     def widening(self) -> float:
         """The factor by which the emulator's error widens the variances: the right-hand side of the equation for T."""
@@ -65,25 +71,29 @@ class TemperedSample:
     def error(self) -> float:
         """The mean of Var δ. Half of it bounds, roughly, the KL divergence to the exact posterior.
 
-        A particle at z sds from the mean has the weight (1 + z²) / 2, because the tails move a variance most.
+        A particle at z sds from its mode's mean has the weight (1 + z²) / 2, because the tails move a variance most.
         """
-        theta = self.target.observations.theta(self.population.points)
-        return float(np.mean(self._loglik_variance * (1 + (whiten(theta, theta) ** 2).mean(1)) / 2))
+        weights = np.ones(len(self._u))
+        for rows in self.modes:
+            weights[rows] = (1 + (whiten(self._u[rows], self._u[rows]) ** 2).mean(1)) / 2
+        return float(np.mean(self._loglik_variance * weights))
 
     @property
     def tolerance(self) -> float:
         """The error that does not matter. A divergence adds up over the parameters, so this grows with their number."""
-        return max(0.04, 0.015 * len(self.target.parameters.names))
+        return max(0.04, 0.015 * len(self.target.parameters.names), float(self.fit.allowance.mean()))
 
     @property
     def settled(self) -> bool:
         """Whether the error is about small enough."""
         return self.error < NEARLY * self.tolerance
 
-    def near(self, theta: Array) -> Mask:
-        """Whether each θ (N, p) is within `NEAR` posterior sds of the mean, in every parameter."""
-        u, draws = self.target.parameters.scale.to_unit(theta), self.target.observations.theta(self.population.points)
-        return (np.abs(u - draws.mean(0)) <= NEAR * draws.std(0)).all(1)
+    def near(self, theta: Array, modes: list[Index] | None = None) -> Mask:
+        """Whether each θ (N, p) is within `NEAR` sds of a mode's mean, in every parameter. By default any mode will do."""
+        with np.errstate(invalid="ignore"):
+            u = self.target.parameters.scale.to_unit(theta)
+        parts = (self._u[rows] for rows in modes or self.modes)
+        return np.array([(np.abs(u - part.mean(0)) <= NEAR * part.std(0)).all(1) for part in parts]).any(0)
 
     def for_design(self, surrogate: Emulated, failures: Failures, rng: np.random.Generator) -> TemperedSample:
         """The sample under a surrogate that is conditioned on pending runs, and only where the simulator works."""
@@ -92,6 +102,11 @@ class TemperedSample:
             reachable, guess = replace(target, vague_above=-np.inf), proposal(population.points, rng)
             population = temper(reachable, len(self.particles), rng, QUICK, guess, fresh_share=0.6)
         return replace(self, target=target, population=population)
+
+    @property
+    def _u(self) -> Array:
+        """The particles' θ, in unit coordinates."""
+        return self.target.observations.theta(self.population.points)
 
     @property
     def _loglik_variance(self) -> Array:

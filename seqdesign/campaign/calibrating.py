@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from seqdesign.calibration.best_run import BestRun, misfit_temperature, reset_inflated_noise, unexplained
+from seqdesign.calibration.best_run import misfit_temperature, reset_inflated_noise
 from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.calibration.method import Method, Solution, as_it_is
 from seqdesign.calibration.modes import find_modes
@@ -15,7 +15,8 @@ from seqdesign.calibration.tempering import VAGUE, TemperedSample, cautious_targ
 from seqdesign.campaign.record import Record
 from seqdesign.campaign.stopping import Obstacle, Progress, Verdict, confirming_runs, judge_posterior
 from seqdesign.campaign.task import Task
-from seqdesign.design.exploration import may_explore, unresolved_modes
+from seqdesign.design.exploration import Search
+from seqdesign.design.restarts import AGREEING, Descents
 from seqdesign.design.state import Knowledge
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
@@ -26,7 +27,6 @@ from seqdesign.surrogate.failures import Failures
 from seqdesign.surrogate.misfits import Misfits
 from seqdesign.surrogate.surprise import overconfidence
 
-EXPLORING = 2.5  # the widening under which the best fit is known well enough to look for other modes
 # The search for the temperature starts at the last one divided by this, so that it finds the lowest solution.
 COOLING = 3.0
 
@@ -36,16 +36,13 @@ class Calibrating:
     """A campaign's posterior after a batch.
 
     Attributes:
-        misfits: The misfit at each θ that has been run.
+        search: The search for other fits. It holds the posterior's sample and the misfit at each θ that has been run.
         ratios: Each last-level run's squared error over the variance that was predicted for it.
-        other_modes: Particles where another mode has yet to be ruled out. None until the posterior is roughly known.
         progress: An entry for each batch so far.
     """
 
-    sample: TemperedSample
-    misfits: Misfits
+    search: Search
     ratios: tuple[float, ...]
-    other_modes: Array | None = None
     progress: tuple[Progress, ...] = ()
 
     @classmethod
@@ -57,17 +54,17 @@ class Calibrating:
         rng, last = stream(task.seed, "stage", len(runs)), previous.surrogate if previous else None
         typical = previous.typical if previous else None
         surrogate = Emulated.fit(record.interface, task.observations, runs, rng, task.method.kernel, typical, last)
-        misfits = Misfits.of_the_runs(surrogate)
+        misfits, explored = Misfits.of_the_runs(surrogate), record.explored(space.parameters)
 
         target = LogPosterior(surrogate, conditional=task.method.conditional, failures=record.failures)
-        sample = _posterior(target, misfits, overconfidence(ratios), previous, rng)
-        state = cls(sample, misfits, ratios)
+        hottest = _no_fit_temperature(Descents(surrogate, misfits, explored))
+        sample = _posterior(target, hottest, overconfidence(ratios), previous, rng)
+        search = Search(sample, misfits, explored, task.seed)
 
-        modes = unresolved_modes(sample, state.fits, rng) if sample.widening < EXPLORING else None
         change = _change(sample, previous.sample) if previous else np.nan
         checks = int((space.at_last_level(new.points) & sample.near(space.theta(new.points))).sum())
-        batch = Progress(len(new), sample.error, change, None if modes is None else len(modes), checks)
-        return replace(state, other_modes=modes, progress=(*(previous.progress if previous else ()), batch))
+        batch = Progress(len(new) - int(new.searching.sum()), sample.error, change, search.unresolved, checks)
+        return cls(search, ratios, (*(previous.progress if previous else ()), batch))
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -79,8 +76,8 @@ class Calibrating:
             return Verdict()  # every possible run has been made
         if self.surrogate.flat:
             return Verdict(Obstacle.FLAT)
-        if self.sample.widening > VAGUE and (best := BestRun.of(self.surrogate, self.misfits)) and best.unexplained:
-            return Verdict(Obstacle.NO_FIT)
+        if self.search.may_fit_better:
+            return Verdict(Obstacle.NO_FIT, self.search.descents.agreeing, AGREEING)
         runs = confirming_runs(len(space.parameters.names), len(self.surrogate.emulators))
         return judge_posterior(self.progress, self.sample.tolerance, runs, (runs - 1) // 2 if space.last_level else 0)
 
@@ -92,8 +89,7 @@ class Calibrating:
         if self.ratios and not sample.settled and len(expected) > p:
             floor = max(floor, (expected[:-p].min() - expected.min()) / p)
         # So may runs that are still looking for any fit at all.
-        if self.other_modes is None or len(self.other_modes):
-            floor = max(floor, _no_fit_temperature(self.surrogate, self.misfits))
+        floor = max(floor, _no_fit_temperature(self.search.descents))
         cautious = partial(cautious_target, seed=seed, overconfidence=sample.overconfidence, least_widening=floor)
         target = replace(sample.target, conditional=method.conditional)
         tempering = as_it_is if self.verdict.converged else cautious
@@ -105,11 +101,16 @@ class Calibrating:
         """The particles and the knowledge to choose a run by. `surrogate` is conditioned on the `pending` runs."""
         unchanged = surrogate is self.surrogate and not len(failures.regional)
         sample = self.sample if unchanged else self.sample.for_design(surrogate, failures, rng)
-        modes = sample.population.points[:0] if self.other_modes is None else self.other_modes
-        if len(pending) and len(modes):
-            modes = unresolved_modes(sample, self.fits, rng)
         checking = self.verdict.obstacle is Obstacle.UNCHECKED and not surrogate.space.at_last_level(pending).any()
-        return sample.particles, Knowledge(sample, self.misfits, modes, checking)
+        return sample.particles, Knowledge(sample, self.misfits, checking)
+
+    @property
+    def sample(self) -> TemperedSample:
+        return self.search.sample
+
+    @property
+    def misfits(self) -> Misfits:
+        return self.search.misfits
 
     @property
     def surrogate(self) -> Emulated:
@@ -120,16 +121,17 @@ class Calibrating:
         return self.sample.particles
 
     @property
+    def best_fits(self) -> Array:
+        """Where θ is thought to be (N, p): the posterior's draws; or, while the emulator is vague, the best run."""
+        if self.sample.widening < VAGUE:
+            return self.surrogate.observations.theta(self.particles)
+        return self.misfits.theta[[self.misfits.expected.argmin()]]
+
+    @property
     def typical(self) -> Array:
         """The particle whose noise weighs the runs' misfits in the next fit."""
         median = np.median(self.particles, axis=0)
         return reset_inflated_noise(self.surrogate.observations, median) if self.sample.widening > VAGUE else median
-
-    @property
-    def fits(self) -> bool:
-        """Whether the best particle accounts for the measurements as well as can be expected."""
-        best = self.sample.population.log_likelihood.argmax()
-        return not unexplained(self.surrogate.observations, self.particles[best], self.sample.fit.by_output[:, best])
 
     @property
     def remark(self) -> str:
@@ -143,7 +145,7 @@ class Calibrating:
 
 def _posterior(
     target: LogPosterior[Emulated],
-    misfits: Misfits,
+    least_start: float,
     overconfidence: float,
     previous: Calibrating | None,
     rng: np.random.Generator,
@@ -162,7 +164,7 @@ def _posterior(
     one_value_of_many = not surrogate.interface.grid.names and not surrogate.by_single_conditions
     if not one_value_of_many:
         last = previous.sample.widening if previous else 1.0
-        target = replace(target, temperature=max(last / COOLING, _no_fit_temperature(surrogate, misfits)))
+        target = replace(target, temperature=max(last / COOLING, least_start))
     elif not (previous and previous.sample.settled):
         guide = solve_temperature(replace(target, conditional=True), sampler, overconfidence)
         if not guide.settled:
@@ -187,9 +189,9 @@ def _sampled(
     return moved or temper(target, size, rng, QUICK, proposal(start.points, rng, modes))
 
 
-def _no_fit_temperature(surrogate: Emulated, misfits: Misfits) -> float:
-    """`misfit_temperature` while the campaign may still look for a better fit, and 1 after that."""
-    return misfit_temperature(surrogate, misfits) if may_explore(surrogate, fits=False) else 1.0
+def _no_fit_temperature(descents: Descents) -> float:
+    """`misfit_temperature` until the descents agree that there is no better fit, and 1 after that."""
+    return 1.0 if descents.agree else misfit_temperature(descents.surrogate, descents.misfits)
 
 
 def _change(new: TemperedSample, old: TemperedSample) -> float:

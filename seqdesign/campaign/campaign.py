@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -32,6 +32,8 @@ from seqdesign.errors import InputError, count, counted
 from seqdesign.execution.choice import Execution
 from seqdesign.execution.signals import terminable
 from seqdesign.numerics.threads import one_thread
+from seqdesign.parameters.guesses import read_guesses
+from seqdesign.parameters.window import Window
 from seqdesign.problem.problem import Problem, check_problem
 from seqdesign.progress import progress_bar
 from seqdesign.simulator.design_space import DesignSpace
@@ -71,6 +73,8 @@ class Campaign:
         trackers: Functions from a batch to a dict, whose entries become columns of the history.
         kernel: The emulator's, as in `Emulator.fit`.
         likelihood: As in `calibrate`. By default ``"tempered"``; but ``"conditional"`` for Damblin's criteria.
+        start: Your best guess at the parameters, by name; or a list of guesses. It is the first run, and the search
+            begins there. Parameters that it omits are at their prior medians. It is no part of the prior.
     """
 
     def __init__(
@@ -94,12 +98,13 @@ class Campaign:
         trackers: Iterable[Tracker] = (),
         kernel: Any = "auto",
         likelihood: str | None = None,
+        start: Mapping[str, float] | Sequence[Mapping[str, float]] | None = None,
     ) -> None:
         check_problem(problem)
         if directory is not None and not isinstance(directory, str | os.PathLike):
             raise InputError(f"directory is {directory!r}; give the path of a folder.")
         self.problem, self.directory = problem, None if directory is None else Path(directory).expanduser().absolute()
-        interface, observations, space = problem._interface, problem._observations, problem._interface.space
+        interface, space = problem._interface, problem._interface.space
         strategy = strategy_for(criterion, space.measured)
         sampling = Sampling(sampler, silent=progress is False)
         how = Method.checked(
@@ -109,15 +114,17 @@ class Campaign:
         self._execution.fingerprint  # noqa: B018  (as the simulator is now, before any call can change its state)
         self._batch_size, self._progress = count("batch_size", batch_size), progress
         given = None if runs is None else read_runs(interface, runs)
+        window = Window.about(read_guesses(start, space.parameters), space.parameters)
         self._store = RunStore(interface, self.directory, seed)
         self.seed = self._store.seed
         with one_thread():
             every = _trackers(space, reference, trackers, self.seed)
-        task = Task(problem, observations, how, self.seed, _checked_accuracy(accuracy, space.measured), every)
+        task = Task(problem, window, how, self.seed, _checked_accuracy(accuracy, space.measured), every)
+        task = task.within(window) if space.measured else task
         if given is not None:
             self._store.give(given)
-        planner = Planner(interface, strategy, task, partial(self._execution.as_written, space))
-        key = fingerprint(interface, observations, how, self.seed, strategy.name)
+        planner = Planner(strategy, task, partial(self._execution.as_written, space))
+        key = fingerprint(interface, task.observations, how, self.seed, strategy.name)
         self._updater = Updater(planner, self.directory, key)
 
     def run(self, budget: float, *, stop_early: bool = True) -> Result:
@@ -205,7 +212,7 @@ class Campaign:
             )
         state, kind = self._updater.state(record), Result if record.space.measured else EmulationResult
         outdated = record.outdated(self._execution.fingerprint)
-        return kind(state, record, planner.strategy.name, planner.task, outdated)
+        return kind(state, state.task.view(record), planner.strategy.name, outdated)
 
     @property
     def runs(self) -> pd.DataFrame:

@@ -6,7 +6,7 @@ import contextlib
 import queue
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from seqdesign.campaign.outages import Outages
@@ -40,13 +40,16 @@ class Loop:
     _ended: queue.SimpleQueue[tuple[int, Outcome, BaseException | None]] = field(default_factory=queue.SimpleQueue)
 
     def __post_init__(self) -> None:
-        self._outages = Outages(self.store)
+        self._outages = Outages(self.store, self.budget)
 
     def run(self) -> None:
         self._resume()
         while True:
             while self._worker_is_free() and (self._ready or self._choose_batch()):
                 self._start(self._ready.popleft())
+            if not self._busy and self._outages.control is not None:
+                self._make_again(self._outages.control)
+                continue
             if not self._busy:
                 break
             self._wait_for_a_run()
@@ -120,6 +123,17 @@ class Loop:
             if not (record.proven or record.entries[id].restarts or isinstance(error, EndedEarly)):
                 raise
             return Ending(id, None, str(error), outcome.seconds)
+
+    def _make_again(self, entry: Entry) -> None:
+        """Test the simulator on a run that had worked. That run keeps its value, so nothing is recorded."""
+        record, ended = self.store.record, queue.SimpleQueue[Outcome]()
+        # An attempt of its own keeps a program's result from being read from an earlier folder.
+        self.runner.start(replace(record.job(entry), attempt=-record.step), ended.put)
+        while True:
+            self._report()
+            with contextlib.suppress(queue.Empty):
+                outcome = ended.get(timeout=1)
+                return self._outages.controlled(self._ending(entry.id, outcome).reason)
 
     def _wait_for_a_run(self) -> None:
         self._report()

@@ -1,82 +1,148 @@
-"""Failures in a row: when a campaign gives up on its simulator, and how it takes them up again."""
+"""Failures in a row: when a campaign gives up on its simulator, and how it takes them up again.
+
+A solver may well fail in nine tenths of the box, so a streak of failures alone proves nothing. The campaign gives up
+only on these signs of a broken simulator:
+
+- Its first runs all fail with the same error, or its first result cannot be found.
+- Half the budget has gone, and no run has worked.
+- After a long streak, a run that had worked fails when it is made again.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import warnings
+from typing import NamedTuple
 
 from seqdesign.campaign.record import Entry
 from seqdesign.campaign.storage.store import RunStore
-from seqdesign.errors import SimulatorError
+from seqdesign.errors import FailureWarning, SimulatorError
 from seqdesign.execution.outcome import Outcome
 
-# A campaign gives up after this many failures in a row: before any run of their experiment has succeeded, and after.
-PATIENCE = (5, 15)
+FIRST_FAILURES = 5  # of an experiment in which no run has succeeded
+STREAK = 15  # failures in a row, after which a run that had worked is made again
 
 
-@dataclass
+class _Failure(NamedTuple):
+    id: int
+    outcome: Outcome
+
+
 class Outages:
-    store: RunStore
-    _failures: list[tuple[int, Outcome]] = field(default_factory=list)  # since the last success of their kind
-    _given_up: list[int] = field(default_factory=list)  # runs to make again if the last of them now succeeds
+    """Watches the runs that end during one call of `Campaign.run`.
+
+    Attributes:
+        control: A run that had worked, and is now to be made again to test the simulator. None while there is no need.
+    """
+
+    def __init__(self, store: RunStore, budget: float) -> None:
+        self._store, record = store, store.record
+        self._patience = max(FIRST_FAILURES, (budget - record.paid) / 2)  # for failures without any success
+        self._failures: list[_Failure] = []  # since the last success of their kind
+        self._given_up: list[int] = []  # runs to make again if the last of them now succeeds
+        self._earlier = 0  # failures in a row before this call
+        self._error: SimulatorError | None = None
+        self.control: Entry | None = None
 
     def resume(self) -> list[Entry]:
         """If the campaign had given up, its last failure, which is tried again before anything new is chosen."""
-        record = self.store.record
+        record = self._store.record
         ended = [entry for entry in record.own if entry.status != "pending" and not entry.barred]
         last_ok = max((i for i, entry in enumerate(ended) if entry.status == "ok"), default=-1)
-        if len(streak := [entry.id for entry in ended[last_ok + 1 :]]) < PATIENCE[record.proven]:
-            return []
-        self._given_up = streak
-        self.store.retry(streak[-1:])
-        return [record.entries[streak[-1]]]
+        streak, never = ended[last_ok + 1 :], [entry for entry in ended if not self._successes(entry)]
+        given_up = streak if len(streak) >= STREAK else never if len(never) >= FIRST_FAILURES else []
+        self._given_up, self._earlier = [entry.id for entry in given_up], len(given_up)
+        self._store.retry(self._given_up[-1:])
+        return [record.entries[id] for id in self._given_up[-1:]]
 
     @property
     def on_trial(self) -> bool:
-        return bool(self._given_up)
+        """Whether no run is to be chosen until one that was made again has ended."""
+        return bool(self._given_up) or self.control is not None
 
     @property
     def hopeless(self) -> bool:
-        untried = len(self._of_experiments_without_success()) >= PATIENCE[0]
-        return untried or len(self._failures) >= PATIENCE[1] or self._unread is not None
-
-    @property
-    def _unread(self) -> tuple[int, Outcome] | None:
-        """Until a result has been read, one that cannot be found is likelier a mistake in the set-up than a bad run."""
-        return None if self.store.record.proven else next((one for one in self._failures if one[1].unreadable), None)
+        return self._error is not None
 
     def ended(self, id: int, outcome: Outcome) -> list[Entry]:
         """Take note of a run, and return any that are to be made again because it worked."""
-        record = self.store.record
+        record = self._store.record
         if worked := record.entries[id].status == "ok":
-            self._failures = self._of_experiments_without_success()
+            self._failures, self._error, self._earlier = self._without_success(), None, 0
         elif not record.proven or record.entries[id].level == record.space.last_level:  # a coarse level is passed over
-            self._failures.append((id, outcome))
+            self._failures.append(_Failure(id, outcome))
+            self._judge()
         if id not in self._given_up[-1:]:
             return []
         again, self._given_up = self._given_up[:-1] * worked, []
-        self.store.retry(again)
-        return [self.store.record.entries[one] for one in again]
+        self._store.retry(again)
+        return [self._store.record.entries[one] for one in again]
 
-    def _of_experiments_without_success(self) -> list[tuple[int, Outcome]]:
-        """The failures of experiments in which no run has succeeded."""
-        record = self.store.record
-        succeeded = {record.experiment(entry).label for entry in record.own if entry.status == "ok"}
-        return [one for one in self._failures if record.experiment(record.entries[one[0]]).label not in succeeded]
+    def controlled(self, reason: str) -> None:
+        """Take note of how the `control` ended: with the reason for its failure, or with none."""
+        assert self.control is not None
+        if reason and self._failures:
+            self._give_up(
+                f"Run {self.control.id} had worked, and now fails too, so the simulator is at fault and not these "
+                "arguments. Once it is mended, run the campaign again, and the failed runs are made again."
+            )
+        else:
+            self._failures, self._earlier = self._without_success(), 0
+        self.control = None
 
     def check(self) -> None:
-        if not self.hopeless:
-            return
-        if self._unread is not None:
-            raise SimulatorError(
-                f"{self._unread[1].reason.rstrip('.')}.\n\nThe run's folder is kept. Once the way to read it is "
-                "mended, run the campaign again, and it is read without being made again. If this run alone went "
-                "wrong, just run the campaign again."
+        """Raise the `SimulatorError` that ends the campaign, if there is one."""
+        if self._error is not None:
+            raise self._error
+
+    def _judge(self) -> None:
+        record, last, untried = self._store.record, self._failures[-1], self._without_success()
+        faults = {one.outcome.fault for one in untried}
+        if last.outcome.unreadable and not record.proven:  # likelier a mistake in the set-up than a bad run
+            self._error = SimulatorError(
+                f"{last.outcome.reason.rstrip('.')}.\n\nThe run's folder is kept. Once the way to read it is mended, "
+                "run the campaign again, and it is read without being made again. If this run alone went wrong, "
+                "running the campaign again will search on, and so will a start that is known to work."
             )
-        id, outcome = self._failures[-1]
-        entry = self.store.record.entries[id]
+        elif last not in untried:
+            if len(self._failures) + self._earlier >= STREAK and self.control is None:
+                self.control = self._successes(record.entries[last.id])[-1]
+        elif len(untried) >= FIRST_FAILURES and len(faults) == 1 and all(faults) and not self._earlier:
+            self._give_up(
+                "If the simulator is at fault, mend it and run the campaign again, and these runs are made again. If it "
+                "only fails for most parameter values, running the campaign again will search on, and so will a start "
+                "that is known to work."
+            )
+        elif record.cost(record.entries[one.id] for one in untried) >= self._patience:
+            self._give_up(
+                "Half the budget has gone, and no run has worked. Check the simulator and the bounds, or give a start "
+                "that is known to work. Running the campaign again will search on."
+            )
+        elif len(untried) == FIRST_FAILURES:
+            warnings.warn(
+                f"{self._described()} The campaign is searching on, for up to half its budget. A start that is known "
+                "to work would save those runs.",
+                FailureWarning,
+                stacklevel=2,
+            )
+
+    def _give_up(self, advice: str) -> None:
+        outcome = self._failures[-1].outcome
+        traceback = f"\n\n{outcome.traceback.rstrip()}" if outcome.traceback else ""
+        self._error = SimulatorError(f"{self._described()} The runs so far are kept. {advice}{traceback}")
+        self._error.__cause__ = outcome.error
+
+    def _described(self) -> str:
+        entry, count = self._store.record.entries[self._failures[-1].id], len(self._failures)
         where = ", ".join(f"{name}={value}" for name, value in entry.arguments.items())
-        raise SimulatorError(
-            f"{len(self._failures)} runs failed in a row, the last at {where}: {entry.reason.rstrip('.')}. The runs so "
-            "far are kept. Run the campaign again to go on; if the simulator then works, these are made again."
-            + (f"\n\n{outcome.traceback.rstrip()}" if outcome.traceback else "")
-        ) from outcome.error
+        count += max(0, self._earlier - 1)  # the last of those was made again
+        return f"{count} runs failed in a row, the last at {where}: {entry.reason.rstrip('.')}."
+
+    def _successes(self, like: Entry) -> list[Entry]:
+        """The campaign's own runs of the same experiment that have worked."""
+        record = self._store.record
+        label = record.experiment(like).label
+        return [entry for entry in record.own if entry.status == "ok" and record.experiment(entry).label == label]
+
+    def _without_success(self) -> list[_Failure]:
+        """The failures of experiments in which no run has succeeded."""
+        return [one for one in self._failures if not self._successes(self._store.record.entries[one.id])]

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from seqdesign.design.explored import Explored
 from seqdesign.errors import InputError
 from seqdesign.execution.fingerprint import Fingerprint, changes
 from seqdesign.execution.outcome import Job
 from seqdesign.numerics.arrays import Array
+from seqdesign.parameters.space import ParameterSpace
 from seqdesign.simulator.design_space import DesignSpace
 from seqdesign.simulator.interface import Experiment, Interface
 from seqdesign.simulator.returned import wanted_of
-from seqdesign.simulator.runs import Runs
+from seqdesign.simulator.runs import Role, Runs
 from seqdesign.surrogate.failures import Failures
 
 Origin = Literal["given", "first", "chosen"]
@@ -31,6 +33,21 @@ class Run:
 
     id: int
     arguments: dict[str, Any]
+
+
+class Purpose(NamedTuple):
+    """Why the search for other fits made a run."""
+
+    kind: str
+    prior: str  # the digest of the prior that was being searched
+
+
+class Planned(NamedTuple):
+    """A run that has been chosen, and is yet to be asked for."""
+
+    point: Array
+    origin: Origin
+    purpose: Purpose | None = None
 
 
 @dataclass(frozen=True)
@@ -50,6 +67,11 @@ class Entry:
     made_by: int = 0  # which of the record's simulators
     former: tuple[Array, ...] = ()  # values that were corrected or withdrawn
     revisions: int = 0  # how often it was corrected or withdrawn
+    purpose: Purpose | None = None
+
+    @property
+    def role(self) -> Role:
+        return Role.SEARCHING if self.purpose else Role.AIMED if self.origin == "chosen" else Role.DESIGN
 
     @property
     def waiting(self) -> bool:
@@ -151,6 +173,14 @@ class Record:
         points = [entry.point for entry in entries if entry.point is not None]
         return np.array(points).reshape(-1, len(self.space.arguments))
 
+    def explored(self, prior: ParameterSpace, planned: Sequence[Planned] | None = None) -> Explored:
+        """The runs that have ended. Given `planned` runs, those and the pending ones count too."""
+        entries = self.having("ok", "failed") if planned is None else self.having("ok", "failed", "pending")
+        points = np.vstack([self.points(entries), *(one.point for one in planned or ())])
+        purposes = [*(entry.purpose for entry in entries), *(one.purpose for one in planned or ())]
+        kinds = tuple(one.kind if one and one.prior == prior.digest else "" for one in purposes)
+        return Explored(self.space.theta(points), kinds)
+
     @cached_property
     def succeeded(self) -> Runs:
         return self.runs(self.having("ok"))
@@ -188,7 +218,8 @@ class Record:
 
     def runs(self, entries: list[Entry]) -> Runs:
         shape = len(entries), len(self.interface.returned), len(self.interface.grid)
-        return Runs(self.points(entries), np.array([entry.values for entry in entries]).reshape(shape))
+        values = np.array([entry.values for entry in entries]).reshape(shape)
+        return Runs(self.points(entries), values, np.array([entry.role for entry in entries], np.intp))
 
     def frame(self, entries: Iterable[Entry] | None = None) -> pd.DataFrame:
         """A row a run. A curve is an array in its cell."""

@@ -9,11 +9,12 @@ from functools import cached_property
 import pandas as pd
 
 from seqdesign.calibration.calibration import Calibration
+from seqdesign.campaign import account
 from seqdesign.campaign.calibrating import Calibrating
 from seqdesign.campaign.emulating import Emulating
 from seqdesign.campaign.record import Record
 from seqdesign.campaign.state import CampaignState
-from seqdesign.campaign.task import Task
+from seqdesign.campaign.stopping import Obstacle
 from seqdesign.errors import counted
 from seqdesign.surrogate.surprise import overconfidence
 from seqdesign.wording import Summary, summarise
@@ -36,15 +37,15 @@ class Result(Calibration):
         state: CampaignState,
         record: Record,
         criterion: str,
-        task: Task,
         outdated: Mapping[int, list[str]],
     ) -> None:
-        inference = state.inference
+        inference, task = state.inference, state.task
         solution = inference.solution(task.method, task.seed) if isinstance(inference, Calibrating) else None
         super().__init__(task.problem, inference.surrogate, solution, task.method.sampling.silent)
         self.runs, self.history = record.frame(), pd.DataFrame(state.rows).rename_axis("batch")
         self.converged, self.cost = inference.verdict.converged, record.paid
         self._inference, self._record, self._criterion, self._seed = inference, record, criterion, task.seed
+        self._window = task.window
         self._outdated = {id: parts for id, parts in outdated.items() if record.entries[id].status == "ok"}
 
     @cached_property
@@ -76,7 +77,39 @@ class Result(Calibration):
         if self._record.space.fidelity is not None:
             asides.insert(0, f"at the cost of {self.cost:.3g} of the last level")
         how = ", ".join([f"criterion {self._criterion}", f"seed {self._seed}", *asides])
-        return [f"{self._subject()} in {counted(self._record.spent, 'run')} ({how}).", self._verdict()]
+        spent = counted(self._record.spent, "run")
+        return [f"{self._subject()} in {spent} ({how}).", self._verdict(), *self._search_account]
+
+    @property
+    def _search_account(self) -> list[str]:
+        """What the search for other fits rests on, as paragraphs."""
+        if not isinstance(self._inference, Calibrating):
+            return []
+        paragraphs = account.of_the_search(self._inference.search, len(self._modes)), account.of_the_window(self._window)
+        return list(filter(None, paragraphs))
+
+    @property
+    def _may_fit_better(self) -> bool:
+        return isinstance(self._inference, Calibrating) and self._inference.verdict.obstacle is Obstacle.NO_FIT
+
+    @property
+    def _no_fit_yet(self) -> str | None:
+        if super()._no_fit_yet is not None or not self._may_fit_better:
+            return super()._no_fit_yet
+        return (
+            "No run fits the measurements yet. The best fit so far misses them by more than noise would, so its "
+            "intervals are too narrow. It may be only a local minimum, and more runs will show whether it is."
+        )
+
+    @cached_property
+    def _misfits(self) -> list[str]:
+        """The model is not blamed for what may be a local minimum."""
+        return [] if self._may_fit_better and self._best_run is None else super()._misfits
+
+    @cached_property
+    def _emulator_is_accurate(self) -> bool:
+        """The stopping rule allows a rough simulator's emulator a larger error."""
+        return self.converged or super()._emulator_is_accurate
 
     def _verdict(self) -> str:
         if not self.converged:
@@ -102,7 +135,9 @@ class Result(Calibration):
         if failed := record.having("failed"):
             last = f"The last was run {failed[-1].id}: {failed[-1].reason.rstrip('.')}."
             yield f"{counted(len(failed), 'run')} failed{self._where_runs_fail()}. {last}"
-            states = "".join(entry.status[0] for entry in record.own if entry.level == record.space.last_level)
+            # Failures before the first success have stopped the campaign or been searched through, so are no outage.
+            own = (entry for entry in record.own if entry.level == record.space.last_level)
+            states = "".join(entry.status[0] for entry in own).lstrip("f")
             if (streak := max(map(len, re.findall("f+", states)), default=0)) >= OUTAGE:
                 yield (
                     f"{streak} runs failed in a row. If that was an outage, and no fault of their arguments, make them "

@@ -23,7 +23,10 @@ class Obstacle(enum.Enum):
         "every run has given the same values: the parameters matter only elsewhere, or they do not reach the "
         "simulator, or the wrong values are being read"
     )
-    NO_FIT = "no run fits the measurements yet"
+    NO_FIT = (
+        "no run fits the measurements yet. The model is blamed only once {limit:g} independent descents end at the same "
+        "poor fit, and so far the count is {figure:g}"
+    )
     EMULATOR_ERROR = "the emulator is still unsure of the simulator where the posterior lies"
     UNCONFIRMED = "the posterior looks settled, but further runs have yet to confirm it"
     MOVING = "the posterior was still moving in the last batches"
@@ -55,7 +58,7 @@ class Progress:
     """What the stopping rule needs to remember of one batch.
 
     Attributes:
-        runs: How many of its runs succeeded.
+        runs: How many of its runs succeeded, other than those of the search for other fits.
         error: The variance of the emulator's error in the log likelihood. Without measurements, it is instead the
             emulator's error over the output's sd; and NaN until enough new runs have checked that.
         change: The symmetrised KL divergence between the posteriors before and after it.
@@ -75,7 +78,7 @@ def confirming_runs(p: int, emulators: int = 1) -> int:
 
     With more parameters there is more fringe to try. One step may make a run for each emulator, and must not suffice.
     """
-    return max(3, p // 2 + 1) + emulators - 1
+    return max(3, p // 3 + 1) + emulators - 1
 
 
 def most_change(tolerance: float) -> float:

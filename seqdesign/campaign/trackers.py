@@ -108,7 +108,7 @@ def convergence(batch: Batch) -> dict[str, Any]:
         "hidden": float(inference.sample.fit.emulator_information.mean()),
         "doubt": np.nan if progress.unresolved is None else float(progress.unresolved > 0),
         "likelihood_error": progress.error,
-        "batch_runs": progress.runs,
+        "batch_runs": len(batch.runs),
     } | ({"last_level_checks": progress.checks} if inference.surrogate.space.fidelity else {})
 
 

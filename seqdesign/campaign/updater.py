@@ -70,7 +70,9 @@ class Updater:
         with one_thread(), self._working("choosing runs"):
             cached.plan, cached.first_id = planner.extend(waiting, max(n, planned), record, state), len(record.entries)
         self.save()  # first, so that a crash cannot split the plan
-        batch = planner.affordable(record, cached.plan[: planner.room(record, budget) if whole_step else n], budget)
+        if whole_step and any(run.origin == "chosen" for run in cached.plan):
+            n = planner.room(record, budget)
+        batch = planner.affordable(record, cached.plan[:n], budget)
         entries = store.add(batch, Checkpoint(record.step, cached.key) if state else None)
         self._entries = len(record.entries) + len(entries)
         return entries

@@ -17,7 +17,14 @@ from typing import Annotated, Any, Literal
 from cyclopts import App, CycloptsError, Parameter
 
 from seqdesign.cli.reply import Exit, Reply
-from seqdesign.errors import ExtrapolationWarning, InputError, InputWarning, JournalError, SimulatorError
+from seqdesign.errors import (
+    ExtrapolationWarning,
+    FailureWarning,
+    InputError,
+    InputWarning,
+    JournalError,
+    SimulatorError,
+)
 
 app = App(
     name="seqdesign",
@@ -244,6 +251,13 @@ def _simulators_traceback(cause: BaseException | None) -> str:
 @contextlib.contextmanager
 def _quiet(notes: list[str]) -> Iterator[None]:
     """What the user's code prints goes to standard error, so that the reply stands alone. Warnings become notes."""
+
+    def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        if category is FailureWarning:  # the campaign may go on for days
+            _print(f"Warning: {message}", sys.stderr)
+        elif str(message) not in notes:
+            notes.append(str(message))
+
     sys.stdout.flush()
     saved = os.dup(1)
     os.dup2(2, 1)
@@ -251,7 +265,7 @@ def _quiet(notes: list[str]) -> Iterator[None]:
         with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
             for kind in ExtrapolationWarning, InputWarning:
                 warnings.simplefilter("default", kind)
-            warnings.showwarning = lambda message, *_, **__: notes.extend({str(message)} - set(notes))
+            warnings.showwarning = show
             yield
     finally:
         os.dup2(saved, 1)

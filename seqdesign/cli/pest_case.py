@@ -36,7 +36,7 @@ RECORDS = re.compile(r"\.(pst|rec|rei|res|jco|jcb|par|sen|seo|svd|rst|mtt|log|io
 def converted(path: Path, folder: Path) -> tuple[dict[str, str], list[str]]:
     """The files to write in `folder`, and a sentence for each thing that is not carried over."""
     control, left = Control.read(path), list[str]()
-    parameters, observations = _parameters(control, left), _observations(control, left)
+    (parameters, start), observations = _parameters(control, left), _observations(control, left)
     templates, instructions = _pairs(control)
     command = _command(control, left)
     left += _solver(control)
@@ -83,12 +83,20 @@ def converted(path: Path, folder: Path) -> tuple[dict[str, str], list[str]]:
         "\n[campaign]",
         f"budget = {max(40, 25 * free)}  # the most runs to make; it stops sooner once it has converged",
         "seed = 0\n# workers = 4\n",
+        "# The first run is made at these values, and the search begins there.",
+        "[campaign.start]",
+        *(f"{toml_key(name)} = {toml(value)}" for name, value in start.items()),
+        "",
     ]
     return {"campaign.toml": "\n".join(lines), OBSERVATIONS: table_text(observations)}, left
 
 
-def _parameters(control: Control, left: list[str]) -> dict[str, Any]:
-    """The model gets a value times its scale, plus its offset; so it is that which is calibrated."""
+def _parameters(control: Control, left: list[str]) -> tuple[dict[str, Any], dict[str, float]]:
+    """The priors, and the starting values.
+
+    The model gets a value times its scale, plus its offset; so it is that which is calibrated.
+    """
+    start: dict[str, float] = {}
     found: dict[str, Any] = {}
     noted: dict[str, list[str]] = {}
     # The lines that say what each tied parameter follows have two words.
@@ -102,9 +110,12 @@ def _parameters(control: Control, left: list[str]) -> dict[str, Any]:
             )
         (low, high), logged = sorted((low, high)), kind == "log" and offset == 0 and scale > 0
         found[name] = {"distribution": "loguniform", "low": low, "high": high} if logged else [low, high]
-        if kind in ("fixed", "tied") or low == high:
+        if fixed := kind in ("fixed", "tied") or low == high:
             found[name] = value
+        elif low <= value <= high:
+            start[name] = value
         faults = {
+            "Starting values that lie outside their bounds": not fixed and name not in start,
             "Tied parameters are fixed at their starting values, and follow nothing": kind == "tied",
             "Under an offset or a negative scale, a log parameter gets a uniform prior": kind == "log" and not logged,
             "Scale and offset are folded into the bounds, so estimates are of what the model gets": (scale, offset)
@@ -118,7 +129,7 @@ def _parameters(control: Control, left: list[str]) -> dict[str, Any]:
     if not found:
         raise InputError(f"{control.path} has no parameter data.")
     left += [f"{note}: {listed(names)}." for note, names in noted.items()]
-    return found
+    return found, start
 
 
 def _observations(control: Control, left: list[str]) -> pd.DataFrame:
@@ -187,7 +198,7 @@ def _solver(control: Control) -> Iterator[str]:
     if priors := [name for name in others if name.startswith("prior information")]:
         yield "Prior information. State it as the parameters' priors, such as a normal or a lognormal one."
     yield (
-        f"Starting values, and the settings of PEST's own search: the sections "
+        f"The settings of PEST's own search: the sections "
         f"{listed(name for name in others if name not in priors)}."
     )
     keywords = [line.split()[0] for _, line in control.sections.get("control data keyword", ())]

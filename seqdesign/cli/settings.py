@@ -74,6 +74,7 @@ class CampaignSection(Section):
     trackers: list[str] = []
     kernel: str = "auto"
     likelihood: str | None = None
+    start: dict[str, Any] | list[dict[str, Any]] | None = None
 
 
 class ClusterSection(Section):

@@ -43,6 +43,7 @@ class Strategy:
     likelihood: str = "tempered"  # unless the user says otherwise
     levelled: bool = False  # whether it chooses among fidelities; the others keep to the last
     in_steps: bool = False  # whether the runs that it chooses together are all made before the next update
+    searches_early: bool = False  # whether other fits are looked for before its own runs have settled the posterior
 
     def choose(self, state: DesignState) -> Array:
         """The next points, (1 or more, d + p)."""
@@ -56,7 +57,7 @@ class Strategy:
 STRATEGIES = {
     strategy.name: strategy
     for strategy in (
-        Strategy("information", policy.choose, levelled=True, in_steps=True),
+        Strategy("information", policy.choose, levelled=True, in_steps=True, searches_early=True),
         Strategy(
             "ei-grid", improvement.choose_grid, improvement.grid_size, improvement.first_grid, True, "conditional"
         ),

@@ -8,6 +8,8 @@ from scipy.stats import qmc
 
 from seqdesign.numerics.arrays import Array
 
+CLUSTER = 0.1  # points are of one cluster if they are nearer than this share of the cube's diagonal
+
 
 def maximin_hypercube(n: int, dimension: int, rng: np.random.Generator) -> Array:
     """n points in the unit cube, one in each of n slices of every axis, and far apart.
@@ -48,3 +50,10 @@ def farthest(candidates: Array, taken: Array, n: int) -> list[int]:
         chosen.append(int(gaps.argmax()))
         gaps = np.minimum(gaps, np.linalg.norm(candidates - candidates[chosen[-1]], axis=1))
     return chosen
+
+
+def spread_rows(u: Array, most: int) -> list[int]:
+    """At most so many rows of u (N, D), in the unit cube, that lie far apart. Of a tight cluster it takes only one."""
+    rows = farthest(u, u[:0], min(most, len(u)))
+    gaps = [distance.cdist(u[[row]], u[rows[:i]]).min(initial=np.inf) for i, row in enumerate(rows)]
+    return [row for row, gap in zip(rows, gaps, strict=True) if gap > CLUSTER * u.shape[1] ** 0.5]

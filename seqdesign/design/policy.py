@@ -1,9 +1,10 @@
 """The default criterion: how a calibration chooses its next runs.
 
-It is the same for one experiment or many, and for points or curves.
+It is the same for one experiment or many, and for points or curves. (`exploration` adds the runs that look for other
+fits.)
 
 1. While a better fit is likely, take a step downhill (`descent`). That gives a value of θ.
-2. Otherwise pick the particles that the runs should tell most about (`aim`).
+2. Otherwise take particles from the posterior; or, once the emulator is accurate enough there, from its fringe.
 3. For each emulator, find the run with the most information for its cost: at that θ, or about those particles.
 4. Make the best of these runs, and each other one that is nearly as good.
 """
@@ -12,13 +13,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from seqdesign.calibration.tempering import VAGUE, TemperedSample
-from seqdesign.design import descent, restarts
-from seqdesign.design.exploration import least_implausible, may_explore
+from seqdesign.design import descent
 from seqdesign.design.information import Information
 from seqdesign.design.search import best_point, worth_of
 from seqdesign.design.state import DesignState, Knowledge
@@ -32,37 +31,15 @@ NEARLY_AS_GOOD = 0.5  # a share of the best run's gain
 FRINGE = 0.5
 
 
-class Aim(NamedTuple):
-    particles: Array
-    elsewhere: bool = False  # whether they lie away from the posterior
-
-
 def choose(state: DesignState) -> Array:
     """The next runs (1 or more, d + p), with at most one for each emulator."""
     assert state.knowledge is not None
-    known = state.knowledge
-    theta = _step_downhill(state, known) if _better_fit_is_likely(known) else None
-    if theta is not None and len(points := _runs_at(theta, state)):
+    sample, misfits = state.knowledge.sample, state.knowledge.misfits
+    theta = descent.step(state, misfits, sample.overconfidence) if _better_fit_is_likely(state.knowledge) else None
+    if theta is not None and len(points := runs_at(theta, state)):
         return points
-    return _runs_about(*aim(state, known), state, known.sample.target.temperature)
-
-
-def aim(state: DesignState, known: Knowledge) -> Aim:
-    """The particles that the next runs should tell most about.
-
-    They are other modes, if any are unresolved; else the posterior, until the emulator is accurate enough there.
-    After that, runs only confirm the posterior. They go by turns to the least implausible places elsewhere, and to the
-    posterior's fringe.
-    """
-    sample, rng = known.sample, state.rng
-    if len(known.other_modes):
-        return Aim(rng.permutation(sample.target.natural(known.other_modes)), elsewhere=True)
-    if sample.error >= sample.tolerance:
-        return Aim(_support(sample, rng, 0.0))
-    turn_to_explore = not known.checking and sample.near(state.space.theta(state.made[-1:]))[0]
-    if turn_to_explore and may_explore(state.surrogate, fits=True) and len(far := least_implausible(sample, rng)):
-        return Aim(sample.target.natural(far), elsewhere=True)
-    return Aim(_support(sample, rng, FRINGE))
+    support = _support(sample, state.rng, FRINGE if sample.error < sample.tolerance else 0.0)
+    return runs_about(support, state, sample.target.temperature)
 
 
 def _better_fit_is_likely(known: Knowledge) -> bool:
@@ -76,21 +53,17 @@ def _better_fit_is_likely(known: Knowledge) -> bool:
     return sample.widening > VAGUE or known.misfits.expected.min() > np.quantile(sample.fit.squares, 0.9)
 
 
-def _step_downhill(state: DesignState, known: Knowledge) -> Array | None:
-    theta = restarts.step(state, known.misfits)
-    return descent.step(state, known.misfits, known.sample.overconfidence) if theta is None else theta
-
-
 def _support(sample: TemperedSample, rng: np.random.Generator, push: float) -> Array:
-    """Particles of the posterior, each pushed away from another by the share `push` of their gap."""
+    """Particles of the posterior, each pushed away from another of its mode by the share `push` of their gap."""
     points, parameters, theta_of = sample.population.points, sample.target.parameters, sample.target.observations.theta
-    u, others = rng.choice(points, (2, SUPPORT))
+    pairs = np.hstack([[rows, rng.permutation(rows)] for rows in sample.modes])
+    u, others = points[rng.choice(pairs, SUPPORT, axis=1)]
     moved = theta_of(u) + theta_of(u - others) * push
     theta_of(u)[:] = np.clip(moved, *parameters.scale.to_unit(parameters.inner))
     return sample.target.natural(u)
 
 
-def _runs_at(theta: Array, state: DesignState) -> Array:
+def runs_at(theta: Array, state: DesignState) -> Array:
     """The conditions and levels at which to run one θ: those that tell most about the simulator there."""
     surrogate, particle = state.surrogate, state.surrogate.typical[None].copy()
     surrogate.observations.theta(particle)[:] = theta
@@ -100,13 +73,17 @@ def _runs_at(theta: Array, state: DesignState) -> Array:
     return _nearly_as_good([(points[i], gains[i]) for i in dict.fromkeys(best) if gains[i] > 0])
 
 
-def _runs_about(particles: Array, elsewhere: bool, state: DesignState, temperature: float) -> Array:
+def runs_about(particles: Array, state: DesignState, temperature: float | None = None) -> Array:
+    """The runs that tell most about the simulator at these particles.
+
+    If they are of the posterior, give its `temperature`. Otherwise they take its place as the source of candidates.
+    """
     surrogate, space = state.surrogate, state.space
     factorises = not surrogate.by_single_conditions or surrogate.observations.has_discrepancy
     support = particles[: FEW // (1 + surrogate.costly) if factorises else None]
-    score = Information(surrogate, support, 1.0 if elsewhere else temperature)
+    score = Information(surrogate, support, temperature or 1.0)
     theta = surrogate.observations.theta(support)
-    state = replace(state, particles=support) if elsewhere else state
+    state = state if temperature else replace(state, particles=support)
     spaces = [space.restricted(np.flatnonzero(one.group.holds(space.conditions))) for one in surrogate.emulators]
     return _nearly_as_good([best_point(score, state, one, theta) for one in spaces])
 

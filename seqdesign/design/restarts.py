@@ -1,60 +1,131 @@
-"""Starting the descent again from another run, once it has stalled where nothing fits.
+"""Independent descents, which test whether a poor fit is the best that there is.
 
-A wrong frequency or a flat curve makes a basin that is wide and shallow. More runs in it teach nothing of the right
-one, and an emulator that knows it leads every descent back there. So each new descent gets an emulator without the
-runs of the earlier ones. With known noise the emulator's own variance leads out of such a basin, in fewer runs.
+A wrong frequency or a misplaced peak makes a local minimum. More runs in it teach nothing of the right one, and an
+emulator that knows it leads every descent back there. So each new descent starts from another run, on an emulator
+without the runs of the earlier descents. The poor fit is accepted once enough descents have ended at it.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from seqdesign.calibration.best_run import BestRun
 from seqdesign.design import descent
-from seqdesign.design.exploration import may_explore
+from seqdesign.design.explored import DESCENT, Explored
+from seqdesign.design.first import on_conditions
+from seqdesign.design.hypercube import spread_rows
+from seqdesign.design.policy import runs_at
 from seqdesign.design.state import DesignState
-from seqdesign.numerics.arrays import Array, Mask, find_rows
+from seqdesign.numerics.arrays import Array, Index, Mask, find_rows
+from seqdesign.numerics.tensors import tensor
 from seqdesign.surrogate.emulated import Emulated
 from seqdesign.surrogate.misfits import Misfits
 
-PROGRESS = 0.85  # a descent has stalled when max(p, 4) steps leave this share of its least sum of squares
+AGREEING = 3  # descents that must end at a poor fit, the campaign's own among them
+# A share of the sum of squares. A descent that gains less has stalled, and two fits that differ by less are the same.
+SLIGHT = 0.15
 
 
-def step(state: DesignState, misfits: Misfits) -> Array | None:
-    """The next θ of a later descent; None while the descent that holds the best run goes on."""
-    surrogate, space, p = state.surrogate, state.space, len(state.space.parameters.names)
-    noise_is_known = all(measured.known for measured in surrogate.observations.field.outputs.values())
-    if space.last_level or noise_is_known or not surrogate.by_single_conditions or not may_explore(surrogate, False):
-        return None
-    first = int((find_rows(misfits.theta, space.theta(state.chosen)) < 0).sum())
-    spent, best = stalled(misfits.expected, first, max(p, 4)), BestRun.of(surrogate, misfits)
-    if best is None or not best.unexplained or not spent[misfits.expected.argmin()] or (~spent).sum() < p + 2:
-        return None
-    runs = surrogate.runs[find_rows(space.theta(surrogate.runs.points), misfits.theta[~spent]) >= 0]
-    if not np.isin(np.arange(len(space.conditions)), space.condition_of(runs.points)).all():
-        return None
-    kernel, typical = surrogate.everything.kernel, surrogate.typical
-    rest = Emulated.fit(surrogate.interface, surrogate.observations, runs, state.rng, kernel, typical)
-    return descent.step(
-        replace(state, surrogate=rest.condition_on_pending(state.pending)), Misfits.of_the_runs(rest), 1.0
-    )
+@dataclass(frozen=True)
+class Descents:
+    """The campaign's own descent, and those that the search has added."""
+
+    surrogate: Emulated
+    misfits: Misfits
+    explored: Explored
+
+    @property
+    def count(self) -> int:
+        return 1 + len(self.explored.descents)
+
+    @cached_property
+    def agreeing(self) -> int:
+        """How many have reached the best fit."""
+        return sum(self._reached_the_best(purpose) for purpose in ("", *self.explored.descents))
+
+    @property
+    def agree(self) -> bool:
+        return self.agreeing >= AGREEING
+
+    @property
+    def own_has_stalled(self) -> bool:
+        """It gets twice the patience, and more for the first design."""
+        squares = self.explored.squares(self.misfits, "")
+        return len(squares) > 4 * self._patience and stalled(squares, 2 * self._patience)
+
+    def step(self, state: DesignState) -> tuple[Array, str]:
+        """The next runs of the latest descent, or the first of a new one; and their purpose."""
+        purposes = self.explored.descents
+        if purposes and not self._has_ended(purposes[-1]) and len(points := self._step(purposes, state)):
+            return points, purposes[-1]
+        purposes = [*purposes, f"{DESCENT} {self.count}"]
+        points = self._step(purposes, state)
+        return points if len(points) else on_conditions(state.space, 1, state.made, state.rng), purposes[-1]
+
+    @property
+    def _patience(self) -> int:
+        return max(len(self.surrogate.space.parameters.names), 4)
+
+    def _rows(self, *purposes: str) -> Index:
+        """The rows of the misfits at the θ that were run for these purposes."""
+        rows = find_rows(self.explored.places(*purposes), self.misfits.theta)
+        return rows[rows >= 0]
+
+    def _has_ended(self, purpose: str) -> bool:
+        """Whether it has stalled, or has come to a fit that another descent had reached."""
+        agrees = self.agreeing > 1 and self._reached_the_best(purpose)
+        return agrees or stalled(self.explored.squares(self.misfits, purpose), self._patience)
+
+    def _reached_the_best(self, purpose: str) -> bool:
+        """Whether the descent's least sum of squares comes with about the same values as the least of all.
+
+        The difference must be slight beside the misfit. It must also be slight beside the variation of those values,
+        since all curves that are nearly flat look alike.
+        """
+        misfits, errors = self.misfits, self.surrogate.errors(self.surrogate.typical[None], compact=False)
+        if not len(rows := self._rows(purpose)):
+            return False
+        pair = [misfits.expected.argmin(), rows[misfits.expected[rows].argmin()]]
+        difference = variation = 0.0
+        for name, values in misfits.values.items():
+            flat = np.full_like(values[:1], values[pair[0]].mean())
+            best, own, level = errors[name].compare(tensor(np.vstack([values[pair], flat]))).white
+            difference += float((own - best).square().sum())
+            variation += float((level - best).square().sum()) if len(best) > 1 else np.inf
+        return bool(difference <= SLIGHT * min(misfits.expected.min(), variation))
+
+    def _step(self, purposes: list[str], state: DesignState) -> Array:
+        """The next runs of the last of these descents. There are none if it promises no gain."""
+        surrogate, space = self.surrogate, state.space
+        theta = space.theta(surrogate.runs.points)
+        own = find_rows(theta, self.explored.places(purposes[-1])) >= 0
+        runs = surrogate.runs[own | self._starting_runs(purposes)]
+        if len(runs) < (len(space.parameters.names) + 2) * len(surrogate.emulators):
+            return on_conditions(space, len(surrogate.emulators), state.made, state.rng)
+        kernel, typical = surrogate.everything.kernel, surrogate.typical
+        alone = Emulated.fit(surrogate.interface, surrogate.observations, runs, state.rng, kernel, typical)
+        avoided = np.vstack([state.pending, state.failures.regional])
+        state = replace(state, surrogate=alone.condition_on_pending(avoided))
+        step = descent.step(state, Misfits.of_the_runs(alone), 1.0)
+        return state.made[:0] if step is None else runs_at(step, state)
+
+    def _starting_runs(self, purposes: list[str]) -> Mask:
+        """Runs that lie far apart and are of no descent. For each earlier descent, the best of them is left out."""
+        points, space = self.surrogate.runs.points, self.surrogate.space
+        squares = self.misfits.expected[find_rows(space.theta(points), self.misfits.theta)]
+        free = find_rows(space.theta(points), self.explored.places(*purposes)) < 0
+        free &= squares > (1 + 2 * SLIGHT) * squares.min()
+        kept = np.zeros(len(points), bool)
+        for group in (one.group for one in self.surrogate.emulators):
+            rows = np.flatnonzero(group.holds(points) & free)
+            size = (2 if group.single_condition else 4) * len(group.columns) + 2
+            rows = rows[spread_rows(group.unit(points[rows]).numpy(), size + len(purposes))]
+            kept[rows[squares[rows].argsort()[len(purposes) :]]] = True
+        return kept
 
 
-def stalled(squares: Array, first: int, patience: int) -> Mask:
-    """Which values of θ belong to a descent that has stalled, by their sums of squares in the order of the runs.
-
-    Each descent starts from the best of the `first` values that no other descent has used.
-    """
-    spent, begun = np.zeros(len(squares), bool), first
-    for end in range(first + patience, len(squares) + 1):
-        unused = np.flatnonzero(~spent[:first])
-        if end - begun >= patience and len(unused):
-            start = unused[squares[unused].argmin()]
-            if squares[end - patience : end].min() > PROGRESS * squares[begun : end - patience].min(
-                initial=squares[start]
-            ):
-                spent[start] = spent[begun:end] = True
-                begun = end
-    return spent
+def stalled(squares: Array, patience: int) -> bool:
+    """Whether the last `patience` of these sums of squares have made only a slight gain on the least before them."""
+    return len(squares) > patience and not squares[-patience:].min() < (1 - SLIGHT) * squares[:-patience].min()

@@ -24,13 +24,11 @@ class Knowledge:
     Attributes:
         sample: The posterior, where the simulator works.
         misfits: The misfit at each θ that has been run.
-        other_modes: Particles, in unit coordinates, where another mode has yet to be ruled out. There may be none.
         checking: Whether the next run must test the last fidelity level near the posterior.
     """
 
     sample: TemperedSample
     misfits: Misfits
-    other_modes: Array
     checking: bool
 
 

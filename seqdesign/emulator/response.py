@@ -15,6 +15,11 @@ from seqdesign.gp.process import Process
 from seqdesign.gp.separable import Separable
 from seqdesign.numerics.tensors import add_diagonal, root, tensor
 
+# A nugget counts as roughness once the runs leave so many degrees of freedom to estimate it. One that rests on fewer
+# may stand for smooth detail, which further runs would resolve.
+ROUGHNESS_DOF = 20.0
+LEAST_ROUGHNESS = 1e-4  # summed over the curve, as a share of the noise's variance
+
 
 @dataclass(frozen=True)
 class Response:
@@ -55,6 +60,19 @@ class Response:
         slopes = slopes / slopes.norm(dim=(1, 2), keepdim=True).clamp_min(1e-300)
         sizes, axes = torch.linalg.eigh((slopes @ slopes.mT).mean(0))
         return 2 * axes * sizes.clamp_min(0).sqrt()
+
+    @cached_property
+    def rough(self) -> bool:
+        """Whether a deterministic simulator scatters about a smooth function, by more than runs could ever resolve."""
+        process, nugget = self.process, self.process.kernel.nugget.variance[0]
+        if not self.training.recipe.local or nugget * process.variance.sum() < LEAST_ROUGHNESS:
+            return False
+        return bool(nugget * process.precision[0].trace() >= ROUGHNESS_DOF)
+
+    @property
+    def roughness(self) -> Tensor:
+        """The variance (K,) of that scatter in each component. It is zero unless the simulator is `rough`."""
+        return self.process.kernel.nugget.variance[0] * self.process.variance * self.rough
 
     @property
     def stochastic(self) -> bool:

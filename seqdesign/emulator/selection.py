@@ -12,6 +12,7 @@ from torch import Tensor
 from seqdesign.emulator.basis import Basis
 from seqdesign.emulator.response import Response
 from seqdesign.emulator.training import Training
+from seqdesign.gp.conditioning import LEAST_VARIANCE
 from seqdesign.gp.evidence import Evidence
 from seqdesign.gp.families import ANOVA, ISOTROPIC, ROUGH_ANOVA, SHAPED
 from seqdesign.gp.fitting import THOROUGH, best_of_many, fit_kernel
@@ -194,13 +195,20 @@ def _with_metric(kernel: Kernel, previous: Response | None) -> Kernel:
 def _aligned(response: Response) -> Response:
     """With components whose errors are uncorrelated. Under one kernel that changes no mean, and only the variances.
 
-    The curves' own principal components are ruled by what varies most, which the process may well know exactly.
+    The curves' own principal components are ruled by what varies most, which the process may well know exactly. If the
+    simulator is rough, it is the roughness that matters. The components and their variances are then taken from the
+    runs' residuals about the mean, which are the nugget times the process's weights.
     """
-    process = response.process
+    process, rough = response.process, response.rough
     if not response.training.recipe.local or process.y.shape[1] == 1:
         return response
-    basis = response.basis.rotated(torch.linalg.svd(process.residual, full_matrices=False)[2].T)
-    return conditioned(response.training, basis, process.kernel, response.chosen_at, response.tuned_at)
+    errors = process.weights if rough else process.residual
+    basis = response.basis.rotated(torch.linalg.svd(errors, full_matrices=False)[2].T)
+    response = conditioned(response.training, basis, process.kernel, response.chosen_at, response.tuned_at)
+    if not rough:
+        return response
+    variance = response.process.weights.square().sum(0) / response.process.precision[0].trace() + LEAST_VARIANCE
+    return replace(response, process=replace(response.process, variance=variance))
 
 
 def _smoothed(kernel: Separable, training: Training, evidence: Evidence) -> Kernel:

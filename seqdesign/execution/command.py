@@ -239,7 +239,7 @@ class Command:
                 raise RunFailed(f"{words[0]} could not be started: {error.strerror}") from None
         if code:
             how = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
-            raise RunFailed(f"{Path(words[0]).name} {how} in {folder}{folders.last_words(folder)}")
+            raise RunFailed(f"{Path(words[0]).name} {how} in {folder}{folders.last_words(folder)}", how)
         written = [name for name, state in folders.snapshot(folder).items() if before.get(name) != state]
         return Finished(folder, written, [path.name for path in self._files], time.perf_counter() - start)
 

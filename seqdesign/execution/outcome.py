@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 import traceback
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
 
@@ -30,6 +30,9 @@ class Outcome:
     lost: bool = False  # the fault is not the run's, which should be made again
     crashed: bool = False  # its process died
     unreadable: bool = False  # the program may well have worked, but its result was not found
+    # The kind of error, by which failures are compared: an exception's type, or how a process ended. It is empty after
+    # a timeout or a value that is not finite, since those usually depend on the arguments.
+    fault: str = ""
 
 
 class Runner(Protocol):
@@ -51,6 +54,10 @@ class Runner(Protocol):
 class RunFailed(RuntimeError):
     """A failure whose message says all there is to say, and whose traceback would add nothing."""
 
+    def __init__(self, message: str, fault: str = "RunFailed") -> None:
+        super().__init__(message)
+        self.fault = fault
+
 
 class Unreadable(RunFailed):
     """A program's result is not where, or not in the form, that its user said."""
@@ -69,11 +76,13 @@ def outcome_of(call: Callable[[], Any], remote: bool = False) -> Outcome:
     try:
         value = call()
     except RunFailed as error:
-        return Outcome(None, time.perf_counter() - start, str(error), unreadable=isinstance(error, Unreadable))
+        seconds, unreadable = time.perf_counter() - start, isinstance(error, Unreadable)
+        return Outcome(None, seconds, str(error), unreadable=unreadable, fault=error.fault)
     except (Exception, SystemExit) as error:
         seconds, reason = time.perf_counter() - start, f"{type(error).__name__}: {error}"[:2000]
+        failure = Outcome(None, seconds, reason, fault=type(error).__name__)
         if not remote:
-            return Outcome(None, seconds, reason, error=error)
+            return replace(failure, error=error)
         own = error.__traceback__ and error.__traceback__.tb_next
-        return Outcome(None, seconds, reason, "".join(traceback.format_exception(type(error), error, own)))
+        return replace(failure, traceback="".join(traceback.format_exception(type(error), error, own)))
     return Outcome(value, time.perf_counter() - start)

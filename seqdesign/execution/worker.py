@@ -64,14 +64,13 @@ class Worker:
             outcome = receive(keeper.stdout)
         except (EOFError, OSError):
             seconds, code = time.perf_counter() - start, self._discard()
-            reason = (
-                f"The run timed out after {self._timeout:g} s"
-                if late.is_set()
-                else f"The process crashed ({_how(code)})"
-            )
-            return Outcome(None, seconds, reason, lost=self._closed, crashed=not late.is_set())
+            if late.is_set():
+                return Outcome(None, seconds, f"The run timed out after {self._timeout:g} s", lost=self._closed)
+            reason = f"The process crashed ({_how(code)})"
+            return Outcome(None, seconds, reason, lost=self._closed, crashed=True, fault=reason)
         except Exception as error:
-            outcome = Outcome(None, time.perf_counter() - start, f"What the simulator returned cannot be read: {error}")
+            reason = f"What the simulator returned cannot be read: {error}"
+            outcome = Outcome(None, time.perf_counter() - start, reason, fault=type(error).__name__)
         finally:
             alarm.cancel()
         alarm.join()

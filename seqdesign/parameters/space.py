@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from seqdesign.errors import InputError, listed
 from seqdesign.numerics.arrays import Array, Mask
@@ -45,6 +45,7 @@ class ParameterSpace:
             str, tuple[Any, float, float, bool]
         ] = {}  # each with its bounds, and whether it is an integer
         self._positive: set[str] = set()  # on a log scale, whatever their priors
+        self._cuts: dict[str, tuple[float, float, bool]] = {}  # see `within`
         for key, stated in parameters.items():
             self._add(key, stated)
         if not self._margins:
@@ -68,11 +69,35 @@ class ParameterSpace:
         other._settle()
         return other
 
+    def is_only_bounds(self, j: int) -> bool:
+        """Whether a parameter's prior is uniform between its bounds, as it stands or on a log scale."""
+        family = getattr(self.margins[j], "dist", None)
+        return bool(self._alone[j]) and family is not None and family.name in ("uniform", "loguniform", "reciprocal")
+
+    def within(self, cuts: Mapping[str, tuple[float, float, bool]]) -> ParameterSpace:
+        """This prior, with some that are only bounds cut to (low, high, whether to work on a log scale)."""
+        other = copy.copy(self)
+        other._margins, other._cuts = dict(self._margins), dict(cuts)
+        for name, (low, high, _) in cuts.items():
+            other._add(name, (low, high) if self.flat[self.names.index(name)] else stats.loguniform(low, high))
+        other._settle()
+        other._pool, other._share = other._explored() if self.dependent else (self._pool, 1.0)
+        return other
+
     @cached_property
     def inner(self) -> Array:
         """Finite bounds (2, p) just inside the support."""
         probabilities = np.where(np.isfinite([self.low, self.high]), 1e-4, 1e-12)
-        return self.quantile(np.array([probabilities[0], 1 - probabilities[1]]))
+        probabilities[1] = 1 - probabilities[1]
+        cut = np.isin(self.names, list(self._cuts))
+        return np.where(cut, self.scale.from_unit(probabilities), self.quantile(probabilities))
+
+    @cached_property
+    def digest(self) -> str:
+        """A short text that changes with the margins or the constraints, and not with rounding."""
+        quantiles = self.quantile(np.array([[TAIL], [1 - TAIL]]).repeat(len(self.names), 1))
+        margins = sorted(f"{x} {low:.5g} {high:.5g}" for x, low, high in zip(self.names, *quantiles, strict=True))
+        return f"{zlib.crc32(repr([*margins, *(one.title for one in self.constraints)]).encode()):08x}"
 
     @cached_property
     def all_values(self) -> Array | None:
@@ -175,7 +200,7 @@ class ParameterSpace:
             self._margins[key] = one, float(low), float(high), isinstance(one, IntegerPrior)
 
     def _settle(self) -> None:
-        for cached in "inner", "all_values":
+        for cached in "inner", "digest", "all_values":
             vars(self).pop(cached, None)
         self.names, (self.margins, *columns) = tuple(self._margins), zip(*self._margins.values(), strict=True)
         self.low, self.high, self.is_integer = map(np.array, columns)
@@ -185,6 +210,9 @@ class ParameterSpace:
         logged = np.array([_suits_a_log(*three) for three in zip(start, median, end, strict=True)]) & (self.low >= 0)
         logged |= [name in self._positive for name in self.names]
         full = self.flat & ~logged
+        for name, (_, _, on_a_log_scale) in self._cuts.items():
+            j = self.names.index(name)
+            logged[j], full[j] = on_a_log_scale, True
         self.scale = Scale.between(np.where(full, self.low, start), np.where(full, self.high, end), logged)
 
     def _unconstrained(self, n: int, rng: np.random.Generator) -> Array:

@@ -6,6 +6,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -175,6 +176,15 @@ class Problem:
         stated = {"parameters": self.parameters, "inputs": self.inputs, "outputs": self.outputs}
         stated |= {key: names for key, names in optional.items() if names}
         return f"Problem({', '.join(f'{key}={list(names)}' for key, names in stated.items())})"
+
+    def _within(self, prior: ParameterSpace) -> Problem:
+        """This problem with its prior cut to a part of its range."""
+        if prior is self._observations.parameters:
+            return self
+        other = copy.copy(self)
+        other._interface = replace(self._interface, space=replace(self._interface.space, parameters=prior))
+        other._observations = replace(self._observations, parameters=prior)
+        return other
 
     def _check_names(self, parameters: tuple[str, ...], fidelity: tuple[str, ...], categories: tuple[str, ...]) -> None:
         if not self.outputs:

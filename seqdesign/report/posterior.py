@@ -14,6 +14,7 @@ from seqdesign.calibration.calibration import Calibration
 from seqdesign.errors import InputError, check_choice
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
+from seqdesign.parameters.space import ParameterSpace
 from seqdesign.report.style import BLUE, GREY, INK, NARROW, PHONE, RED, Figure, expect, legend, panels, plain, tidied
 
 SOURCE = "calibrate or Campaign.run"
@@ -23,13 +24,18 @@ MOST_PAIRED = 6
 def posterior(result: Calibration) -> Figure:
     """Each parameter's posterior against its prior. The strip above shows how much of the prior's range that is."""
     expect("posterior", result, Calibration, SOURCE)
-    prior, draws = result._observations.parameters, result.posterior._draws
+    return margins(result, result.posterior._draws)
+
+
+def margins(result: Calibration, draws: Array) -> Figure:
+    """The same for some of the posterior's draws (N, p), such as those of one mode."""
+    prior = result._observations.parameters
     cut = prior.draw(40_000, stream(0, "plot")) if prior.constraints else None  # the margins know nothing of those
     figure, all_axes = panels(
         len(prior.names), 3 if len(prior.names) <= 9 else 4, (2.8 if len(prior.names) <= 9 else 2.3, 2.1)
     )
     for j, (axes, name) in enumerate(zip(all_axes, prior.names, strict=True)):
-        logged = _logged(result, j)
+        logged = _logged(result, j, draws)
         ends = _ends(draws[:, j], logged).clip(prior.low[j], prior.high[j])
         edges = (np.geomspace if logged else np.linspace)(ends[0], ends[1], 41)
         if prior.is_integer[j]:
@@ -46,7 +52,7 @@ def posterior(result: Calibration) -> Figure:
         _labelled(axes, "x", name, logged)
         if prior.is_integer[j]:
             axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-        _strip(axes, result, j)
+        _strip(axes, prior, j, draws)
     legend(figure)
     return figure
 
@@ -79,8 +85,8 @@ def pairs(result: Calibration, parameters: Iterable[str] | None = None) -> Figur
         axes.plot(
             *draws[:3000, [x, y]].T, ".", color=BLUE, alpha=0.25, markersize=2.5, markeredgewidth=0, rasterized=True
         )
-        _labelled(axes, "x", every[x], _logged(result, x), 14)
-        _labelled(axes, "y", every[y], _logged(result, y), 14)
+        _labelled(axes, "x", every[x], _logged(result, x, draws), 14)
+        _labelled(axes, "y", every[y], _logged(result, y, draws), 14)
         axes.tick_params(labelsize=8)
         if size > 2:
             axes.tick_params("x", rotation=45)
@@ -106,9 +112,9 @@ def _correlations(result: Calibration) -> pd.DataFrame:
     return pd.DataFrame(result.posterior._draws).corr("spearman").fillna(0)
 
 
-def _logged(result: Calibration, j: int) -> bool:
+def _logged(result: Calibration, j: int, draws: Array) -> bool:
     """Whether the prior is on a log scale, and the posterior is wide enough for that to show."""
-    low, high = np.quantile(result.posterior._draws[:, j], [0.01, 0.99])
+    low, high = np.quantile(draws[:, j], [0.01, 0.99])
     return bool(result._observations.parameters.scale.logged[j] and high > 8 * low > 0)
 
 
@@ -127,11 +133,11 @@ def _labelled(axes: Axes, which: str, name: str, logged: bool, width: int = 22) 
     own.set_major_formatter(StrMethodFormatter("{x:.7g}"))
 
 
-def _strip(axes: Axes, result: Calibration, j: int) -> None:
+def _strip(axes: Axes, prior: ParameterSpace, j: int, draws: Array) -> None:
     """Above the panel: the prior's range in grey, and the posterior's 90% interval on it."""
-    prior, strip = result._observations.parameters, axes.inset_axes((0.0, 1.04, 1.0, 0.05))
+    strip = axes.inset_axes((0.0, 1.04, 1.0, 0.05))
     scale, bounds = prior.scale[j : j + 1], np.array([prior.low[j], prior.high[j]])
-    low, high = scale.to_unit(np.quantile(result.posterior._draws[:, j : j + 1], [0.05, 0.95], axis=0)).ravel()
+    low, high = scale.to_unit(np.quantile(draws[:, j : j + 1], [0.05, 0.95], axis=0)).ravel()
     bounds += prior.is_integer[j] * np.array([0.5, -0.5])
     ends = bounds if np.isfinite(bounds).all() else scale.from_unit(np.array([[0.0], [1.0]])).ravel()
     strip.hlines(0, 0, 1, color=GREY, alpha=0.4, linewidth=4)

@@ -22,6 +22,7 @@ from seqdesign.report.layout import experiments_of
 from seqdesign.report.section import Plot, Section
 
 MOST_FAILURES = 50
+MOST_MODES = 6
 MOST_SUGGESTED = 4  # outputs for which measurements are suggested
 PACKAGES = ("seqdesign", "torch", "gpytorch", "botorch", "numpy", "scipy", "pandas")
 
@@ -68,6 +69,8 @@ def _of_the_calibration(result: Calibration) -> Iterator[Section]:
     if p > 4:
         plots.append(Plot(partial(posterior.correlations, result), "The correlation of every pair."))
     yield Section("Posterior", plots=plots)
+    if len(result._modes) > 1:
+        yield _modes(result)
 
     shown = [f"The first {fit.MOST_OUTPUTS} outputs are drawn."] * (len(problem.outputs) > fit.MOST_OUTPUTS)
     plots = [
@@ -84,6 +87,20 @@ def _of_the_calibration(result: Calibration) -> Iterator[Section]:
     if problem._observations.has_discrepancy:
         caption = "Reality less the simulator, with its 90% band. Where that leaves out zero, the simulator is biased."
         yield Section("Discrepancy", plots=[Plot(partial(fit.discrepancy, result), caption)])
+
+
+def _modes(result: Calibration) -> Section:
+    draws, modes = result.posterior._draws, result._modes
+    about = (
+        f"The posterior has {len(modes)} separate modes. The measurements cannot tell between them, so each is an "
+        "answer in its own right. A mode's weight is its share of the posterior. The table of estimates has each one's "
+        "figures." + f" The {MOST_MODES} largest are drawn." * (len(modes) > MOST_MODES)
+    )
+    plots = [
+        Plot(partial(posterior.margins, result, draws[rows]), f"Mode {number}, of weight {len(rows) / len(draws):.0%}.")
+        for number, rows in enumerate(modes[:MOST_MODES], 1)
+    ]
+    return Section("Modes", [about], plots=plots)
 
 
 def _of_the_campaign(result: Result) -> Iterator[Section]:
@@ -104,6 +121,7 @@ def _of_the_campaign(result: Result) -> Iterator[Section]:
         Plot(partial(progress.estimates, result), "Each estimate and its 90% interval, as the runs came in."),
     ]
     yield Section("Convergence", plots=plots)
+    yield Section("The search for other fits", result._search_account)
 
 
 def _fidelities(result: Result) -> Section:

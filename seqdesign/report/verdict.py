@@ -86,9 +86,8 @@ def _by_folds(validations: Sequence[Validation]) -> Finding:
 def _fit(result: Calibration, vague: bool) -> Finding:
     problem = result.problem
     if (unfit := result._no_fit_yet) is not None:
-        return Finding(
-            "bad", "No run fits yet", f"{unfit.partition('. ')[2]} The best run is shown beside the estimates."
-        )
+        shown = " The best run is shown beside the estimates." * (result._best_run is not None)
+        return Finding("bad", "No run fits yet", f"{unfit.partition('. ')[2]}{shown}")
     if result._misfits and result._best_run is None:
         return Finding("bad", "The model does not fit the measurements", result._misfits[0])
     if vague:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,10 +11,18 @@ import pandas as pd
 
 from seqdesign import limits
 from seqdesign.errors import InputError, listed
-from seqdesign.numerics.arrays import Array, Index, distinct_rows
+from seqdesign.numerics.arrays import Array, Index, Mask, distinct_rows
 from seqdesign.simulator.interface import Experiment, Interface
 from seqdesign.simulator.repeats import Repeats
 from seqdesign.tables.table import Table, TableLike
+
+
+class Role(enum.IntEnum):
+    """Why a run was made."""
+
+    DESIGN = 0  # it was given, or was of a first design
+    AIMED = 1
+    SEARCHING = 2
 
 
 @dataclass(frozen=True)
@@ -22,12 +31,26 @@ class Runs:
 
     points: Array  # (M, d + p)
     values: Array  # (M, returned, G)
+    roles: Index | None = None  # (M,): the `Role` of each; None if they were all given
+
+    @property
+    def aimed(self) -> Mask:
+        """Which runs a criterion chose, for what they would tell of the posterior."""
+        return self._having(Role.AIMED)
+
+    @property
+    def searching(self) -> Mask:
+        """Which runs the search for other fits made."""
+        return self._having(Role.SEARCHING)
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, which: Any) -> Runs:
-        return Runs(self.points[which], self.values[which])
+        return Runs(self.points[which], self.values[which], None if self.roles is None else self.roles[which])
+
+    def _having(self, role: Role) -> Mask:
+        return np.zeros(len(self), bool) if self.roles is None else self.roles == role
 
 
 def read_runs(interface: Interface, source: TableLike) -> Runs:

@@ -67,6 +67,9 @@ class Covariance(Protocol):
     def draw(self, rng: np.random.Generator) -> Tensor:
         """(P, n)."""
 
+    def independent(self, variance: Tensor) -> Covariance:
+        """The covariance, in the same form, of errors that have a variance (K,) in each component of each run."""
+
     def plus(self, noise: Noise, exact: bool = False) -> Total:
         """V + Σ. Unless it must be `exact`, its information may be overstated."""
 
@@ -98,6 +101,9 @@ class LowRank(Covariance):
 
     def draw(self, rng: np.random.Generator) -> Tensor:
         return (self.variance.sqrt() * tensor(rng.standard_normal(self.variance.shape))) @ self.loadings.T * self.slope
+
+    def independent(self, variance: Tensor) -> Covariance:
+        return replace(self, variance=variance.expand_as(self.variance))
 
     def plus(self, noise: Noise, exact: bool = False) -> Total:
         if exact or noise.bias is not None:
@@ -174,6 +180,9 @@ class Dense(Covariance):
         scores = (root(self.latent) @ tensor(rng.standard_normal((*self.latent.shape[:3], 1))))[..., 0]
         return (self.loadings * scores.mT[:, self.condition]).sum(-1)
 
+    def independent(self, variance: Tensor) -> Covariance:
+        return replace(self, latent=variance[:, None].expand(self.latent.shape[:3]).diag_embed())
+
     def plus(self, noise: Noise, exact: bool = False) -> Total:
         return _DenseTotal(self, self.matrix(), noise)
 
@@ -231,6 +240,10 @@ class Reduced(Covariance):
         factor = self.root()
         shared = (factor @ tensor(rng.standard_normal((len(factor), factor.shape[-1], 1))))[..., 0]
         return shared + self.remainder.sqrt() * tensor(rng.standard_normal(shared.shape))
+
+    def independent(self, variance: Tensor) -> Covariance:
+        nothing = torch.zeros_like(self.latent[..., :1, :1])
+        return Reduced(self.loadings, self.carriers[..., :1], nothing, self.loadings.square() @ variance)
 
     def plus(self, noise: Noise, exact: bool = False) -> Total:
         roots = self.latent.sqrt() if self.latent.shape[-1] == 1 else root(self.latent)

@@ -222,7 +222,12 @@ class Emulated:
         for piece in pieces(particles, size + extra, self.observations, measured):
             theta = self.observations.theta(piece)
             outputs = {y: view.moments(theta) if uncertain else (view.mean(theta), None) for y, view in views.items()}
-            yield Forecast(piece.numpy(), outputs, self.errors(piece.numpy(), compact))
+            roughness = {
+                y: covariance.independent(views[y].roughness)
+                for y, (_, covariance) in outputs.items()
+                if covariance is not None and views[y].roughness.any()
+            }
+            yield Forecast(piece.numpy(), outputs, self.errors(piece.numpy(), compact), roughness=roughness)
 
     def marginal(self, output: str, points: Array, noise: bool = True) -> tuple[Array, Array]:
         """The mean and variance (n,) at an output's locations, from a point (m, d + p) for each condition."""

@@ -46,6 +46,14 @@ class Failures:
         bad, good = self._distances(particles)
         return bad < 3 * good
 
+    def safe(self, theta: Array, share: float) -> Mask:
+        """Whether each θ is nearer to a success than this share of its distance from any failure, by chance or not."""
+        unit, space = self.space.parameters.scale.to_unit, self.space
+        bad, good = (
+            cdist(unit(theta), unit(space.theta(runs))).min(1, initial=np.inf) for runs in (self.failed, self.succeeded)
+        )
+        return (good <= share * bad) | np.isinf(good)
+
     def at_points(self, points: Array) -> Mask:
         """The same as `at` for whole points (N, d + p), which may also fail for their inputs."""
         return self.at(self.space.theta(points)) | self._beyond_inputs(points)
@@ -116,7 +124,8 @@ class Failures:
         """The failed points that make a region in θ, and the matrix that takes unit θ to where distances are
         measured."""
         space, failed, metric = self.space, self._not_for_inputs, np.eye(len(self.space.parameters.names))
-        if not len(failed) or len(self.succeeded) < 2:
+        # If most runs fail, it is the successes that make a region, and the tests below have no power.
+        if not len(failed) or len(self.succeeded) < max(2, len(failed)):
             return failed[: len(failed) * (len(failed) >= FEWEST)], metric
         bad, good = (space.parameters.scale.to_unit(space.theta(points)) for points in (failed, self.succeeded))
         direction = None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol, Self
 
 import numpy as np
@@ -27,6 +27,8 @@ class Forecast:
     outputs: Mapping[str, tuple[Tensor, Covariance | None]]  # the mean (P, n), and its covariance if it is uncertain
     errors: Mapping[str, ErrorDistribution]  # how each output's measurements scatter about it
     log_evidence: Tensor | float = 0.0  # of the runs, if the particles hold the emulator's hyperparameters
+    # For each output that is rough, the part of its covariance that more runs would not remove.
+    roughness: Mapping[str, Covariance] = field(default_factory=dict)
 
 
 class Surrogate(Protocol):

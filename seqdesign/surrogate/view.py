@@ -91,6 +91,7 @@ class View:
     ) -> None:
         self.parts, self.measured, self._basis, self._limits = parts, observations.field.outputs[output], basis, limits
         self._observations, self._output = observations, output
+        self.roughness = torch.cat([part.response.roughness for part in parts])  # of each component
         self._condition, self._shared = torch.tensor(self.measured.condition), len(parts[0].x) > 1
 
     def compact(self) -> View:

@@ -7,14 +7,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import spatial, stats
+from scipy import stats
 
 from seqdesign.calibration.best_run import BestRun, implausible
 from seqdesign.calibration.checks import remedies
 from seqdesign.calibration.likelihood import LogPosterior
-from seqdesign.calibration.residuals import quantile_residuals
+from seqdesign.calibration.residuals import patterned, pooled, quantile_residuals
 from seqdesign.numerics.arrays import Array
-from seqdesign.numerics.streams import stream
 from seqdesign.observation.errors import NOISE_FLOOR
 from seqdesign.observation.model import ObservationModel
 from seqdesign.observation.noise.scales import IDENTITY
@@ -40,7 +39,7 @@ def no_fit_yet(observations: ObservationModel, best: BestRun) -> str | None:
 def of_the_best_run(observations: ObservationModel, best: BestRun) -> Iterator[str]:
     """What its residuals show, which takes no emulator."""
     for name, white in best.white.items():
-        if observations.errors[name].sd is None and _patterned(observations, name, white):
+        if observations.errors[name].sd is None and patterned(observations, name, white):
             yield (
                 f'The best run\'s residuals of "{name}" follow a pattern along the inputs, as noise would not. Either '
                 "the best fit is still to be found, or the simulator is biased."
@@ -63,14 +62,11 @@ def misfit(target: LogPosterior[Any], best: Array, emulator_is_accurate: bool) -
         remedy, missed = remedies.for_bias(observations, name), f'The best fit misses the measurements of "{name}" by'
         overall = (squares + scatter) / measured.count
         between = squares / n / (scatter / measured.replicates) if measured.replicates and scatter > 1e-12 else 0.0
-        pooled = np.bincount(measured.rows.location, residuals) / np.sqrt(np.bincount(measured.rows.location))
-        patterned = (
-            errors.sd is None and emulator_is_accurate and squares > n / 4 and _patterned(observations, name, pooled)
-        )
-        if patterned:
+        could_show = errors.sd is None and emulator_is_accurate and squares > n / 4
+        if pattern := could_show and patterned(observations, name, pooled(measured, residuals)):
             remedy = remedies.for_a_pattern(observations, name, expected, residuals)
         shape = (
-            list(remedies.of_the_shape(observations, name, expected, residuals, patterned))
+            list(remedies.of_the_shape(observations, name, expected, residuals, pattern))
             if emulator_is_accurate
             else []
         )
@@ -85,25 +81,12 @@ def misfit(target: LogPosterior[Any], best: Array, emulator_is_accurate: bool) -
                 f"{missed} {between**0.5:.3g} times what their replicates scatter by, so part of the inferred noise "
                 f"is the simulator's own error; {remedy}."
             )
-        elif patterned:
+        elif pattern:
             yield (
                 f'The residuals of "{name}" follow a pattern along the inputs, as noise would not. The simulator '
                 f"seems biased, and the intervals too narrow; {remedy}."
             )
         yield from shape
-
-
-def _patterned(observations: ObservationModel, output: str, residual: Array) -> bool:
-    """Whether residuals resemble their nearest neighbours' more than under all but one of 2,000 shuffles."""
-    named = any(one.curve and one.span is None for one in observations.errors[output].inputs)
-    if len(residual) < 8 or (named and len(observations.errors[output].inputs) == 1):  # names have no neighbours
-        return False
-    x = np.nan_to_num(observations.field.locations(output))
-    x = x / np.where(np.ptp(x, axis=0) > 0, np.ptp(x, axis=0), 1)
-    near = spatial.KDTree(x).query(x, k=3)[1][:, 1:]
-    rng = stream(0, "shuffles")
-    likeness = [r @ r[near].mean(1) for r in (residual, *(rng.permutation(residual) for _ in range(2000)))]
-    return sum(value >= likeness[0] for value in likeness[1:]) <= 1
 
 
 def strained_settings(observations: ObservationModel, typical: Array) -> Iterator[str]:

@@ -10,7 +10,7 @@ import numpy as np
 from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.calibration.posterior import Posterior
 from seqdesign.errors import listed
-from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.arrays import Array, Index
 from seqdesign.parameters.space import ParameterSpace
 from seqdesign.surrogate.emulated import Emulated
 from seqdesign.surrogate.surrogate import Surrogate, interpolation_error
@@ -43,17 +43,16 @@ def _pressed(name: str, side: str, bound: float) -> str:
     )
 
 
-def several_modes(names: Sequence[str], draws: Array) -> Iterator[str]:
-    """Parameters whose interval has an all but empty stretch in it."""
-    for name, column in zip(names, draws.T, strict=True):
-        steps = np.quantile(column, np.linspace(0.05, 0.95, 91))
-        widest = int(np.diff(steps).argmax())
-        if steps[widest + 1] - steps[widest] > 0.3 * np.ptp(steps):
-            below, above = column[column <= steps[widest]], column[column >= steps[widest + 1]]
-            yield (
-                f'The posterior of "{name}" has separate modes, near {np.median(below):.3g} and '
-                f"{np.median(above):.3g}. Its estimate and interval hide that; use the draws."
-            )
+def several_modes(names: Sequence[str], draws: Array, modes: Sequence[Index]) -> Iterator[str]:
+    """That the draws fall into separate `modes`, and in which parameters those differ."""
+    if len(modes) > 1:
+        centres, sds = (np.array([figure(draws[rows], axis=0) for rows in modes]) for figure in (np.median, np.std))
+        gaps = np.ptp(centres, axis=0) / np.maximum(sds.max(0), 1e-300)
+        differing = [name for name, gap in zip(names, gaps, strict=True) if gap >= min(3.0, gaps.max())]
+        yield (
+            f"The posterior has {len(modes)} separate modes, which differ in {listed(differing)}. The overall "
+            "estimates and intervals hide that, and may lie between them. Use each mode's own, or the draws."
+        )
 
 
 def coarse_grid(surrogate: Surrogate, theta: Array, particle: Array) -> Iterator[str]:

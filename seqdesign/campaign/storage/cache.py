@@ -8,7 +8,7 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import json
-from dataclasses import asdict, astuple, dataclass, field
+from dataclasses import asdict, astuple, dataclass, field, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -20,12 +20,12 @@ from seqdesign.calibration.method import Method
 from seqdesign.calibration.tempering import TemperedSample
 from seqdesign.campaign.calibrating import Calibrating
 from seqdesign.campaign.emulating import Emulating
-from seqdesign.campaign.record import Origin, Record
+from seqdesign.campaign.record import Planned, Purpose, Record
 from seqdesign.campaign.state import CampaignState
 from seqdesign.campaign.stopping import Progress
 from seqdesign.campaign.task import Task
+from seqdesign.design.exploration import Search
 from seqdesign.files import replace_whole
-from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
 from seqdesign.observation.model import ObservationModel
 from seqdesign.sampling.smc import Population
@@ -36,20 +36,22 @@ from seqdesign.surrogate.misfits import Misfits
 from seqdesign.surrogate.surprise import overconfidence
 
 NAME = "warm.json"
-LAYOUT = 5  # part of the key, so that a cache of another layout is passed over
+LAYOUT = 6  # part of the key, so that a cache of another layout is passed over
 
 
 @dataclass
 class Cache:
     key: str
     states: dict[tuple[int, ...], CampaignState] = field(default_factory=dict)  # by the steps that they were updated at
-    plan: list[tuple[Array, Origin]] = field(default_factory=list)  # points that were chosen together
+    plan: list[Planned] = field(default_factory=list)  # points that were chosen together
     first_id: int = 0  # the id of the first of them
 
-    def waiting(self, record: Record) -> list[tuple[Array, Origin]]:
-        """What is left of the plan."""
+    def waiting(self, record: Record) -> list[Planned]:
+        """What is left of the plan. The rest of a first design is planned afresh after a failure."""
         taken = len(record.entries) - self.first_id
-        return self.plan[taken:] if taken >= 0 else []
+        plan = self.plan[taken:] if taken >= 0 else []
+        failed = record.log and record.log[-1].status == "failed"
+        return [run for run in plan if run.origin != "first" or not failed]
 
 
 def fingerprint(interface: Interface, observations: ObservationModel, method: Method, *more: Any) -> str:
@@ -91,7 +93,8 @@ def load(directory: Path, key: str, record: Record, task: Task) -> Cache | None:
         states = {tuple(steps): _state(plain, record, task) for steps, plain in saved["states"]}
     except (OSError, ValueError, LookupError, TypeError):
         return None
-    return Cache(key, states, [(point, origin) for point, origin in saved["plan"]], saved["first_id"])
+    plan = [Planned(point, origin, purpose and Purpose(*purpose)) for point, origin, purpose in saved["plan"]]
+    return Cache(key, states, plan, saved["first_id"])
 
 
 def _sealed(key: str, body: str) -> str:
@@ -109,6 +112,7 @@ def _plain_state(state: CampaignState) -> dict[str, Any]:
     inference = state.inference
     plain = {
         "step": state.record.step,
+        "growths": state.task.window.growths,
         "runs": _digest(state.record.succeeded),
         "rows": [
             {str(name): str(one) if isinstance(one, dict) else one for name, one in row.items()} for row in state.rows
@@ -120,12 +124,14 @@ def _plain_state(state: CampaignState) -> dict[str, Any]:
     if isinstance(inference, Calibrating):
         target, population = inference.sample.target, asdict(inference.sample.population)
         likelihood = target.temperature, target.conditional
-        plain |= {"population": population, "likelihood": likelihood, "other_modes": inference.other_modes}
+        plain |= {"population": population, "likelihood": likelihood}
     return plain
 
 
 def _state(plain: dict[str, Any], record: Record, task: Task) -> CampaignState:
-    record = record.at(plain["step"])
+    if plain["growths"].any():
+        task = task.within(replace(task.window, growths=plain["growths"]))
+    record = task.view(record.at(plain["step"]))
     if _digest(record.succeeded) != plain["runs"]:
         raise ValueError("the cache is of other runs")
     surrogate = Emulated.restored(
@@ -137,8 +143,9 @@ def _state(plain: dict[str, Any], record: Record, task: Task) -> CampaignState:
         temperature, conditional = plain["likelihood"]
         target = LogPosterior(surrogate, temperature, conditional, failures=record.failures)
         sample = TemperedSample(target, Population(**plain["population"]), overconfidence(ratios))
-        inference = Calibrating(sample, Misfits.of_the_runs(surrogate), ratios, plain["other_modes"], progress)
-    return CampaignState(record, inference, tuple(plain["rows"]))
+        search = Search(sample, Misfits.of_the_runs(surrogate), record.explored(target.parameters), task.seed)
+        inference = Calibrating(search, ratios, progress)
+    return CampaignState(record, task, inference, tuple(plain["rows"]))
 
 
 def _digest(runs: Runs) -> str:

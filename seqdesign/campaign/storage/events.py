@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from seqdesign.campaign.record import Checkpoint, Entry, Origin
+from seqdesign.campaign.record import Checkpoint, Entry, Origin, Planned, Purpose
 from seqdesign.campaign.storage.journal import VERSION, Event
 from seqdesign.errors import listed
 from seqdesign.execution.filling import plain
@@ -30,12 +30,14 @@ def begin(interface: Interface, seed: int) -> Event:
     return _event("begin", format="seqdesign journal", version=VERSION, seed=seed, **names)
 
 
-def ask(space: DesignSpace, id: int, point: Array, origin: Origin, checkpoint: Checkpoint | None = None) -> Event:
+def ask(space: DesignSpace, id: int, run: Planned, checkpoint: Checkpoint | None = None) -> Event:
+    point, origin, purpose = run
     arguments = {
         name: one if isinstance(one, str | int | float) else str(one) for name, one in space.values_at(point).items()
     }
     state = {} if checkpoint is None else {"checkpoint": [checkpoint.step, checkpoint.key]}
-    return _event("ask", id=id, origin=origin, arguments=arguments, **state)
+    search = {} if purpose is None else {"search": list(purpose)}
+    return _event("ask", id=id, origin=origin, arguments=arguments, **state, **search)
 
 
 def ok(interface: Interface, id: int, values: Array, seconds: float) -> Event:
@@ -96,9 +98,9 @@ def applied(interface: Interface, entries: list[Entry], event: Event, simulator:
     if kind == "ask":
         if id != len(entries) or event["origin"] not in ("given", "first", "chosen"):
             raise ValueError(f"it asks for run {id!r}, where run {len(entries)} should come next")
-        return placed(
-            interface.space, id, event["origin"], {x: event["arguments"][x] for x in _arguments(interface.space)}
-        )
+        arguments = {name: event["arguments"][name] for name in _arguments(interface.space)}
+        purpose = Purpose(*map(str, event["search"])) if "search" in event else None
+        return replace(placed(interface.space, id, event["origin"], arguments), purpose=purpose)
     if not isinstance(id, int) or not 0 <= id < len(entries):
         raise ValueError(f"it is about run {id!r}, which no line before it asks for")
     entry, seconds = entries[id], math.nan if event.get("seconds") is None else float(event["seconds"])

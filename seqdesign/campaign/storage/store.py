@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from seqdesign.campaign.record import Checkpoint, Entry, Origin, Record
+from seqdesign.campaign.record import Checkpoint, Entry, Planned, Record
 from seqdesign.campaign.storage import events
 from seqdesign.campaign.storage.journal import VERSION, Event, Journal
 from seqdesign.campaign.storage.locks import Locks
@@ -90,12 +90,12 @@ class RunStore:
         with self._writing(), self.driving():
             yield
 
-    def add(self, chosen: Sequence[tuple[Array, Origin]], checkpoint: Checkpoint | None) -> list[Entry]:
+    def add(self, chosen: Sequence[Planned], checkpoint: Checkpoint | None) -> list[Entry]:
         with self._writing():
             first = len(self._entries)
             space = self.interface.space
             self._save(
-                [events.ask(space, first + i, *pair, None if i else checkpoint) for i, pair in enumerate(chosen)]
+                [events.ask(space, first + i, run, None if i else checkpoint) for i, run in enumerate(chosen)]
             )
             return self._entries[first:]
 
@@ -107,7 +107,7 @@ class RunStore:
                 for id, point, values in self._unknown(runs):
                     if id is None:
                         id = len(self._entries) + len(new)
-                        new.append(events.ask(self.interface.space, id, point, "given"))
+                        new.append(events.ask(self.interface.space, id, Planned(point, "given")))
                     endings.append(events.ok(self.interface, id, values, np.nan))
                 self._save([*new, *endings])
 
