@@ -1,5 +1,7 @@
 """Do 90% intervals hold the truth 90% of the time? They must, for data sets drawn from the very prior that is used.
 
+The simulator is called directly, so this tests the likelihood and the sampler. `campaign_coverage` adds the emulator.
+
 python -m experiments.coverage [data sets]
 """
 

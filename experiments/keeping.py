@@ -18,10 +18,10 @@ from scipy import stats
 
 from seqdesign.analysis.divergence import gaussian_kl
 from seqdesign.files import replace_whole
-from simulators import held_out, larger, suite
+from simulators import awkward, held_out, larger, suite
 
 FOLDER = Path(__file__).parent.parent / "results"
-CASES = suite.CASES | held_out.CASES | larger.CASES
+CASES = suite.CASES | held_out.CASES | larger.CASES | awkward.CASES
 WORKERS = int(os.environ.get("WORKERS", "2"))
 
 

@@ -33,7 +33,7 @@ def estimate_rows(figures: Sequence[Row], best_run: Mapping[str, float] | None =
 
 
 def mode_rows(names: Sequence[str], draws: Array, modes: Sequence[Index]) -> list[tuple[str, ...]]:
-    """Further rows for that table: each mode's share of the draws (N, p), and its own figures. None for a single mode."""
+    """Further rows for that table: each mode's share of the draws (N, p), and its figures. A single mode gets none."""
     rows: list[tuple[str, ...]] = []
     for number, own in enumerate(modes if len(modes) > 1 else (), 1):
         figures = [(f"  {name}", np.median(one), one) for name, one in zip(names, draws[own].T, strict=True)]

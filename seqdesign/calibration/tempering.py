@@ -89,11 +89,11 @@ class TemperedSample:
         return self.error < NEARLY * self.tolerance
 
     def near(self, theta: Array, modes: list[Index] | None = None) -> Mask:
-        """Whether each θ (N, p) is within `NEAR` sds of a mode's mean, in every parameter. By default any mode will do."""
+        """Whether each θ (N, p) is within `NEAR` sds of the mean of any of the modes, in every parameter."""
         with np.errstate(invalid="ignore"):
             u = self.target.parameters.scale.to_unit(theta)
         parts = (self._u[rows] for rows in modes or self.modes)
-        return np.array([(np.abs(u - part.mean(0)) <= NEAR * part.std(0)).all(1) for part in parts]).any(0)
+        return np.logical_or.reduce([(np.abs(u - part.mean(0)) <= NEAR * part.std(0)).all(1) for part in parts])
 
     def for_design(self, surrogate: Emulated, failures: Failures, rng: np.random.Generator) -> TemperedSample:
         """The sample under a surrogate that is conditioned on pending runs, and only where the simulator works."""

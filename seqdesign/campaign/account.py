@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import itertools
 
+import numpy as np
+
 from seqdesign.design.exploration import Search
 from seqdesign.design.explored import GAP, MINIMUM, MIRROR
 from seqdesign.design.hypercube import spread_rows
@@ -42,7 +44,7 @@ def evidence(search: Search) -> list[tuple[str, int]]:
 
 def of_the_window(window: Window) -> str | None:
     """Which very wide bounds were only searched near the guess, if any were."""
-    space, cut = window.space, window.edges.any(0)
+    space, cut = window.space, np.logical_or(*window.edges)
     if not cut.any():
         return None
     ranges = [f"{low:.3g} to {high:.3g}" for low, high in zip(space.low[cut], space.high[cut], strict=True)]

@@ -108,9 +108,9 @@ class Outages:
                 self.control = self._successes(record.entries[last.id])[-1]
         elif len(untried) >= FIRST_FAILURES and len(faults) == 1 and all(faults) and not self._earlier:
             self._give_up(
-                "If the simulator is at fault, mend it and run the campaign again, and these runs are made again. If it "
-                "only fails for most parameter values, running the campaign again will search on, and so will a start "
-                "that is known to work."
+                "If the simulator is at fault, mend it and run the campaign again, and these runs are made again. If "
+                "it only fails for most parameter values, running the campaign again will search on, and so will a "
+                "start that is known to work."
             )
         elif record.cost(record.entries[one.id] for one in untried) >= self._patience:
             self._give_up(

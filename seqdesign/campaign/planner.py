@@ -114,6 +114,8 @@ class Planner:
     def _guesses(self, record: Record) -> Array:
         """The user's guesses (k, p), but for those at which every run has failed."""
         space, window = record.space, self.task.window
+        if not len(window.guesses):
+            return window.guesses
         theta = space.theta(self.as_written(space.at_every_condition(completed(window.guesses, window.prior))))
         failed, other = (space.theta(record.points(record.having(*one))) for one in (["failed"], ["ok", "pending"]))
         theta = theta[:: len(space.conditions)]

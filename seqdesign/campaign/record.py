@@ -68,6 +68,7 @@ class Entry:
     former: tuple[Array, ...] = ()  # values that were corrected or withdrawn
     revisions: int = 0  # how often it was corrected or withdrawn
     purpose: Purpose | None = None
+    alongside: int = 0  # how many runs with the same purpose were pending when it was asked for
 
     @property
     def role(self) -> Role:
@@ -179,7 +180,11 @@ class Record:
         points = np.vstack([self.points(entries), *(one.point for one in planned or ())])
         purposes = [*(entry.purpose for entry in entries), *(one.purpose for one in planned or ())]
         kinds = tuple(one.kind if one and one.prior == prior.digest else "" for one in purposes)
-        return Explored(self.space.theta(points), kinds)
+        alongside, ended = [entry.alongside for entry in entries], [entry.status != "pending" for entry in entries]
+        for purpose in purposes[len(entries) :]:
+            alongside.append(sum(one == purpose and not done for one, done in zip(purposes, ended, strict=False)))
+            ended.append(False)
+        return Explored(self.space.theta(points), kinds, 1 / (1 + np.array(alongside)), np.array(ended, bool))
 
     @cached_property
     def succeeded(self) -> Runs:

@@ -12,10 +12,12 @@ from seqdesign.calibration.calibration import Calibration
 from seqdesign.campaign import account
 from seqdesign.campaign.calibrating import Calibrating
 from seqdesign.campaign.emulating import Emulating
+from seqdesign.campaign.outlook import Outlook, outlook
 from seqdesign.campaign.record import Record
 from seqdesign.campaign.state import CampaignState
 from seqdesign.campaign.stopping import Obstacle
 from seqdesign.errors import counted
+from seqdesign.numerics.threads import one_thread
 from seqdesign.surrogate.surprise import overconfidence
 from seqdesign.wording import Summary, summarise
 
@@ -65,6 +67,11 @@ class Result(Calibration):
             "campaign.withdraw(campaign.outdated), or seqdesign withdraw --outdated."
         )
 
+    @property
+    def runs_needed(self) -> int | None:
+        """About how many more runs it takes to converge. It is 0 once converged, and None if more will not help."""
+        return 0 if self.converged else self._outlook.runs
+
     @cached_property
     def near_failures(self) -> float:
         """The share of the posterior that borders on where the simulator fails."""
@@ -80,12 +87,20 @@ class Result(Calibration):
         spent = counted(self._record.spent, "run")
         return [f"{self._subject()} in {spent} ({how}).", self._verdict(), *self._search_account]
 
+    @cached_property
+    def _outlook(self) -> Outlook:
+        with one_thread():
+            return outlook(self._inference, self._record)
+
     @property
     def _search_account(self) -> list[str]:
         """What the search for other fits rests on, as paragraphs."""
         if not isinstance(self._inference, Calibrating):
             return []
-        paragraphs = account.of_the_search(self._inference.search, len(self._modes)), account.of_the_window(self._window)
+        paragraphs = (
+            account.of_the_search(self._inference.search, len(self._modes)),
+            account.of_the_window(self._window),
+        )
         return list(filter(None, paragraphs))
 
     @property
@@ -113,7 +128,8 @@ class Result(Calibration):
 
     def _verdict(self) -> str:
         if not self.converged:
-            return f"Not converged: {self._inference.verdict.text}. Run again with a larger budget to go on."
+            advice = " Run again with a larger budget to go on." * (self._outlook.hindrance is None)
+            return f"Not converged: {self._inference.verdict.text}. {self._outlook.text}{advice}"
         if self._outdated:
             return "Converged, but on runs from before the simulator changed; see the first warning."
         if self._record.space.measured:

@@ -24,6 +24,7 @@ def figures(result: Result) -> dict[str, Any]:
     """A result, for a script."""
     counts = {state: int((result.runs["run_status"] == state).sum()) for state in ("ok", "failed", "pending")}
     data: dict[str, Any] = {"converged": result.converged, "obstacle": result._inference.verdict.text, **counts}
+    data["runs_needed"] = result.runs_needed
     if result._interface.space.measured:
         data["cost"] = result.cost
         data["estimates"], data["noise"], data["settings"] = {}, result.noise, result.settings

@@ -197,10 +197,7 @@ def _solver(control: Control) -> Iterator[str]:
     ]
     if priors := [name for name in others if name.startswith("prior information")]:
         yield "Prior information. State it as the parameters' priors, such as a normal or a lognormal one."
-    yield (
-        f"The settings of PEST's own search: the sections "
-        f"{listed(name for name in others if name not in priors)}."
-    )
+    yield (f"The settings of PEST's own search: the sections {listed(name for name in others if name not in priors)}.")
     keywords = [line.split()[0] for _, line in control.sections.get("control data keyword", ())]
     if options := [*control.options, *keywords]:
         yield f"The options {', '.join(options)}."

@@ -13,7 +13,7 @@ independent descents come before all of these.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -27,10 +27,10 @@ from seqdesign.calibration.least_squares import LeastSquares
 from seqdesign.calibration.tempering import VAGUE, TemperedSample
 from seqdesign.design.explored import GAP, MINIMUM, MIRROR, Explored
 from seqdesign.design.policy import runs_about, runs_at
-from seqdesign.design.restarts import Descents
+from seqdesign.design.restarts import SLIGHT, Descents
 from seqdesign.design.state import DesignState
 from seqdesign.design.symmetry import Symmetry, likely_symmetries
-from seqdesign.numerics.arrays import Array, Mask
+from seqdesign.numerics.arrays import Array, Index, Mask
 from seqdesign.numerics.streams import stream
 from seqdesign.surrogate.emulated import Emulated
 from seqdesign.surrogate.misfits import Misfits
@@ -93,7 +93,7 @@ class Search:
     def step(self, state: DesignState) -> tuple[Array, str]:
         """The runs that the search wants next, with their purpose. There may be none."""
         if self.may_fit_better:
-            if self.sample.widening >= VAGUE and not self.descents.own_has_stalled:
+            if self.sample.widening >= VAGUE and not self.descents.due:
                 return state.made[:0], ""
             if not len(particles := self._other_minima()):
                 return self.descents.step(state)
@@ -119,12 +119,14 @@ class Search:
 
     def _goes_on(self, purpose: str, times: int = 1) -> bool:
         """Whether too few of the latest runs with this purpose have been fruitless for the search to give it up."""
-        surrogate, excess = self._surrogate, self._excess(purpose)
-        patience = max(3, self.explored.theta.shape[1] // 2) * (len(surrogate.emulators) + len(self.sample.modes) - 1)
-        return fruitless(excess, self._match) < times * patience * (1 if surrogate.by_single_conditions else 2)
-
-    def _excess(self, purpose: str) -> Array:
-        return self.explored.squares(self.misfits, purpose) - self.misfits.expected.min()
+        surrogate, least = self._surrogate, self.misfits.expected.min()
+        # Runs from before the best fit was found were looking for something else.
+        good = self.misfits.theta[self.misfits.expected <= least + max(self._match, SLIGHT * least)]
+        trials = self.explored.since(good).trials(self.misfits, purpose)
+        patience = max(3, self.explored.theta.shape[1] // 3) * (len(surrogate.emulators) + len(self.sample.modes) - 1)
+        patience *= times + (times > 1 and not surrogate.by_single_conditions)  # one value of many tells less
+        # To match a fit that may be no more than a plateau is to find nothing.
+        return trials.fruitless(least, -np.inf if self.may_fit_better else self._match) < patience
 
     @property
     def _match(self) -> float:
@@ -146,28 +148,31 @@ class Search:
         return particles[np.argsort(-depth)[: np.count_nonzero(depth)]]
 
     def _mirror_images(self) -> Array:
-        """The images of a mode under the likeliest symmetry that has been neither ruled out nor followed up."""
-        if self._goes_on(MIRROR):
-            for images in self._images():
-                if len(left := images[_could_match(self.sample, images)]) > len(images) / 4:
-                    return left
-        return self.sample.particles[:0]
-
-    def _images(self) -> Iterator[Array]:
+        """The images of a mode under the likeliest symmetry that has been neither refuted nor followed up."""
         sample, theta_of, rng = self.sample, self._surrogate.observations.theta, self._rng(MIRROR)
-        tried, matched = self.explored.places(MIRROR), self._excess(MIRROR) < self._match
-        for symmetry in self._symmetries:
-            for rows in sample.modes:
-                images = sample.particles[rng.choice(rows, STARTS)]
-                theta_of(images)[:] = symmetry(theta_of(images))
-                tests = sample.near(symmetry(tried), [rows])
-                refuted = tests.any() and not matched[tests].any() and self._surrogate.by_single_conditions
-                if not refuted and len(images := images[sample.target.parameters.feasible(theta_of(images))]):
-                    yield images
+        # An emulator of one condition passes wide of distant runs, so only a run can rule out an image.
+        sd_inflation = None if self._surrogate.by_single_conditions else SD_INFLATION
+        for symmetry, rows in itertools.product(self._symmetries if self._goes_on(MIRROR, 2) else (), sample.modes):
+            images = sample.particles[rng.choice(rows, STARTS)]
+            theta_of(images)[:] = symmetry(theta_of(images))
+            if not self._refuted(symmetry, rows):
+                images = images[_could_match(sample, images, sd_inflation)]
+                if len(images) > STARTS / 4:
+                    return images
+        return sample.particles[:0]
+
+    def _refuted(self, symmetry: Symmetry, mode: Index) -> bool:
+        """Whether runs at the image of a mode have all fitted badly. One value of many cannot show that."""
+        tests = self.sample.near(symmetry(self.explored.places(MIRROR)), [mode])
+        squares = self.explored.trials(self.misfits, MIRROR).squares[tests]
+        missed = tests.any() and squares.min() > self.misfits.expected.min() + self._match
+        return bool(missed and self._surrogate.by_single_conditions)
 
     @cached_property
     def _symmetries(self) -> list[Symmetry]:
-        return likely_symmetries(self._surrogate, self._surrogate.observations.theta(self.sample.best))[:CANDIDATES // 10]
+        return likely_symmetries(self._surrogate, self._surrogate.observations.theta(self.sample.best))[
+            : CANDIDATES // 10
+        ]
 
     def _other_minima(self) -> Array:
         """The emulator's other minima; or, if it has none, the least implausible places.
@@ -179,19 +184,11 @@ class Search:
         if not self._goes_on(MINIMUM, times=3):
             return sample.particles[:0]
         minima = other_minima(sample, rng)
-        if not self._goes_on(MINIMUM, times=1 if self.fits else 2):
+        if not self._goes_on(MINIMUM, times=2):
             return minima[_could_match(sample, minima, sd_inflation=0.0)]
-        return minima if len(minima) else least_implausible(sample, rng)
-
-
-def fruitless(excess: Array, match: float) -> int:
-    """How many runs have found nothing, by their sums of squares above the least.
-
-    A run has found something if its excess is under `match`, or under half that of every run before it.
-    """
-    earlier = np.minimum.accumulate(np.append(np.inf, excess))[:-1]
-    found = (excess < match) | ((excess < earlier / 2) & np.isfinite(earlier))
-    return int((~found).sum())
+        if len(minima) or not self._goes_on(MINIMUM, times=1 if self.fits else 2):
+            return minima
+        return least_implausible(sample, rng)
 
 
 def other_minima(sample: TemperedSample, rng: np.random.Generator) -> Array:
@@ -214,7 +211,7 @@ def other_minima(sample: TemperedSample, rng: np.random.Generator) -> Array:
 
 
 def least_implausible(sample: TemperedSample, rng: np.random.Generator) -> Array:
-    """Particles that the emulator rules out without being sure of them, and that would fit best if it were far wrong."""
+    """Particles where the emulator is unsure, and that would fit best if it were far wrong."""
     particles = _anywhere(sample, CANDIDATES, rng)
     information, distance = _against_the_best(sample, particles, SD_INFLATION**2)
     unsure = np.flatnonzero((information > 1) & _elsewhere(sample, particles))
@@ -235,14 +232,18 @@ def _elsewhere(sample: TemperedSample, particles: Array) -> Mask:
     return allowed if target.failures is None else allowed & ~target.failures.at(particles)
 
 
-def _could_match(sample: TemperedSample, particles: Array, sd_inflation: float = SD_INFLATION) -> Mask:
-    """Which particles lie outside the posterior, where the emulator is unsure and the best fit's values are plausible."""
-    if not len(particles):
-        return np.zeros(0, bool)
-    information, distance = _against_the_best(sample, particles, sd_inflation)
-    size = sum(len(view.measured.mean) for view in sample.target.surrogate.compact.values())
-    plausible = distance < stats.chi2.isf(0.01, min(size, MOST_DOF)) + 2 * len(sample.target.parameters.names)
-    return (information > 1) & plausible & _elsewhere(sample, particles)
+def _could_match(sample: TemperedSample, particles: Array, sd_inflation: float | None = SD_INFLATION) -> Mask:
+    """Which particles lie elsewhere, where the emulator is unsure and the best fit's values are plausible.
+
+    Without an `sd_inflation`, any values count as plausible.
+    """
+    possible = _elsewhere(sample, particles)
+    if possible.any():
+        information, distance = _against_the_best(sample, particles[possible], sd_inflation or 0.0)
+        size = sum(len(view.measured.mean) for view in sample.target.surrogate.compact.values())
+        limit = stats.chi2.isf(0.01, min(size, MOST_DOF)) + 2 * len(sample.target.parameters.names)
+        possible[possible] = (information > 1) & ((distance < limit) | (sd_inflation is None))
+    return possible
 
 
 def _against_the_best(sample: TemperedSample, particles: Array, sd_inflation: float) -> tuple[Array, Array]:

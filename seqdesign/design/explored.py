@@ -3,14 +3,40 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from seqdesign.numerics.arrays import Array, Mask, find_rows
+from seqdesign.numerics.arrays import Array, Index, Mask, find_rows
 from seqdesign.surrogate.misfits import Misfits
 
 # Why the search made a run. The journal keeps these words. A descent's number follows its word, as in "descent 2".
 GAP, MIRROR, MINIMUM, DESCENT = "gap", "mirror", "minimum", "descent"
+
+
+class Trials(NamedTuple):
+    """The values of θ that were run for one purpose, in order."""
+
+    squares: Array  # the expected sum of squares; infinite where no run has succeeded
+    worth: Array  # how much of a run each counts for
+    ended: Mask
+
+    def fruitless(self, least: float, match: float) -> float:
+        """How many have found nothing. Pending ones count, so that a batch is not filled with more than are needed.
+
+        One has found something if its excess over the `least` sum of squares is under `match`, or under half of every
+        excess before it.
+        """
+        excess = self.squares - least
+        earlier = np.minimum.accumulate(np.append(np.inf, excess))[:-1]
+        found = (excess < match) | ((excess < earlier / 2) & np.isfinite(earlier))
+        return float(self.worth[~found].sum())
+
+    def stalled(self, patience: int, gain: float) -> bool:
+        """Whether the last `patience` that have ended took less than the share `gain` off the least sum before them."""
+        squares, worth = self.squares[self.ended], self.worth[self.ended]
+        recent = int(np.searchsorted(np.cumsum(worth[::-1]), patience - 1e-9)) + 1
+        return recent < len(squares) and not squares[-recent:].min() < (1 - gain) * squares[:-recent].min()
 
 
 @dataclass(frozen=True)
@@ -23,18 +49,31 @@ class Explored:
 
     theta: Array  # (N, p)
     purposes: tuple[str, ...]
+    # Runs that are under way together cannot learn from each other. So the k-th of them counts for 1 / k of a run.
+    worth: Array
+    ended: Mask
 
     def made_for(self, *purposes: str) -> Mask:
         return np.array([one in purposes for one in self.purposes], bool)
 
     def places(self, *purposes: str) -> Array:
         """The distinct θ that were run for these purposes, in order."""
-        theta = self.theta[self.made_for(*purposes)]
-        return theta[np.sort(np.unique(theta, axis=0, return_index=True)[1])]
+        return self.theta[self._firsts(*purposes)]
 
-    def squares(self, misfits: Misfits, *purposes: str) -> Array:
-        """The expected sum of squares at each of those places. It is infinite where no run has succeeded."""
-        return np.append(misfits.expected, np.inf)[find_rows(self.places(*purposes), misfits.theta)]
+    def trials(self, misfits: Misfits, purpose: str) -> Trials:
+        """What was found at each of those places."""
+        rows = self._firsts(purpose)
+        squares = np.append(misfits.expected, np.inf)[find_rows(self.theta[rows], misfits.theta)]
+        return Trials(squares, self.worth[rows], self.ended[rows])
+
+    def since(self, theta: Array) -> Explored:
+        """The runs from the first that was at any of these θ."""
+        first = int((find_rows(self.theta, theta) >= 0).argmax())
+        return Explored(self.theta[first:], self.purposes[first:], self.worth[first:], self.ended[first:])
+
+    def _firsts(self, *purposes: str) -> Index:
+        rows = np.flatnonzero(self.made_for(*purposes))
+        return rows[np.sort(np.unique(self.theta[rows], axis=0, return_index=True)[1])]
 
     @property
     def descents(self) -> list[str]:

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from seqdesign.design import descent
-from seqdesign.design.explored import DESCENT, Explored
+from seqdesign.design.explored import DESCENT, GAP, Explored
 from seqdesign.design.first import on_conditions
 from seqdesign.design.hypercube import spread_rows
 from seqdesign.design.policy import runs_at
@@ -50,10 +50,15 @@ class Descents:
         return self.agreeing >= AGREEING
 
     @property
-    def own_has_stalled(self) -> bool:
-        """It gets twice the patience, and more for the first design."""
-        squares = self.explored.squares(self.misfits, "")
-        return len(squares) > 4 * self._patience and stalled(squares, 2 * self._patience)
+    def due(self) -> bool:
+        """Whether the next run should be of a descent, although the campaign's own has not ended.
+
+        Its own must have stalled for twice as long as the others may. It still gets half of the runs, since it alone
+        learns from them all.
+        """
+        explored, own = self.explored, self.explored.trials(self.misfits, "")
+        stalled = len(own.squares) > 4 * self._patience and own.stalled(2 * self._patience, SLIGHT)
+        return stalled and explored.made_for(*explored.descents).sum() < explored.made_for("").sum()
 
     def step(self, state: DesignState) -> tuple[Array, str]:
         """The next runs of the latest descent, or the first of a new one; and their purpose."""
@@ -61,8 +66,10 @@ class Descents:
         if purposes and not self._has_ended(purposes[-1]) and len(points := self._step(purposes, state)):
             return points, purposes[-1]
         purposes = [*purposes, f"{DESCENT} {self.count}"]
-        points = self._step(purposes, state)
-        return points if len(points) else on_conditions(state.space, 1, state.made, state.rng), purposes[-1]
+        if len(points := self._step(purposes, state)):
+            return points, purposes[-1]
+        # There are too few runs to start from.
+        return on_conditions(state.space, len(self.surrogate.emulators), state.made, state.rng), GAP
 
     @property
     def _patience(self) -> int:
@@ -76,7 +83,7 @@ class Descents:
     def _has_ended(self, purpose: str) -> bool:
         """Whether it has stalled, or has come to a fit that another descent had reached."""
         agrees = self.agreeing > 1 and self._reached_the_best(purpose)
-        return agrees or stalled(self.explored.squares(self.misfits, purpose), self._patience)
+        return agrees or self.explored.trials(self.misfits, purpose).stalled(self._patience, SLIGHT)
 
     def _reached_the_best(self, purpose: str) -> bool:
         """Whether the descent's least sum of squares comes with about the same values as the least of all.
@@ -103,7 +110,7 @@ class Descents:
         own = find_rows(theta, self.explored.places(purposes[-1])) >= 0
         runs = surrogate.runs[own | self._starting_runs(purposes)]
         if len(runs) < (len(space.parameters.names) + 2) * len(surrogate.emulators):
-            return on_conditions(space, len(surrogate.emulators), state.made, state.rng)
+            return state.made[:0]
         kernel, typical = surrogate.everything.kernel, surrogate.typical
         alone = Emulated.fit(surrogate.interface, surrogate.observations, runs, state.rng, kernel, typical)
         avoided = np.vstack([state.pending, state.failures.regional])
@@ -112,11 +119,11 @@ class Descents:
         return state.made[:0] if step is None else runs_at(step, state)
 
     def _starting_runs(self, purposes: list[str]) -> Mask:
-        """Runs that lie far apart and are of no descent. For each earlier descent, the best of them is left out."""
+        """Runs that lie far apart and owe nothing to any descent, less the best one for each earlier descent."""
         points, space = self.surrogate.runs.points, self.surrogate.space
         squares = self.misfits.expected[find_rows(space.theta(points), self.misfits.theta)]
         free = find_rows(space.theta(points), self.explored.places(*purposes)) < 0
-        free &= squares > (1 + 2 * SLIGHT) * squares.min()
+        free &= ~self.surrogate.runs.aimed & (squares > (1 + 2 * SLIGHT) * squares.min())
         kept = np.zeros(len(points), bool)
         for group in (one.group for one in self.surrogate.emulators):
             rows = np.flatnonzero(group.holds(points) & free)
@@ -124,8 +131,3 @@ class Descents:
             rows = rows[spread_rows(group.unit(points[rows]).numpy(), size + len(purposes))]
             kept[rows[squares[rows].argsort()[len(purposes) :]]] = True
         return kept
-
-
-def stalled(squares: Array, patience: int) -> bool:
-    """Whether the last `patience` of these sums of squares have made only a slight gain on the least before them."""
-    return len(squares) > patience and not squares[-patience:].min() < (1 - SLIGHT) * squares[:-patience].min()

@@ -23,7 +23,7 @@ from seqdesign.parameters.space import ParameterSpace
 from seqdesign.surrogate.emulated import Emulated, GroupEmulator
 
 UNUSUAL = 2.5  # the log odds against a move that the priors do not suggest, and against each further move
-IN_STEP = 1.0  # the log odds for a further swap that is parallel to an earlier one, as when two blocks are swapped
+MISLEADING = 0.1  # the chance that the evidence tells nothing, since its kernel is only a rough model
 LEAST_LOG_ODDS = -4.0
 BEAM = 4  # symmetries of each size to which a further move is added
 MOST_MOVES = 6
@@ -56,11 +56,11 @@ class Symmetry:
 
     @property
     def log_prior(self) -> float:
-        """Up to a constant."""
+        """Up to a constant. Swaps that are in step, as when two blocks change places, make it likelier."""
         offsets = [move.j - move.i for move in self.moves if move.usual and move.i < move.j]
         in_step = len(offsets) - len(set(offsets))
         further = len(self.moves) - 1 - in_step
-        return IN_STEP * in_step - UNUSUAL * (further / 2 + sum(not move.usual for move in self.moves))
+        return np.log2(1 + in_step) - UNUSUAL * (further / 2 + sum(not move.usual for move in self.moves))
 
     def extended(self, moves: Iterable[Move]) -> Iterator[Symmetry]:
         used = {index for move in self.moves for index in (move.i, move.j)}
@@ -68,7 +68,7 @@ class Symmetry:
 
 
 def likely_symmetries(surrogate: Emulated, best: Array) -> list[Symmetry]:
-    """The symmetries that are worth a run, from the likeliest. Each keeps the `best` θ (p,) within the prior's bounds."""
+    """The symmetries that are worth a run, from the likeliest. Each keeps the `best` θ (p,) within its bounds."""
     moves = list(_moves(surrogate.space.parameters, best))
     evidences = [_Evidence(emulator) for emulator in surrogate.emulators]
     singles = list(Symmetry(()).extended(moves))
@@ -80,8 +80,11 @@ def likely_symmetries(surrogate: Emulated, best: Array) -> list[Symmetry]:
         if not (candidates := [one for one in dict.fromkeys(candidates) if one not in log_odds]):
             break
         factors = np.sum([evidence.log_bayes_factors(candidates) for evidence in evidences], 0)
+        factors = np.logaddexp(factors + np.log1p(-MISLEADING), np.log(MISLEADING))
         log_odds |= {one: one.log_prior - normaliser + factor for one, factor in zip(candidates, factors, strict=True)}
-        leaders = sorted(candidates, key=lambda one: -log_odds[one])[:BEAM]
+        # Half of a true symmetry may look false, so the simplest candidates go on as well as the likeliest.
+        likeliest = sorted(candidates, key=lambda one: -log_odds[one])
+        leaders = likeliest[:BEAM] + sorted(likeliest, key=lambda one: -one.log_prior)[:BEAM]
         candidates = [more for one in leaders for more in one.extended(moves)]
     return sorted((one for one in log_odds if log_odds[one] > LEAST_LOG_ODDS), key=lambda one: -log_odds[one])
 
@@ -117,7 +120,7 @@ class _Evidence:
         scores = special.ndtri(stats.rankdata(values, axis=0) / (len(rows) + 1))  # normal scores tame wild runs
         axes, sizes, _ = np.linalg.svd(scores, full_matrices=False)
         self._y = tensor(axes * sizes)
-        # The values count as their effective number of components, halved because the kernel is only a rough model.
+        # The values count as their effective number of components, and those are halved for caution.
         self._weight = (sizes**2).sum() ** 2 / max((sizes**4).sum(), 1e-300) / 2
         self._lengths = tensor(np.array([0.25, 0.5, 1.0, 2.0]) * self._u.shape[1] ** 0.5)
         plain = self._log_evidence(self._u[None])[0]

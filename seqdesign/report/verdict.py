@@ -45,7 +45,9 @@ def _convergence(result: Calibration) -> Finding:
     if result._change is not None:
         return Finding("bad", "The simulator has changed", result._change)
     if not result.converged:
-        return Finding("bad", "Not converged", f"After {runs}, {result._inference.verdict.text}. More runs are needed.")
+        return Finding(
+            "bad", "Not converged", f"After {runs}, {result._inference.verdict.text}. {result._outlook.text}"
+        )
     if result._interface.space.measured:
         return Finding("good", "Converged", f"After {runs}, more are unlikely to change the estimates.")
     return Finding("good", "Converged", f"After {runs}, the emulator is as accurate as was asked.")

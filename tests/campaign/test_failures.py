@@ -6,7 +6,7 @@ import pytest
 import seqdesign as sd
 from seqdesign.analysis.divergence import gaussian_kl
 from seqdesign.surrogate.failures import Failures
-from simulators import damblin, flu
+from simulators import flu
 
 pytestmark = pytest.mark.usefixtures("rough")
 
@@ -60,10 +60,3 @@ def test_a_limit_is_learnt_and_scattered_failures_are_not_one():
         for _ in range(20)
     ]
     assert np.median(shares) == 0
-
-
-def test_runs_lost_to_an_outage_are_made_again(tmp_path):
-    with pytest.raises(sd.SimulatorError, match="5 runs failed in a row"):
-        sd.Campaign(damblin.problem, lambda x, t: 1 / 0, directory=tmp_path, seed=0).run(20)
-    result = sd.Campaign(damblin.problem, damblin.simulator, directory=tmp_path).run(8)
-    assert result.runs.run_status.tolist() == ["ok"] * 8

@@ -1,14 +1,20 @@
-"""Each device for exploring, on a case that is solved with it and not without."""
+"""The search for other fits: each of its devices, on a case that is solved with it and not without."""
+
+import re
 
 import numpy as np
 import pytest
 
 import seqdesign as sd
 from seqdesign.campaign import calibrating
-from seqdesign.design import descent, exploration, policy
+from seqdesign.design import descent, exploration, policy, restarts
+from seqdesign.design.explored import Trials
+from simulators import awkward
 from simulators.larger import CASES
 
 T = np.linspace(0, 3, 10)
+NOWHERE = np.empty((0, 1))
+AROUND_ONE_MODE = [-2, -1.6, -0.5, 0.2, 0.8, 1, 1.08, 1.12, 1.2, 1.5, 2]
 
 
 def curve(parameters, simulator, truth, noise):
@@ -18,6 +24,26 @@ def curve(parameters, simulator, truth, noise):
 
 def table(simulator, a):
     return {"a": a, "y": [simulator(T, one) for one in a]}
+
+
+def cosine(t, a):
+    return np.cos(a * t)
+
+
+def sine(t, a):
+    return np.sin(a * t)
+
+
+def negative(result):
+    return (result.posterior._draws[:, 0] < 0).mean()
+
+
+def switch_off(monkeypatch, *devices):
+    for name in devices:
+        if name == "gaps":
+            monkeypatch.setattr(exploration, "WIDEST_GAP", 1.0)
+        else:
+            monkeypatch.setattr(exploration, name, lambda *given, name=name: [] if "symm" in name else NOWHERE)
 
 
 @pytest.mark.slow
@@ -33,59 +59,122 @@ def test_descent_finds_a_fit_on_a_ridge_sooner(monkeypatch):
     assert np.median(descended) < np.median([best(seed) for seed in range(3)]) / 2
 
 
-def test_the_emulators_other_minima_lead_to_a_mirror_image(monkeypatch):
-    def simulator(t, a):
-        return np.cos(a * t)
+@pytest.mark.parametrize("device", ["likely_symmetries", "other_minima"])
+def test_either_device_alone_leads_to_a_mirror_image(device, monkeypatch):
+    problem, runs = curve({"a": (-2, 2)}, cosine, [1.1], 0.02), table(cosine, AROUND_ONE_MODE)
+    switch_off(monkeypatch, *{"gaps", "least_implausible", "likely_symmetries", "other_minima"} - {device})
+    result = sd.Campaign(problem, cosine, runs=runs, seed=0).run(20)
+    assert result.converged
+    assert negative(result) == pytest.approx(0.5, abs=0.1)
+    switch_off(monkeypatch, device)
+    assert negative(sd.Campaign(problem, cosine, runs=runs, seed=0).run(20)) < 0.01
 
-    problem, runs = (
-        curve({"a": (-2, 2)}, simulator, [1.1], 0.02),
-        table(simulator, [-2, -1.6, -0.5, 0.2, 0.8, 1, 1.08, 1.12, 1.2, 1.5, 2]),
+
+def test_more_given_runs_do_not_end_the_search():
+    runs = table(cosine, [*AROUND_ONE_MODE, *np.linspace(1.011, 1.191, 40)])
+    result = sd.Campaign(curve({"a": (-2, 2)}, cosine, [1.1], 0.02), cosine, runs=runs, seed=0).run(20)
+    assert result.converged
+    assert negative(result) == pytest.approx(0.5, abs=0.1)
+
+
+def test_a_search_under_a_narrower_prior_does_not_count(tmp_path):
+    assert (
+        sd.Campaign(curve({"a": (-0.6, 4)}, cosine, [1.1], 0.02), cosine, directory=tmp_path, seed=0).run(40).converged
     )
-    monkeypatch.setattr(policy, "least_implausible", lambda found, rng: [])
-
-    def negative():
-        result = sd.Campaign(problem, simulator, runs=runs, seed=0).run(20)
-        assert result.converged
-        return (result.posterior._draws < 0).mean()
-
-    assert negative() == pytest.approx(0.5, abs=0.1)
-    monkeypatch.setattr(exploration, "other_minima", lambda found, rng: np.empty((0, 1)))
-    assert negative() < 0.01
+    wider = sd.Campaign(curve({"a": (-1.4, 4)}, cosine, [1.1], 0.02), cosine, directory=tmp_path)
+    assert not wider.result().converged
+    result = wider.run(60)
+    assert result.converged
+    assert negative(result) == pytest.approx(0.5, abs=0.1)
 
 
-def test_a_spare_run_finds_a_mode_that_the_emulator_does_not_hint_at(monkeypatch):
+def test_a_search_is_not_made_again_for_other_noise(tmp_path):
+    first = sd.Campaign(curve({"a": (0, 4)}, cosine, [1.1], 0.02), cosine, directory=tmp_path, seed=0).run(40)
+    again = sd.Campaign(curve({"a": (0, 4)}, cosine, [1.1], 0.03), cosine, directory=tmp_path).run(40)
+    assert again.converged
+    assert again._inference.search.explored.purposes[: len(first.runs)] == first._inference.search.explored.purposes
+    assert any(first._inference.search.explored.purposes)
+
+
+def test_a_wide_stretch_of_the_prior_does_not_go_without_a_run(monkeypatch):
+    def simulator(t, a):
+        return (a - 4 * max(a - 2, 0) ** 2 / 3) * t  # a straight line in a, for all that the given runs show
+
+    problem, runs = curve({"a": (0, 4)}, simulator, [1.0], 0.05), table(simulator, np.linspace(0, 2, 9))
+
+    def far():
+        result = sd.Campaign(problem, simulator, runs=runs, kernel="rbf", seed=0).run(40)
+        return (result.posterior._draws > 2).mean()
+
+    # The modes are at 1 and 3.32, where the slopes in a are 1 and −2.52.
+    assert far() == pytest.approx(1 / 3.52, abs=0.07)
+    switch_off(monkeypatch, "gaps")
+    assert far() == 0
+
+
+def test_the_least_implausible_places_hold_a_mode_that_the_emulator_does_not_hint_at(monkeypatch):
     def simulator(t, a):
         return np.sin((a - 0.6 * np.exp(-(((a - 1.1) / 0.25) ** 2)) * (a > 0.8)) * t)
 
     problem = curve({"a": (0, 2)}, simulator, [0.55], 0.02)
     runs = table(simulator, [0, 0.2, 0.4, 0.5, 0.55, 0.6, 0.7, 1.7, 1.85, 2])
+    switch_off(monkeypatch, "gaps", "likely_symmetries")
 
     def beyond():
-        return (
-            sd.Campaign(problem, simulator, runs=runs, kernel="matern52", seed=0).run(25).posterior._draws > 0.8
-        ).mean()
+        result = sd.Campaign(problem, simulator, runs=runs, kernel="matern52", seed=0).run(25)
+        return (result.posterior._draws > 0.8).mean()
 
     assert beyond() > 0.2
-    monkeypatch.setattr(policy, "least_implausible", lambda found, rng: [])
+    switch_off(monkeypatch, "least_implausible")
     assert beyond() == 0
 
 
-def test_spare_runs_serve_a_fringe_beyond_the_posteriors_own_draws(line, monkeypatch):
-    state = sd.Campaign(*line[:2], seed=0).run(20)._inference
-    monkeypatch.setattr(policy, "least_implausible", lambda found, rng: [])
-
-    def reach():
-        return np.vstack(
-            [policy._support(state.sample, np.random.default_rng(i), policy.FRINGE) for i in range(5)]
-        ).std(0)
-
-    wide = reach()
-    monkeypatch.setattr(policy, "FRINGE", 0.0)
-    assert (wide > 1.3 * reach()).all()
+def test_another_criterion_does_not_converge_without_the_search():
+    problem, runs = curve({"a": (-2, 2)}, cosine, [1.1], 0.02), table(cosine, AROUND_ONE_MODE)
+    result = sd.Campaign(problem, cosine, criterion=lambda state: policy.choose(state), runs=runs, seed=0).run(25)
+    assert result.converged
+    assert negative(result) == pytest.approx(0.5, abs=0.1)
 
 
-def sine(t, a):
-    return np.sin(a * t)
+def test_modes_get_the_weights_that_quadrature_gives_and_are_shown_apart():
+    case = awkward.CASES["stretched"]
+    aspect, load = np.meshgrid(np.linspace(0.25, 4, 1500), np.linspace(2.5, 3.5, 100))
+    values = case.formula(case.field.x.to_numpy(), aspect[..., None], load[..., None])
+    density = np.exp(-((values - case.field.y.to_numpy()) ** 2).sum(-1) / (2 * case.noise**2))
+    result = sd.Campaign(case.problem(), case.formula, seed=0).run(case.budget)
+    assert result.converged
+    weights = [len(rows) / len(result.posterior._draws) for rows in result.posterior._modes]
+    assert weights == pytest.approx([share := density[aspect > 1].sum() / density.sum(), 1 - share], abs=0.05)
+    rows = result.summary().rows
+    assert [row[0].split(",")[0] for row in rows[3:]] == [
+        "mode 1",
+        "  aspect",
+        "  load",
+        "mode 2",
+        "  aspect",
+        "  load",
+    ]
+    assert [float(rows[i][1]) for i in (4, 7)] == pytest.approx([2, 0.5], rel=0.05)
+    assert "It found 2 modes." in result.summary().opening[2]
+    assert 'separate modes, which differ in "aspect".' in result.warnings[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "batch"), [("pools", 1), ("pools", 6), ("hysteresis", 1)])
+def test_symmetric_modes_are_found_and_weigh_the_same(name, batch):
+    case = awkward.CASES[name]
+    result = sd.Campaign(case.problem(), case.formula, batch_size=batch, seed=0).run(case.budget)
+    assert result.converged
+    assert [len(rows) / 4000 for rows in result.posterior._modes] == pytest.approx([0.5, 0.5], abs=0.1)
+
+
+def test_confirming_runs_serve_a_fringe_beyond_the_posteriors_own_draws(line):
+    sample = sd.Campaign(*line[:2], seed=0).run(20)._inference.sample
+
+    def reach(push):
+        return np.vstack([policy._support(sample, np.random.default_rng(i), push) for i in range(5)]).std(0)
+
+    assert (reach(policy.FRINGE) > 1.3 * reach(0.0)).all()
 
 
 def test_while_nothing_fits_the_posterior_reaches_beyond_the_minimum_that_the_runs_are_in(monkeypatch):
@@ -100,15 +189,52 @@ def test_while_nothing_fits_the_posterior_reaches_beyond_the_minimum_that_the_ru
     assert reach() < 0.1
 
 
-def test_while_nothing_fits_it_does_not_stop_in_that_minimum(monkeypatch):
-    problem, runs = curve({"a": (0.3, 5)}, sine, [4.0], 0.05), table(sine, np.linspace(1, 1.8, 10))
-    monkeypatch.setattr(policy, "least_implausible", lambda found, rng: [])
+@pytest.mark.parametrize("noise", [0.05, None])
+def test_descents_from_other_starts_lead_out_of_a_local_minimum(noise, monkeypatch):
+    def simulator(t, a):
+        return sine(t, a) + 4 * t  # so that inferred noise stays small beside the signal
+
+    t, a = np.linspace(0, 3, 40), np.linspace(1, 1.8, 10)
+    field = {"t": t, "y": np.random.default_rng(0).normal(simulator(t, 4), 0.05)}
+    problem = sd.Problem({"a": (0.3, 5)}, field=field, inputs="t", outputs="y", curve="t", noise=noise)
+    runs = {"a": a, "y": [simulator(t, one) for one in a]}
+    switch_off(monkeypatch, "gaps", "least_implausible", "likely_symmetries", "other_minima")
     monkeypatch.setattr(calibrating, "misfit_temperature", lambda *given: 1.0)
-    monkeypatch.setattr(exploration, "other_minima", lambda found, rng: np.empty((0, 1)))
 
     def estimate():
-        return sd.Campaign(problem, sine, runs=runs, kernel="matern52", seed=0).run(30).estimate["a"]
+        return sd.Campaign(problem, simulator, runs=runs, kernel="matern52", seed=0).run(30).estimate["a"]
 
     assert estimate() == pytest.approx(4, abs=0.05)
-    monkeypatch.setattr(exploration, "least_implausible", lambda found, rng: np.empty((0, 1)))
-    assert estimate() < 2
+    monkeypatch.setattr(restarts, "AGREEING", 1)
+    assert estimate() < 2.5
+
+
+@pytest.mark.usefixtures("rough")
+def test_a_model_that_misfits_is_blamed_only_once_descents_agree():
+    field = {"t": T, "y": T**2}
+    problem = sd.Problem({"a": (0, 5), "b": (-3, 3)}, field=field, inputs="t", outputs="y", curve="t", noise=0.1)
+    campaign = sd.Campaign(problem, lambda t, a, b: a * t + b, seed=0)
+    early, late = campaign.run(7), campaign.run(60)
+    assert "no run fits" in early.summary().opening[1]
+    assert not any("discrepancy" in warning for warning in early.warnings)
+    assert late.converged
+    assert re.search(r"descents, [3-9] ended at the best fit", late.summary().opening[2])
+    assert any("discrepancy" in warning for warning in late.warnings)
+    assert list(late.estimate.values()) == pytest.approx(np.polyfit(T, T**2, 1), abs=0.02)
+
+
+def trials(squares, worth=1.0, pending=0):
+    ended = np.arange(len(squares)) < len(squares) - pending
+    return Trials(np.array(squares, float), np.broadcast_to(worth, len(squares)), ended)
+
+
+def test_a_run_is_fruitless_unless_it_matches_the_best_fit_or_halves_the_record():
+    assert trials([900, 800, 300, np.inf, 12, 500]).fruitless(10, match=5) == 4
+    assert trials([900, 800, 700], [1, 1 / 2, 1 / 3]).fruitless(10, match=5) == pytest.approx(11 / 6)
+
+
+def test_a_descent_stalls_when_its_last_steps_gain_little():
+    assert trials([900, 100, 99, 98, 97]).stalled(3, 0.15)
+    assert not trials([900, 100, 99, 98, 80]).stalled(3, 0.15)
+    assert not trials([900, 100, 99, np.inf, np.inf], pending=2).stalled(3, 0.15)
+    assert not trials([900, 100, 99, 98, 97], [1, 1, 1, 1 / 2, 1 / 3]).stalled(3, 0.15)

@@ -100,7 +100,8 @@ def applied(interface: Interface, entries: list[Entry], event: Event, simulator:
             raise ValueError(f"it asks for run {id!r}, where run {len(entries)} should come next")
         arguments = {name: event["arguments"][name] for name in _arguments(interface.space)}
         purpose = Purpose(*map(str, event["search"])) if "search" in event else None
-        return replace(placed(interface.space, id, event["origin"], arguments), purpose=purpose)
+        alongside = sum(entry.status == "pending" and entry.purpose == purpose for entry in entries)
+        return replace(placed(interface.space, id, event["origin"], arguments), purpose=purpose, alongside=alongside)
     if not isinstance(id, int) or not 0 <= id < len(entries):
         raise ValueError(f"it is about run {id!r}, which no line before it asks for")
     entry, seconds = entries[id], math.nan if event.get("seconds") is None else float(event["seconds"])

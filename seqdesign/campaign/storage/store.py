@@ -94,9 +94,7 @@ class RunStore:
         with self._writing():
             first = len(self._entries)
             space = self.interface.space
-            self._save(
-                [events.ask(space, first + i, run, None if i else checkpoint) for i, run in enumerate(chosen)]
-            )
+            self._save([events.ask(space, first + i, run, None if i else checkpoint) for i, run in enumerate(chosen)])
             return self._entries[first:]
 
     def give(self, runs: Runs) -> None:
