@@ -57,8 +57,9 @@ class Calibrating:
         misfits, explored = Misfits.of_the_runs(surrogate), record.explored(space.parameters)
 
         target = LogPosterior(surrogate, conditional=task.method.conditional, failures=record.failures)
-        hottest = _no_fit_temperature(Descents(surrogate, misfits, explored))
-        sample = _posterior(target, hottest, overconfidence(ratios), previous, rng)
+        agreed = Descents(surrogate, misfits, explored).agree
+        least_start = 1.0 if agreed else misfit_temperature(surrogate, misfits)
+        sample = _posterior(target, least_start, overconfidence(ratios), previous, rng)
         search = Search(sample, misfits, explored, task.seed)
 
         change = _change(sample, previous.sample) if previous else np.nan
@@ -89,7 +90,8 @@ class Calibrating:
         if self.ratios and not sample.settled and len(expected) > p:
             floor = max(floor, (expected[:-p].min() - expected.min()) / p)
         # So may runs that are still looking for any fit at all.
-        floor = max(floor, _no_fit_temperature(self.search.descents))
+        if self.search.may_fit_better:
+            floor = max(floor, misfit_temperature(self.surrogate, self.misfits))
         cautious = partial(cautious_target, seed=seed, overconfidence=sample.overconfidence, least_widening=floor)
         target = replace(sample.target, conditional=method.conditional)
         tempering = as_it_is if self.verdict.converged else cautious
@@ -152,6 +154,8 @@ def _posterior(
 ) -> TemperedSample:
     """A sample of the target, at the temperature that covers the emulator's error.
 
+    The search for that temperature starts no lower than `least_start`.
+
     If a run gives one value of many, the emulator knows some conditions long before the others. The conditional
     likelihood weighs them accordingly, which one temperature cannot. So it guides such a campaign until that is
     nearly accurate enough to stop. A campaign therefore stops only on the target's own likelihood.
@@ -187,11 +191,6 @@ def _sampled(
     modes = find_modes(target, starts, start.points, steps=6)
     moved = reweight_and_move(target, start, rng, QUICK, modes)
     return moved or temper(target, size, rng, QUICK, proposal(start.points, rng, modes))
-
-
-def _no_fit_temperature(descents: Descents) -> float:
-    """`misfit_temperature` until the descents agree that there is no better fit, and 1 after that."""
-    return 1.0 if descents.agree else misfit_temperature(descents.surrogate, descents.misfits)
 
 
 def _change(new: TemperedSample, old: TemperedSample) -> float:

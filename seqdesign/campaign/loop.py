@@ -60,7 +60,9 @@ class Loop:
         """One step of the design. False if the campaign is not to go on."""
         record, planner = self.store.record, self.updater.planner
         left = planner.room(record, self.budget)
-        size = planner.batch_size(record, max(self.batch_size * planner.unit, self.runner.capacity - self._busy), left)
+        wanted = planner.whole_sets(max(self.batch_size * planner.unit, self.runner.capacity - self._busy))
+        # Even the first design is asked for a batch at a time, so that failures can steer the rest of it.
+        size = min(planner.batch_size(record, wanted, left), wanted)
         if not size or self._outages.on_trial:
             return False
         # The first of `finished` and `ask` refits the emulator, samples the posterior and calls the trackers.

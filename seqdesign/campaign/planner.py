@@ -67,10 +67,19 @@ class Planner:
         return plan[: int((record.cost(record.own) + costs <= budget + 1e-9).sum())]
 
     def batch_size(self, record: Record, wanted: int, left: int) -> int:
-        """`wanted` in whole sets; but no more than `left` has room for, nor than an unfinished first design lacks."""
-        size = -(-wanted // self.unit) * self.unit
-        size = min(size, int(self.missing(record).sum()) or size)
+        """What the first design lacks, or else `wanted` in whole sets; but no more than `left` has room for."""
+        size = int(self.missing(record).sum()) or self.whole_sets(wanted)
         return max(0, min(size, left - left % self.unit))
+
+    def whole_sets(self, runs: int) -> int:
+        """That many runs, rounded up to a multiple of the `unit`."""
+        return -(-runs // self.unit) * self.unit
+
+    def still_good(self, plan: Plan, record: Record) -> Plan:
+        """The plan, less the rest of a first design that failures now steer. That is planned afresh at each step."""
+        by_level, guessed = record.failures_by_level, len(self.task.window.guesses)
+        steering = any(len(failures.failed if guessed else failures.regional) for failures in by_level)
+        return [run for run in plan if run.origin != "first"] if steering and self.strategy.criterion else plan
 
     def extend(self, plan: Plan, n: int, record: Record, state: CampaignState | None) -> Plan:
         """The plan of points that are not yet asked for, extended to at least n, if so many are left to be run."""

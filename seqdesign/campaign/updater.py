@@ -64,7 +64,7 @@ class Updater:
             planned: How many runs to plan at least. Those that are not asked for now come first at the next call.
         """
         planner, cached = self.planner, self._cached(record)
-        waiting = cached.waiting(record)
+        waiting = planner.still_good(cached.waiting(record), record)
         within_a_step = planner.strategy.in_steps and n <= len(waiting) < len(cached.plan)
         state = self.state(record) if planner.started(record) and not within_a_step else None
         with one_thread(), self._working("choosing runs"):

@@ -69,7 +69,7 @@ def test_two_needles_are_both_found_with_their_weights():
         (stats.norm(0, 1), [5.0], lambda a: a, ["far in the upper tail"]),
         ((0, 1), [0.5], lambda a: 0.5, ['"a" is not identified']),
         ((0, 100), [2.65], lambda a: min(a, 3), []),
-        ((-3, 4), [2.25], lambda a: a * a, ['"a" has separate modes, near -1.5 and 1.5']),
+        ((-3, 4), [2.25], lambda a: a * a, ['2 separate modes, which differ in "a"']),
         ((0, 1), [0.7], lambda a: a, []),
         ((0, 1e4), [0.7], lambda a: a, []),
         ((-9, 9), [-0.5, 0.5, -0.5, 0.5], lambda a: a, ['misses the measurements of "y" by 5 times']),

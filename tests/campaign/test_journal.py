@@ -129,7 +129,7 @@ def test_a_journal_cut_anywhere_in_its_last_line_loses_only_that(begun):
     ("line", "spoil", "message"),
     [
         (4, lambda text: text[:30], "damaged at line 4: it is not JSON"),
-        (9, lambda text: text.replace('"y": ', '"y": 1').replace("1-", "-1"), "damaged at line 9: .* checksum"),
+        (3, lambda text: text.replace('"id": 0', '"id": 1'), "damaged at line 3: .* checksum"),
         (9, lambda text: '{"event": "ok", "id": 99}', "damaged at line 9: it is about run 99"),
         (15, lambda text: text[:-1] + ",}", "damaged at line 15: it is not JSON"),
         (1, lambda text: text.replace(f'"version": {journal.VERSION}', '"version": 99'), "format version 99"),
@@ -191,7 +191,7 @@ def test_a_second_driver_is_refused_and_a_reader_is_not(tmp_path):
         return damblin.simulator(x, t)
 
     assert (toy(tmp_path, simulator).run(7).runs.run_status == "ok").all()
-    assert seen == [6] * 6 + [7]
+    assert seen == [*range(1, 8)]
 
 
 @pytest.mark.parametrize(

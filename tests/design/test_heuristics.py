@@ -101,7 +101,8 @@ def test_runs_that_have_just_found_a_much_better_fit_widen_the_reported_posterio
     campaign = sd.Campaign(stated(), ringing, seed=0)
     state, method = campaign.run(9)._inference, campaign._updater.planner.task.method
     falling = replace(state.misfits, unseen=np.where(np.arange(9) < 6, 1e12, 0.0))
-    solutions = (replace(state, misfits=one).solution(method, 0) for one in (state.misfits, falling))
+    searches = (replace(state.search, misfits=one) for one in (state.misfits, falling))
+    solutions = (replace(state, search=one).solution(method, 0) for one in searches)
     usual, cautious = (one.posterior._target for one in solutions)
     assert cautious.temperature > 1e11 > usual.temperature
 

@@ -140,4 +140,6 @@ def test_a_case_that_pyemu_wrote_runs_to_a_report(tmp_path, pyemu, monkeypatch, 
     assert {name: one["estimate"] for name, one in estimates.items()} == pytest.approx(
         {"rate": 0.4, "size": 5}, rel=0.003
     )
+    first = json.loads(min(tmp_path.glob("campaign-results/runs/*/arguments.json")).read_text())
+    assert (first["rate"], first["size"]) == (1, 3)
     assert version == 1 or (main(["report"]), (tmp_path / "report.html").is_file()) == (0, True)

@@ -66,7 +66,9 @@ def test_each_kind_of_failure_has_its_reason_and_a_timeout_kills_the_whole_tree(
             time.sleep(600)
         return np.inf if t == first[5] else damblin.simulator(x, t)
 
-    runs = toy(simulator, workers=2, timeout=3).run(11).runs
+    campaign = toy(simulator, workers=2, timeout=3)
+    campaign.ask(6)  # all at once, so that the failures do not steer them
+    runs = campaign.run(11).runs
     assert runs.run_reason[runs.run_status == "failed"].to_dict() == {
         1: "ValueError: negative pressure",
         2: "The process crashed (signal SIGSEGV)",

@@ -73,7 +73,8 @@ def test_the_page_is_whole_and_legible_on_a_desk_a_phone_and_paper(parameters, b
         assert found["overflow"] == found["scripts"] == found["fetched"] == 0
         assert found["headings"] == [
             *("Verdict", "Estimates", "Posterior", "Fit", *["Discrepancy"] * (parameters == 12), "Runs", "Convergence"),
-            *("What to measure next", "Validation", "Sensitivity", "Failed runs", "Settings and versions"),
+            *("The search for other fits", "What to measure next", "Validation", "Sensitivity", "Failed runs"),
+            "Settings and versions",
         ]
         assert len(found["shown"]) >= 8
         assert min(found["shown"]) * 150 / 72 * 9 > 9  # the pixels of a tick label, which is 9 points at 150 an inch

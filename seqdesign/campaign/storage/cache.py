@@ -47,11 +47,9 @@ class Cache:
     first_id: int = 0  # the id of the first of them
 
     def waiting(self, record: Record) -> list[Planned]:
-        """What is left of the plan. The rest of a first design is planned afresh after a failure."""
+        """What is left of the plan."""
         taken = len(record.entries) - self.first_id
-        plan = self.plan[taken:] if taken >= 0 else []
-        failed = record.log and record.log[-1].status == "failed"
-        return [run for run in plan if run.origin != "first" or not failed]
+        return self.plan[taken:] if taken >= 0 else []
 
 
 def fingerprint(interface: Interface, observations: ObservationModel, method: Method, *more: Any) -> str:
