@@ -8,6 +8,7 @@ import time
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import seqdesign as sd
 from experiments.keeping import each, exact, scored
@@ -18,13 +19,25 @@ DRAWS = 4000
 ROUNDS = 4  # of the ensemble smoother
 
 
-def campaign(case: Larger, budget: int, seed: int, batch: int) -> tuple[Any, int, dict[str, Any]]:
+def campaign(case: Larger, budget: int, seed: int, batch: int, guess: Any = None) -> tuple[Any, int, dict[str, Any]]:
     start = time.process_time()
-    result = sd.Campaign(case.problem(), case.formula, batch_size=batch, seed=seed).run(budget)
+    result = sd.Campaign(case.problem(), case.formula, batch_size=batch, seed=seed, start=guess).run(budget)
     ended, draws = time.process_time(), result.posterior.sample(DRAWS, seed=0)
     result.summary()
     times = {"s a run": (ended - start - result.runs["run_seconds"].sum()) / len(result.runs)}
     return draws, len(result.runs), {"converged": result.converged, **times, "answer, s": time.process_time() - ended}
+
+
+def from_a_guess(case: Larger, budget: int, seed: int, batch: int) -> tuple[Any, int, dict[str, Any]]:
+    """The guess is a tenth of the box from the exact posterior's median, in every parameter."""
+    (low, high), centre = case.box, _exact(case).median().to_numpy()
+    step = (high - low) / 10 * np.random.default_rng(seed).choice([-1, 1], len(centre))
+    guess = np.where((centre + step < low) | (centre + step > high), centre - step, centre + step)
+    return campaign(case, budget, seed, batch, dict(zip(case.parameters, guess, strict=True)))
+
+
+def _exact(case: Larger) -> pd.DataFrame:
+    return exact(next(name for name, one in CASES.items() if one is case))
 
 
 def least_squares(case: Larger, budget: int, seed: int, batch: int) -> tuple[Any, int, dict[str, Any]]:
@@ -53,8 +66,7 @@ def smoother(case: Larger, budget: int, seed: int, batch: int) -> tuple[Any, int
     from iterative_ensemble_smoother import ESMDA
 
     rng, size, n = np.random.default_rng(seed), budget // ROUNDS, len(case.field)
-    name = next(name for name, one in CASES.items() if one is case)
-    variance = np.mean(case.residuals(exact(name).to_numpy()[:20]) ** 2) if case.unknown else case.noise**2
+    variance = np.mean(case.residuals(_exact(case).to_numpy()[:20]) ** 2) if case.unknown else case.noise**2
     method, theta = (
         ESMDA(np.full(n, variance), np.zeros(n), alpha=ROUNDS, seed=rng),
         case.draw(size, rng),
@@ -65,7 +77,7 @@ def smoother(case: Larger, budget: int, seed: int, batch: int) -> tuple[Any, int
     return rng.multivariate_normal(theta.mean(0), np.cov(theta.T), DRAWS), size * ROUNDS, {}
 
 
-TOOLS = {"seqdesign": campaign, "DFO-LS": least_squares, "ES-MDA": smoother}
+TOOLS = {"seqdesign": campaign, "from a guess": from_a_guess, "DFO-LS": least_squares, "ES-MDA": smoother}
 
 
 def trial(tool: str, name: str, seed: int, share: float, batch: int) -> dict[str, Any]:

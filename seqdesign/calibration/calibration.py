@@ -312,7 +312,8 @@ class Calibration(Summarised):
         observations, draws = self._observations, self.posterior._unrounded
         yield from reliability.against_the_prior(observations.parameters, draws)
         yield from reliability.several_modes(observations.parameters.names, draws, self.posterior._modes)
-        yield from identification.among_parameters(observations.parameters, draws)
+        # Across modes, any parameters that differ between them would seem to be confounded.
+        yield from identification.among_parameters(observations.parameters, draws[self.posterior._modes[0]])
         yield from identification.with_discrepancy(
             self._solution.modular, self._typical, observations.theta(self._best)
         )

@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-import itertools
-
-import numpy as np
-
 from seqdesign.design.exploration import Search
-from seqdesign.design.explored import GAP, MINIMUM, MIRROR
+from seqdesign.design.explored import GAP, MINIMUM, MIRROR, OTHER, OWN
 from seqdesign.design.hypercube import spread_rows
-from seqdesign.errors import counted, listed
+from seqdesign.errors import counted
 from seqdesign.parameters.window import Window
 
 
 def of_the_search(search: Search, modes: int) -> str:
     """What was tried and what was found, given how many `modes` the reported posterior has."""
-    if search.unresolved is None and not any(search.explored.purposes):
+    if search.unresolved is None and not search.explored.searched:
         return "The search for other fits has not begun, because this one is not yet known well enough."
     tried = [f"{counted(runs, 'run')} {what}" for what, runs in evidence(search) if runs]
     found = "no other mode" if modes == 1 else f"{modes} modes"
@@ -33,9 +29,9 @@ def of_the_search(search: Search, modes: int) -> str:
 def evidence(search: Search) -> list[tuple[str, int]]:
     """Each kind of run that the search rests on, with their number."""
     explored, prior = search.explored, search.sample.target.parameters
-    others = explored.theta[explored.made_for("", GAP) & prior.contains(explored.theta)]
+    others = explored.theta[explored.made_for(OWN, OTHER, GAP) & prior.contains(explored.theta)]
     return [
-        ("far apart over the prior", len(spread_rows(prior.cdf(others), len(others)))),
+        ("far apart", len(spread_rows(prior.cdf(others), len(others)))),
         ("at mirror images of the posterior", int(explored.made_for(MIRROR).sum())),
         ("at the likeliest other places", int(explored.made_for(MINIMUM).sum())),
         ("in descents from other starts", int(explored.made_for(*explored.descents).sum())),
@@ -44,12 +40,9 @@ def evidence(search: Search) -> list[tuple[str, int]]:
 
 def of_the_window(window: Window) -> str | None:
     """Which very wide bounds were only searched near the guess, if any were."""
-    space, cut = window.space, np.logical_or(*window.edges)
-    if not cut.any():
+    if not window.described:
         return None
-    ranges = [f"{low:.3g} to {high:.3g}" for low, high in zip(space.low[cut], space.high[cut], strict=True)]
     return (
-        f"The bounds of {listed(itertools.compress(space.names, cut))} are far wider than the start. So the campaign "
-        f"has kept to a window, which grows if the fit reaches its edge: {'; '.join(ranges[:10])}"
-        f"{'; and so on' * (len(ranges) > 10)}."
+        f"Some bounds are very wide, so the campaign has kept to a window about the start: {window.described}. The "
+        "window grows if the fit reaches its edge. Other modes are not looked for outside it."
     )

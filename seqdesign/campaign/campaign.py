@@ -198,7 +198,7 @@ class Campaign:
     def result(self) -> Result:
         """What the runs so far say. Looking changes nothing about the runs to come."""
         record, planner = self._store.record, self._updater.planner
-        done, failed, least = record.having("ok"), record.having("failed"), planner.least_runs(record)
+        done, failed, least = record.having("ok"), record.having("failed"), planner.first.least_runs(record)
         why = f" {len(failed)} failed, the last with: {failed[-1].reason.rstrip('.')}." if failed else ""
         if len(done) + len(failed) < least or len(done) < min(FEWEST_RUNS, least):
             raise InputError(
@@ -239,11 +239,11 @@ class Campaign:
             raise InputError(f"budget is {budget!r}; give a positive number of the last level's runs.")
         else:
             budget, unit = float(budget), ", counted in runs of the last level"
-        optional = (planner.first_size(record) - planner.least_runs(record)) * record.costs.min()
-        missing = planner.missing(record) @ record.costs - optional
+        optional = (planner.first.size(record) - planner.first.least_runs(record)) * record.costs.min()
+        missing = planner.first.missing(record) @ record.costs - optional
         least = record.cost(entry for entry in record.own if entry.status != "failed") + missing
         if missing > 0 and budget < least:
-            grid = " (a grid: every field input at each of several parameter values)" if planner.unit > 1 else ""
+            grid = " (a grid: every field input at each of several parameter values)" if planner.first.unit > 1 else ""
             raise InputError(
                 f"A budget of {budget:g} is too small to start: the first design{grid} takes {least:.4g}{unit}. "
                 f"Give at least that; {math.ceil(3 * least)} or more leaves room to adapt."

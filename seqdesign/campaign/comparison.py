@@ -153,7 +153,7 @@ def _labelled(problem: Problem, criteria: Any, budget: int) -> dict[str, Any]:
 
 def _least_runs(problem: Problem, criterion: Any) -> int:
     campaign = Campaign(problem, criterion=criterion, seed=0)
-    return campaign._updater.planner.least_runs(campaign._store.record)
+    return campaign._updater.planner.first.least_runs(campaign._store.record)
 
 
 def _identity(criterion: Any, depth: int = 3) -> Any:

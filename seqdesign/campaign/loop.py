@@ -40,7 +40,7 @@ class Loop:
     _ended: queue.SimpleQueue[tuple[int, Outcome, BaseException | None]] = field(default_factory=queue.SimpleQueue)
 
     def __post_init__(self) -> None:
-        self._outages = Outages(self.store, self.budget)
+        self._outages = Outages(self.store, self.budget, guessed=len(self.updater.planner.task.window.guesses) > 0)
 
     def run(self) -> None:
         self._resume()
@@ -60,7 +60,7 @@ class Loop:
         """One step of the design. False if the campaign is not to go on."""
         record, planner = self.store.record, self.updater.planner
         left = planner.room(record, self.budget)
-        wanted = planner.whole_sets(max(self.batch_size * planner.unit, self.runner.capacity - self._busy))
+        wanted = planner.whole_sets(max(self.batch_size * planner.first.unit, self.runner.capacity - self._busy))
         # Even the first design is asked for a batch at a time, so that failures can steer the rest of it.
         size = min(planner.batch_size(record, wanted, left), wanted)
         if not size or self._outages.on_trial:

@@ -34,7 +34,9 @@ class Outages:
         control: A run that had worked, and is now to be made again to test the simulator. None while there is no need.
     """
 
-    def __init__(self, store: RunStore, budget: float) -> None:
+    def __init__(self, store: RunStore, budget: float, guessed: bool) -> None:
+        """`guessed` says whether the user gave a start."""
+        self._guessed = guessed
         self._store, record = store, store.record
         self._patience = max(FIRST_FAILURES, (budget - record.paid) / 2)  # for failures without any success
         self._failures: list[_Failure] = []  # since the last success of their kind
@@ -48,7 +50,8 @@ class Outages:
         record = self._store.record
         ended = [entry for entry in record.own if entry.status != "pending" and not entry.barred]
         last_ok = max((i for i, entry in enumerate(ended) if entry.status == "ok"), default=-1)
-        streak, never = ended[last_ok + 1 :], [entry for entry in ended if not self._successes(entry)]
+        streak, worked = ended[last_ok + 1 :], self._last_successes()
+        never = [entry for entry in ended if self._label(entry) not in worked]
         given_up = streak if len(streak) >= STREAK else never if len(never) >= FIRST_FAILURES else []
         self._given_up, self._earlier = [entry.id for entry in given_up], len(given_up)
         self._store.retry(self._given_up[-1:])
@@ -67,7 +70,7 @@ class Outages:
         """Take note of a run, and return any that are to be made again because it worked."""
         record = self._store.record
         if worked := record.entries[id].status == "ok":
-            self._failures, self._error, self._earlier = self._without_success(), None, 0
+            self._end_the_streak()
         elif not record.proven or record.entries[id].level == record.space.last_level:  # a coarse level is passed over
             self._failures.append(_Failure(id, outcome))
             self._judge()
@@ -80,19 +83,22 @@ class Outages:
     def controlled(self, reason: str) -> None:
         """Take note of how the `control` ended: with the reason for its failure, or with none."""
         assert self.control is not None
-        if reason and self._failures:
+        if reason:
             self._give_up(
                 f"Run {self.control.id} had worked, and now fails too, so the simulator is at fault and not these "
                 "arguments. Once it is mended, run the campaign again, and the failed runs are made again."
             )
+            self.control = None
         else:
-            self._failures, self._earlier = self._without_success(), 0
-        self.control = None
+            self._end_the_streak()
 
     def check(self) -> None:
         """Raise the `SimulatorError` that ends the campaign, if there is one."""
         if self._error is not None:
             raise self._error
+
+    def _end_the_streak(self) -> None:
+        self._failures, self._earlier, self._error, self.control = self._without_success(), 0, None, None
 
     def _judge(self) -> None:
         record, last, untried = self._store.record, self._failures[-1], self._without_success()
@@ -105,7 +111,7 @@ class Outages:
             )
         elif last not in untried:
             if len(self._failures) + self._earlier >= STREAK and self.control is None:
-                self.control = self._successes(record.entries[last.id])[-1]
+                self.control = self._last_successes()[self._label(record.entries[last.id])]
         elif len(untried) >= FIRST_FAILURES and len(faults) == 1 and all(faults) and not self._earlier:
             self._give_up(
                 "If the simulator is at fault, mend it and run the campaign again, and these runs are made again. If "
@@ -122,7 +128,7 @@ class Outages:
                 f"{self._described()} The campaign is searching on, for up to half its budget. A start that is known "
                 "to work would save those runs.",
                 FailureWarning,
-                stacklevel=2,
+                stacklevel=6,  # the caller of Campaign.run
             )
 
     def _give_up(self, advice: str) -> None:
@@ -135,14 +141,19 @@ class Outages:
         entry, count = self._store.record.entries[self._failures[-1].id], len(self._failures)
         where = ", ".join(f"{name}={value}" for name, value in entry.arguments.items())
         count += max(0, self._earlier - 1)  # the last of those was made again
-        return f"{count} runs failed in a row, the last at {where}: {entry.reason.rstrip('.')}."
+        start = " The start that you gave failed too." * (
+            self._guessed and self._label(entry) not in self._last_successes()
+        )
+        return f"{count} runs failed in a row, the last at {where}: {entry.reason.rstrip('.')}.{start}"
 
-    def _successes(self, like: Entry) -> list[Entry]:
-        """The campaign's own runs of the same experiment that have worked."""
-        record = self._store.record
-        label = record.experiment(like).label
-        return [entry for entry in record.own if entry.status == "ok" and record.experiment(entry).label == label]
+    def _last_successes(self) -> dict[str, Entry]:
+        """The label of each experiment in which one of the campaign's own runs has worked → the last such run."""
+        return {self._label(entry): entry for entry in self._store.record.own if entry.status == "ok"}
+
+    def _label(self, entry: Entry) -> str:
+        return self._store.interface.experiment_at(entry.point).label
 
     def _without_success(self) -> list[_Failure]:
         """The failures of experiments in which no run has succeeded."""
-        return [one for one in self._failures if not self._successes(self._store.record.entries[one.id])]
+        worked, entries = self._last_successes(), self._store.record.entries
+        return [one for one in self._failures if self._label(entries[one.id]) not in worked]

@@ -14,6 +14,7 @@ from seqdesign.campaign.calibrating import Calibrating
 from seqdesign.campaign.emulating import Emulating
 from seqdesign.campaign.record import Record
 from seqdesign.campaign.stopping import ACCURACY_MARGIN, ACCURATE_BATCHES, Obstacle, Progress, confirming_runs
+from seqdesign.design.restarts import AGREEING
 
 LONG = 14  # runs for each dimension, beyond which a calibration's own trend says more than the usual pace does
 MANY_DESCENTS = 12
@@ -85,6 +86,8 @@ def _to_calibrate(inference: Calibrating) -> float:
     if never_settled and not inference.search.may_fit_better and len(surrogate.runs) > LONG * dimensions:
         refining = max(refining, by_the_trend(progress, tolerance))
     searching = 0 if progress[-1].unresolved == 0 else dimensions
+    if inference.search.may_fit_better:
+        searching += dimensions * (AGREEING - inference.search.descents.agreeing)
     return refining + searching + confirming_runs(p, emulators)
 
 

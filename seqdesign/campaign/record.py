@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from seqdesign.design.explored import Explored
+from seqdesign.design.explored import OTHER, OWN, Explored
 from seqdesign.errors import InputError
 from seqdesign.execution.fingerprint import Fingerprint, changes
 from seqdesign.execution.outcome import Job
@@ -178,13 +178,13 @@ class Record:
         """The runs that have ended. Given `planned` runs, those and the pending ones count too."""
         entries = self.having("ok", "failed") if planned is None else self.having("ok", "failed", "pending")
         points = np.vstack([self.points(entries), *(one.point for one in planned or ())])
-        purposes = [*(entry.purpose for entry in entries), *(one.purpose for one in planned or ())]
-        kinds = tuple(one.kind if one and one.prior == prior.digest else "" for one in purposes)
+        runs: list[Entry | Planned] = [*entries, *(planned or ())]
+        purposes, kinds = [run.purpose for run in runs], tuple(_kind(run, prior) for run in runs)
         alongside, ended = [entry.alongside for entry in entries], [entry.status != "pending" for entry in entries]
         for purpose in purposes[len(entries) :]:
             alongside.append(sum(one == purpose and not done for one, done in zip(purposes, ended, strict=False)))
             ended.append(False)
-        return Explored(self.space.theta(points), kinds, 1 / (1 + np.array(alongside)), np.array(ended, bool))
+        return Explored(self.space.theta(points), kinds, (1.0 + np.array(alongside)) ** -0.5, np.array(ended, bool))
 
     @cached_property
     def succeeded(self) -> Runs:
@@ -236,3 +236,10 @@ class Record:
             rows.append([entry.id, entry.status, entry.seconds, *arguments, *outputs, entry.reason])
         names = [*interface.keywords, *interface.returned]
         return pd.DataFrame(rows, columns=["run_id", "run_status", "run_seconds", *names, "run_reason"])
+
+
+def _kind(run: Entry | Planned, prior: ParameterSpace) -> str:
+    """A run's purpose, as the search under this prior sees it."""
+    if run.purpose is None:
+        return OWN if run.origin == "chosen" else OTHER
+    return run.purpose.kind if run.purpose.prior == prior.digest else OTHER

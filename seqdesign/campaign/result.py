@@ -167,10 +167,7 @@ class Result(Calibration):
         if not len(failures.regional):
             return ", so far with no clear pattern in the arguments"
         if (inside := failures.at(self.posterior._draws).mean()) > 0.2:
-            return (
-                f"{failures.described}. {inside:.0%} of the posterior lies there, where the emulator extrapolates, and "
-                f"{self.near_failures:.0%} is in that region or borders on it"
-            )
+            return f"{failures.described}. {inside:.0%} of the posterior lies there, where the emulator extrapolates"
         return (
             f"{failures.described}. The campaign keeps away from there, and {self.near_failures:.0%} of the posterior "
             "borders on it" + (", so the estimates may be cut short by it" if self.near_failures > 0.1 else "")

@@ -42,7 +42,7 @@ class Updater:
         with one_thread(), self._working("updating the emulator and the posterior"):
             for i in range(len(done), len(wanted)):
                 then = record.at(wanted[i])
-                if i == len(wanted) - 1 or self.planner.started(then):
+                if i == len(wanted) - 1 or self.planner.first.done(then):
                     state = known[wanted[: i + 1]] = update(state, then, self.planner.task)
                 for steps in [steps for steps in known if steps not in (chain, wanted[: i + 1])]:
                     del known[steps]
@@ -51,8 +51,10 @@ class Updater:
 
     def finished(self, record: Record) -> bool:
         """Whether the campaign has converged, and may stop there. A design that is not adaptive is always completed."""
-        adaptive = self.planner.strategy.criterion is not None
-        return adaptive and self.planner.started(record) and self.state(record).inference.verdict.converged
+        planner = self.planner
+        if planner.strategy.criterion is None or not planner.first.done(record) or planner.wants_a_guess(record):
+            return False
+        return self.state(record).inference.verdict.converged
 
     def ask(
         self, store: RunStore, record: Record, n: int, budget: float, whole_step: bool = False, planned: int = 0
@@ -64,9 +66,11 @@ class Updater:
             planned: How many runs to plan at least. Those that are not asked for now come first at the next call.
         """
         planner, cached = self.planner, self._cached(record)
-        waiting = planner.still_good(cached.waiting(record), record)
+        waiting = cached.waiting(record)
+        if planner.first.is_steered(record):
+            waiting = [run for run in waiting if run.origin != "first"]
         within_a_step = planner.strategy.in_steps and n <= len(waiting) < len(cached.plan)
-        state = self.state(record) if planner.started(record) and not within_a_step else None
+        state = self.state(record) if planner.first.done(record) and not within_a_step else None
         with one_thread(), self._working("choosing runs"):
             cached.plan, cached.first_id = planner.extend(waiting, max(n, planned), record, state), len(record.entries)
         self.save()  # first, so that a crash cannot split the plan
@@ -99,6 +103,7 @@ class Updater:
         stale = max((i + 1 for i, one in enumerate(checkpoints) if one.key != self._cache.key), default=0)
         emulators = len(group_conditions(record.interface, record.succeeded))
         replayed = confirming_runs(len(record.space.parameters.names), emulators) + 3
+        replayed += sum(entry.purpose is not None for entry in record.entries[-3 * replayed :])  # they confirm nothing
         earlier = list(dict.fromkeys(one.step for one in checkpoints[:stale]))[-replayed:]
         return tuple(dict.fromkeys([*earlier, *(one.step for one in checkpoints[stale:])]))
 

@@ -58,7 +58,9 @@ def _new(campaign: Campaign, n: int | None, budget: float | None, stop_early: bo
     if left is not None and left <= 0:
         waiting = f", {len(campaign.pending)} of them pending" if campaign.pending else ""
         return [], f"The budget of {budget} runs has been asked for{waiting}. To go on, raise it."
-    usual = left if fixed and left else planner.batch_size(record, campaign._batch_size * planner.unit, sys.maxsize)
+    usual = (
+        left if fixed and left else planner.batch_size(record, campaign._batch_size * planner.first.unit, sys.maxsize)
+    )
     size = usual if n is None else count("--count", n)
     runs = campaign._asked(size if left is None else min(size, left), math.inf if budget is None else budget)
     return runs, "The next run would pass the budget; or every possible one has been asked for."

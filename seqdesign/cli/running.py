@@ -17,6 +17,7 @@ from seqdesign.cli.reply import Exit, Reply
 from seqdesign.errors import InputError, SimulatorError
 from seqdesign.execution.outcome import Outcome
 from seqdesign.execution.signals import terminable
+from seqdesign.parameters.guesses import completed
 from seqdesign.problem.description import described
 from seqdesign.progress import working
 
@@ -31,15 +32,20 @@ def check(path: Path, trial: bool) -> Reply:
     if section.budget is not None:
         campaign._checked(section.budget)
     planner, simulator = campaign._updater.planner, campaign._execution.simulator
-    record = campaign._store.record
+    record, window = campaign._store.record, planner.task.window
     lines = dict(described(project.problem)) | {
         "runs made by": project.settings.simulator.function or (repr(simulator) if simulator else "ask and tell"),
-        "criterion": f"{planner.strategy.name}, after a first design of {planner.first_size(record)} runs",
+        "criterion": f"{planner.strategy.name}, after a first design of {planner.first.size(record)} runs",
         "budget": "not stated"
         if section.budget is None
         else f"{section.budget} runs{' of the last level' * bool(record.space.fidelity)}",
         "results": f"{project.directory} ({len(campaign.runs)} runs so far)",
     }
+    for number, guess in enumerate(completed(window.guesses, window.prior), 1):
+        values = (f"{name} = {value:g}" for name, value in zip(window.prior.names, guess, strict=True))
+        lines["start" if len(window.guesses) == 1 else f"start {number}"] = ", ".join(values)
+    if window.described and record.space.measured:
+        lines["window, at first"] = window.described
     if (cluster := project.cluster()) is not None:
         lines["cluster"] = ", ".join(f"{key} = {value}" for key, value in cluster.items())
     if trial:

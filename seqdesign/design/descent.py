@@ -28,7 +28,7 @@ def step(state: DesignState, misfits: Misfits, variance_inflation: float) -> Arr
     A draw from the posterior lies about p above the least sum of squares, so a smaller improvement is not worth a step.
     `variance_inflation` multiplies the emulator's variance, so that steps shorten after surprises.
     """
-    surrogate, rng, parameters = state.surrogate, state.rng, state.space.parameters
+    surrogate, rng, parameters, failures = state.surrogate, state.rng, state.space.parameters, state.failures
     scale, p, (low, high) = parameters.scale, len(parameters.names), parameters.scale.to_unit(parameters.inner)
     squares, least = LeastSquares.under(LogPosterior(surrogate), surrogate.typical), float(misfits.expected.min())
     seed = int(rng.integers(2**31))
@@ -36,9 +36,8 @@ def step(state: DesignState, misfits: Misfits, variance_inflation: float) -> Arr
 
     def score(u: Array) -> Array:
         theta = parameters.interior_at(u)
-        return np.where(
-            parameters.feasible(theta) & ~state.failures.at(theta), scored(improvement.guide, theta), -np.inf
-        )
+        allowed = parameters.feasible(theta) & ~failures.at(theta) & failures.safe(theta)
+        return np.where(allowed, scored(improvement.guide, theta), -np.inf)
 
     best, *others = scale.to_unit(misfits.theta[np.argsort(misfits.expected)])
     path, _, curvature = squares.path(np.vstack([best, *rng.permutation(others)[: STARTS - 1]]), 8, cautious=True)

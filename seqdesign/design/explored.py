@@ -12,6 +12,8 @@ from seqdesign.surrogate.misfits import Misfits
 
 # Why the search made a run. The journal keeps these words. A descent's number follows its word, as in "descent 2".
 GAP, MIRROR, MINIMUM, DESCENT = "gap", "mirror", "minimum", "descent"
+# The criterion's own runs; and all the rest, such as the first design.
+OWN, OTHER = "own", "other"
 
 
 class Trials(NamedTuple):
@@ -43,13 +45,13 @@ class Trials(NamedTuple):
 class Explored:
     """The θ of every run that has ended or is pending, in order, with its purpose.
 
-    The purpose is empty unless the search made the run. It is also empty if the prior has changed since, because a
-    search under another prior says too little about this one.
+    A run of the search counts as `OTHER` if the prior has changed since. A search under another prior says too little
+    about this one.
     """
 
     theta: Array  # (N, p)
     purposes: tuple[str, ...]
-    # Runs that are under way together cannot learn from each other. So the k-th of them counts for 1 / k of a run.
+    # Runs that are under way together cannot learn from each other. So the k-th of them counts for 1 / √k of a run.
     worth: Array
     ended: Mask
 
@@ -64,7 +66,8 @@ class Explored:
         """What was found at each of those places."""
         rows = self._firsts(purpose)
         squares = np.append(misfits.expected, np.inf)[find_rows(self.theta[rows], misfits.theta)]
-        return Trials(squares, self.worth[rows], self.ended[rows])
+        worth = np.ones(len(rows)) if purpose == MIRROR else self.worth[rows]  # each tests a symmetry of its own
+        return Trials(squares, worth, self.ended[rows])
 
     def since(self, theta: Array) -> Explored:
         """The runs from the first that was at any of these θ."""
@@ -74,6 +77,11 @@ class Explored:
     def _firsts(self, *purposes: str) -> Index:
         rows = np.flatnonzero(self.made_for(*purposes))
         return rows[np.sort(np.unique(self.theta[rows], axis=0, return_index=True)[1])]
+
+    @property
+    def searched(self) -> int:
+        """How many runs the search has made."""
+        return int((~self.made_for(OWN, OTHER)).sum())
 
     @property
     def descents(self) -> list[str]:

@@ -13,11 +13,12 @@ from functools import cached_property
 import numpy as np
 
 from seqdesign.design import descent
-from seqdesign.design.explored import DESCENT, GAP, Explored
+from seqdesign.design.explored import DESCENT, GAP, OWN, Explored
 from seqdesign.design.first import on_conditions
 from seqdesign.design.hypercube import spread_rows
 from seqdesign.design.policy import runs_at
 from seqdesign.design.state import DesignState
+from seqdesign.design.steering import steered
 from seqdesign.numerics.arrays import Array, Index, Mask, find_rows
 from seqdesign.numerics.tensors import tensor
 from seqdesign.surrogate.emulated import Emulated
@@ -26,6 +27,7 @@ from seqdesign.surrogate.misfits import Misfits
 AGREEING = 3  # descents that must end at a poor fit, the campaign's own among them
 # A share of the sum of squares. A descent that gains less has stalled, and two fits that differ by less are the same.
 SLIGHT = 0.15
+CLOSE = 0.1  # of each parameter's range
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,9 @@ class Descents:
     @cached_property
     def agreeing(self) -> int:
         """How many have reached the best fit."""
-        return sum(self._reached_the_best(purpose) for purpose in ("", *self.explored.descents))
+        added = self.explored.descents
+        own = set(self.explored.purposes).difference(added)
+        return self._reached_the_best(*own) + sum(map(self._reached_the_best, added))
 
     @property
     def agree(self) -> bool:
@@ -51,14 +55,14 @@ class Descents:
 
     @property
     def due(self) -> bool:
-        """Whether the next run should be of a descent, although the campaign's own has not ended.
+        """Whether the next run should be the search's, although the campaign's own descent has not ended.
 
         Its own must have stalled for twice as long as the others may. It still gets half of the runs, since it alone
         learns from them all.
         """
-        explored, own = self.explored, self.explored.trials(self.misfits, "")
-        stalled = len(own.squares) > 4 * self._patience and own.stalled(2 * self._patience, SLIGHT)
-        return stalled and explored.made_for(*explored.descents).sum() < explored.made_for("").sum()
+        explored = self.explored
+        stalled = explored.trials(self.misfits, OWN).stalled(2 * self._patience, SLIGHT)
+        return stalled and explored.searched < explored.made_for(OWN).sum()
 
     def step(self, state: DesignState) -> tuple[Array, str]:
         """The next runs of the latest descent, or the first of a new one; and their purpose."""
@@ -69,11 +73,14 @@ class Descents:
         if len(points := self._step(purposes, state)):
             return points, purposes[-1]
         # There are too few runs to start from.
-        return on_conditions(state.space, len(self.surrogate.emulators), state.made, state.rng), GAP
+        space, no_guesses = state.space, state.draws[:0]
+        points = on_conditions(space, len(self.surrogate.emulators), state.made, state.rng)
+        return steered(points, space, no_guesses, state.failures, state.made, state.rng), GAP
 
     @property
     def _patience(self) -> int:
-        return max(len(self.surrogate.space.parameters.names), 4)
+        """In steps. A step tells less if it gives one value of many."""
+        return max(len(self.surrogate.space.parameters.names), 4) * (1 if self.surrogate.by_single_conditions else 2)
 
     def _rows(self, *purposes: str) -> Index:
         """The rows of the misfits at the θ that were run for these purposes."""
@@ -85,23 +92,24 @@ class Descents:
         agrees = self.agreeing > 1 and self._reached_the_best(purpose)
         return agrees or self.explored.trials(self.misfits, purpose).stalled(self._patience, SLIGHT)
 
-    def _reached_the_best(self, purpose: str) -> bool:
+    def _reached_the_best(self, *purposes: str) -> bool:
         """Whether the descent's least sum of squares comes with about the same values as the least of all.
 
-        The difference must be slight beside the misfit. It must also be slight beside the variation of those values,
-        since all curves that are nearly flat look alike.
+        The difference must be slight beside the misfit. But all curves that are nearly flat look alike. So unless the
+        two lie close together, it must also be slight beside the variation of those values.
         """
         misfits, errors = self.misfits, self.surrogate.errors(self.surrogate.typical[None], compact=False)
-        if not len(rows := self._rows(purpose)):
+        if not len(rows := self._rows(*purposes)):
             return False
         pair = [misfits.expected.argmin(), rows[misfits.expected[rows].argmin()]]
+        gaps = np.ptp(self.surrogate.space.parameters.scale.to_unit(misfits.theta[pair]), axis=0)
         difference = variation = 0.0
         for name, values in misfits.values.items():
             flat = np.full_like(values[:1], values[pair[0]].mean())
             best, own, level = errors[name].compare(tensor(np.vstack([values[pair], flat]))).white
             difference += float((own - best).square().sum())
             variation += float((level - best).square().sum()) if len(best) > 1 else np.inf
-        return bool(difference <= SLIGHT * min(misfits.expected.min(), variation))
+        return bool(difference <= SLIGHT * min(misfits.expected.min(), np.inf if gaps.max() < CLOSE else variation))
 
     def _step(self, purposes: list[str], state: DesignState) -> Array:
         """The next runs of the last of these descents. There are none if it promises no gain."""
@@ -123,7 +131,10 @@ class Descents:
         points, space = self.surrogate.runs.points, self.surrogate.space
         squares = self.misfits.expected[find_rows(space.theta(points), self.misfits.theta)]
         free = find_rows(space.theta(points), self.explored.places(*purposes)) < 0
-        free &= ~self.surrogate.runs.aimed & (squares > (1 + 2 * SLIGHT) * squares.min())
+        free &= ~self.surrogate.runs.aimed
+        # A run that is all but at the best fit would prove nothing. A gross misfit may dwarf all differences.
+        excess = squares - squares.min()
+        free &= excess > 2 * SLIGHT * min(squares.min(), np.median(excess[free]) if free.any() else 0.0)
         kept = np.zeros(len(points), bool)
         for group in (one.group for one in self.surrogate.emulators):
             rows = np.flatnonzero(group.holds(points) & free)

@@ -85,7 +85,8 @@ def worth_of(score: Score, state: DesignState, points: Array) -> Array:
     lowest = np.finfo(float).min
     with np.errstate(invalid="ignore"):
         values = np.fmax(scored(score, points) * state.levels.worth(points), lowest / 2)
-    values = np.where(state.failures.at_points(points), lowest, values)
+    unsafe = state.cautious & ~state.failures.safe(state.space.theta(points))
+    values = np.where(state.failures.at_points(points), lowest, np.where(unsafe, lowest / 2, values))
     return np.where(state.space.feasible(points, state.made), values, -np.inf)
 
 

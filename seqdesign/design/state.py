@@ -46,6 +46,7 @@ class DesignState:
         rng: The only source of randomness that a criterion should use, so that a seed fixes the campaign.
         levels: The fidelity levels that a run may be made at, with their costs and where they fail.
         knowledge: None without measurements.
+        cautious: Whether runs are to keep to the successes' trust regions, where the simulator fails in a region.
     """
 
     problem: Any
@@ -57,6 +58,7 @@ class DesignState:
     rng: np.random.Generator
     levels: Levels
     knowledge: Knowledge | None
+    cautious: bool = False
 
     @property
     def space(self) -> DesignSpace:

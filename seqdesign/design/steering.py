@@ -10,7 +10,6 @@ from seqdesign.simulator.design_space import DesignSpace
 from seqdesign.surrogate.failures import Failures
 
 NEAR_A_GUESS = 0.1  # how far the first design reaches from a guess, as a share of each parameter's range
-SAFE = 0.6  # a run should be nearer to a success than this share of its distance from any failure
 CANDIDATES = 1000
 
 
@@ -32,7 +31,7 @@ def steered(
     else:
         steps = unit(prior.draw(CANDIDATES, rng)) - anchors
     theta = prior.interior_at(anchors + steps * (rng.random((CANDIDATES, 1)) if len(failures.failed) else 1.0))
-    theta = theta[prior.feasible(theta) & failures.safe(theta, SAFE)]
+    theta = theta[prior.feasible(theta) & failures.safe(theta, by_chance_too=True)]
     distinct, which = distinct_rows(space.theta(points))
     if len(np.unique(theta, axis=0)) < len(distinct):
         return points

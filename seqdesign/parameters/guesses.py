@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import math
 import numbers
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from seqdesign.errors import InputError, listed, suggestion
+from seqdesign.errors import InputError, InputWarning, listed, suggestion
 from seqdesign.numerics.arrays import Array
 from seqdesign.parameters.space import ParameterSpace
+
+VAST = 1e7  # the width of bounds that no campaign could search without a guess; over the lower one, if that is positive
 
 
 def read_guesses(start: Any, prior: ParameterSpace) -> Array:
@@ -26,6 +29,14 @@ def read_guesses(start: Any, prior: ParameterSpace) -> Array:
             values = ", ".join(f"{name} = {value:g}" for name, value in zip(prior.names, theta, strict=True))
             omitted = " Parameters that it omits are at their prior medians." * bool(np.isnan(stated).any())
             raise InputError(f"start has {values}, which the constraints or the prior rule out.{omitted}")
+    for j in np.flatnonzero(np.isnan(rows).all(0)).tolist() if len(rows) else ():
+        if prior.is_only_bounds(j) and prior.high[j] - prior.low[j] > VAST * (prior.low[j] if prior.low[j] > 0 else 1):
+            warnings.warn(
+                f'start omits "{prior.names[j]}", whose bounds ({prior.low[j]:g}, {prior.high[j]:g}) are very wide. '
+                "Give it a guess too, or narrower bounds; otherwise the campaign may never find a fit.",
+                InputWarning,
+                stacklevel=3,
+            )
     return rows
 
 

@@ -22,10 +22,12 @@ PRESSING = 0.01  # the share of the draws that may lie there
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """Attributes:
-    prior: The whole prior.
-    guesses: (k, p), with NaN where a guess omits a parameter.
-    growths: How often the lower and the upper edge (2, p) have been moved out.
+    """A window about the user's guesses.
+
+    Attributes:
+        prior: The whole prior.
+        guesses: (k, p), with NaN where a guess omits a parameter.
+        growths: How often the lower and the upper edge (2, p) have been moved out.
     """
 
     prior: ParameterSpace
@@ -46,6 +48,12 @@ class Window:
     def edges(self) -> Mask:
         """Which lower and upper ends (2, p) of the window lie inside the bounds."""
         return np.array([self.space.low > self.prior.low, self.space.high < self.prior.high])
+
+    @property
+    def described(self) -> str:
+        """The ranges that differ from their bounds, by name. It is empty if none does."""
+        ranges = zip(self.space.names, self.space.low, self.space.high, np.logical_or(*self.edges), strict=True)
+        return ", ".join(f'"{name}" from {low:.3g} to {high:.3g}' for name, low, high, cut in ranges if cut)
 
     def grown_for(self, theta: Array) -> Window:
         """This window, with each edge moved out that the draws (N, p) press on. If there is none, it is this one."""

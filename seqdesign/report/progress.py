@@ -81,6 +81,7 @@ def design(result: Result) -> Figure:
     entries = record.having("ok", "failed")
     points, order, names = record.points(entries), np.array([entry.id for entry in entries]), problem.arguments
     failed = np.array([entry.status == "failed" for entry in entries])
+    searching = np.array([entry.purpose is not None for entry in entries])
     columns = dict(zip(names, points.T, strict=True)) | {"run_id": order}
     pairs = list(itertools.combinations(names, 2)) if 1 < len(names) <= 4 else [("run_id", name) for name in names]
     figure, all_axes = panels(len(pairs), size=(3.0, 2.6 if len(pairs) <= 6 else 2.0))
@@ -95,6 +96,9 @@ def design(result: Result) -> Figure:
             linewidths=0.3,
             vmin=0,
         )
+        if searching.any():
+            x, y = columns[a][searching], columns[b][searching]
+            axes.plot(x, y, "o", color=ORANGE, markersize=9, markerfacecolor="none", label="search for other fits")
         if failed.any():
             axes.plot(columns[a][failed], columns[b][failed], "x", color=RED, label="failed")
         axes.set(xlabel="run" if a == "run_id" else plain(a), ylabel=plain(b, 18))
@@ -104,6 +108,6 @@ def design(result: Result) -> Figure:
                 axis.set_ticks(range(len(problem.levels[name])), [plain(label, 12) for label in problem.levels[name]])
     if pairs[0][0] != "run_id":
         figure.colorbar(dots, ax=all_axes, label="run", ticks=MaxNLocator(5, integer=True), aspect=30)
-    if failed.any():
+    if failed.any() or searching.any():
         legend(figure)
     return figure

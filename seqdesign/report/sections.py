@@ -116,9 +116,10 @@ def _of_the_campaign(result: Result) -> Iterator[Section]:
         "How much the emulator's error could still change the likelihood, and how far each batch moved the "
         "posterior, as a Kullback–Leibler (KL) divergence. Both must stay under the dashed line."
     )
+    jumps = " A median may jump from one mode to another." * (len(result._modes) > 1)
     plots = [
         Plot(partial(progress.convergence, result), caption),
-        Plot(partial(progress.estimates, result), "Each estimate and its 90% interval, as the runs came in."),
+        Plot(partial(progress.estimates, result), f"Each estimate and its 90% interval, as the runs came in.{jumps}"),
     ]
     yield Section("Convergence", plots=plots)
     yield Section("The search for other fits", result._search_account)
@@ -164,6 +165,8 @@ def _next(result: Calibration) -> Section:
     about.append(
         "The table says how much narrower each interval should then become. Only inputs like those measured were tried."
     )
+    if len(result._modes) > 1:
+        about.append("These are the overall intervals, which narrow only if a measurement can tell between the modes.")
     rows = [["parameter", *(f"narrower, by {one.layout.output}" for one in found)]]
     rows += [
         [name, *(f"{1 - one.found.narrowing[j]:.0%}" for one in found)] for j, name in enumerate(problem.parameters)

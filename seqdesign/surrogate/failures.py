@@ -19,6 +19,7 @@ from seqdesign.simulator.design_space import DesignSpace
 
 ASIDE = 0.03  # the weight of the other directions, in a metric that follows one
 NEIGHBOURS = 4
+REACH = 0.6  # of a success's trust region, as a share of its distance from the nearest failure
 FEWEST = 3  # failures that can make a region by lying together
 # A direction is believed when chance would separate the failures as well along any of those tried less often than this.
 COINCIDENCE = 0.02
@@ -46,13 +47,16 @@ class Failures:
         bad, good = self._distances(particles)
         return bad < 3 * good
 
-    def safe(self, theta: Array, share: float) -> Mask:
-        """Whether each θ is nearer to a success than this share of its distance from any failure, by chance or not."""
-        unit, space = self.space.parameters.scale.to_unit, self.space
-        bad, good = (
-            cdist(unit(theta), unit(space.theta(runs))).min(1, initial=np.inf) for runs in (self.failed, self.succeeded)
-        )
-        return (good <= share * bad) | np.isinf(good)
+    def safe(self, theta: Array, by_chance_too: bool = False) -> Mask:
+        """Whether each θ lies in a success's trust region, which reaches part of the way to the nearest failure.
+
+        Usually only the failures of a region count.
+        """
+        failed, unit = self.failed if by_chance_too else self._in_theta[0], self.space.parameters.scale.to_unit
+        if not len(failed) or not len(self.succeeded):
+            return np.ones(len(theta), bool)
+        good, bad = (unit(self.space.theta(points)) for points in (self.succeeded, failed))
+        return np.logical_or.reduce(cdist(unit(theta), good) <= REACH * cdist(good, bad).min(1), axis=1)
 
     def at_points(self, points: Array) -> Mask:
         """The same as `at` for whole points (N, d + p), which may also fail for their inputs."""

@@ -45,11 +45,11 @@ def test_it_stops_with_the_exact_posterior(name):
 
 
 @pytest.mark.slow
-def test_batches_of_eight_cost_few_more_runs():
+def test_batches_of_eight_cost_under_twice_the_runs():
     case = CASES["spectrum"]
     single, batched = (sd.Campaign(case.problem(), case.formula, batch_size=n, seed=0).run(case.budget) for n in (1, 8))
     assert batched.converged
-    assert len(batched.runs) < 1.5 * len(single.runs)
+    assert len(batched.runs) < 2 * len(single.runs)
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -76,6 +76,13 @@ def test_a_guess_that_is_added_later_is_run_next_and_only_once(tmp_path):
         assert np.flatnonzero(runs["size"] == 2).tolist() == [7]
 
 
+def test_a_guess_is_run_even_after_the_campaign_has_converged(line, tmp_path):
+    before = sd.Campaign(*line[:2], directory=tmp_path, seed=0).run(30)
+    after = sd.Campaign(*line[:2], directory=tmp_path, start={"a": 3, "b": 0}).run(30)
+    assert before.converged
+    assert after.runs.a[len(before.runs)] == 3
+
+
 def test_a_guess_is_no_part_of_the_prior(exact):
     result = sd.Campaign(stated({"size": (1, 6), "rate": (0.1, 3)}), decay, start={"size": 6, "rate": 3}, seed=0).run(
         60
@@ -98,6 +105,11 @@ def test_very_wide_bounds_are_workable_from_a_guess(priors, start, exact, tmp_pa
     assert gaussian_kl(result.posterior._draws, exact) < 0.1
     assert "kept to a window" in result.summary().opening[-1]
     assert sd.Campaign(stated(priors), start=start, directory=tmp_path).result().estimate == result.estimate
+
+
+def test_a_guess_that_omits_a_parameter_with_very_wide_bounds_is_warned_of():
+    with pytest.warns(sd.InputWarning, match='start omits "rate"'):
+        sd.Campaign(stated({"size": (0, 1e10), "rate": (0, 1e10)}), start={"size": 2})
 
 
 def test_from_a_guess_that_runs_few_runs_are_lost():

@@ -7,7 +7,7 @@ import pytest
 
 import seqdesign as sd
 from seqdesign.campaign import calibrating
-from seqdesign.design import descent, exploration, policy, restarts
+from seqdesign.design import descent, exploration, places, policy, restarts
 from seqdesign.design.explored import Trials
 from simulators import awkward
 from simulators.larger import CASES
@@ -41,7 +41,7 @@ def negative(result):
 def switch_off(monkeypatch, *devices):
     for name in devices:
         if name == "gaps":
-            monkeypatch.setattr(exploration, "WIDEST_GAP", 1.0)
+            monkeypatch.setattr(places, "GAPS", (1.0, 1.0))
         else:
             monkeypatch.setattr(exploration, name, lambda *given, name=name: [] if "symm" in name else NOWHERE)
 
@@ -93,7 +93,7 @@ def test_a_search_is_not_made_again_for_other_noise(tmp_path):
     again = sd.Campaign(curve({"a": (0, 4)}, cosine, [1.1], 0.03), cosine, directory=tmp_path).run(40)
     assert again.converged
     assert again._inference.search.explored.purposes[: len(first.runs)] == first._inference.search.explored.purposes
-    assert any(first._inference.search.explored.purposes)
+    assert first._inference.search.explored.searched
 
 
 def test_a_wide_stretch_of_the_prior_does_not_go_without_a_run(monkeypatch):
@@ -110,6 +110,34 @@ def test_a_wide_stretch_of_the_prior_does_not_go_without_a_run(monkeypatch):
     assert far() == pytest.approx(1 / 3.52, abs=0.07)
     switch_off(monkeypatch, "gaps")
     assert far() == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_gaps_are_narrower_in_a_parameter_that_the_simulator_varies_fast_with(seed):
+    """Sampled at whole times, the frequencies 1, 2π − 1 and 2π + 1 look the same."""
+    t = np.arange(1.0, 13.0)
+
+    def simulator(t, frequency, size):
+        return size * np.cos(frequency * t) * np.exp(-t / 5)
+
+    field = {"t": t, "y": simulator(t, 1, 1)}
+    problem = sd.Problem(
+        {"frequency": (0, 9), "size": (0.2, 2)}, field=field, inputs="t", outputs="y", curve="t", noise=0.05
+    )
+    result = sd.Campaign(problem, simulator, seed=seed).run(120)
+    shares = np.histogram(result.posterior._draws[:, 0], [0, np.pi, 2 * np.pi, 9])[0] / len(result.posterior._draws)
+    assert result.converged
+    assert shares == pytest.approx([1 / 3] * 3, abs=0.07)
+
+
+@pytest.mark.usefixtures("rough")
+def test_measurements_in_the_wrong_units_end_at_a_bound_with_a_warning():
+    field = {"t": T, "y": 3000 * np.exp(-0.4 * T)}
+    problem = sd.Problem({"a": (0, 10), "k": (0, 2)}, field=field, inputs="t", outputs="y", curve="t", noise=50)
+    result = sd.Campaign(problem, lambda t, a, k: a * np.exp(-k * t), seed=0).run(70)
+    assert result.converged
+    assert '"a" presses on its upper prior bound' in result.warnings[0]
 
 
 def test_the_least_implausible_places_hold_a_mode_that_the_emulator_does_not_hint_at(monkeypatch):

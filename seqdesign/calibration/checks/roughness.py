@@ -16,25 +16,26 @@ DRAWS = 100
 def roughness(posterior: Posterior) -> Iterator[str]:
     """Outputs that are rough, with the size of that and its effect."""
     particles = posterior._particles[posterior._modes[0][:DRAWS]]
-    forecast = next(posterior._target.forecasts(particles))
+    forecast = next(posterior._target.forecasts(particles, compact=True))
     for name, covariance in forecast.roughness.items():
         misfit = forecast.errors[name].compare(forecast.outputs[name][0])
         covariance = covariance.scaled(misfit.slope)
-        shares = (covariance.diagonal() / misfit.noise.diagonal()).mean(0).numpy()
-        if shares.sum() < NOTICEABLE:
+        size = float((covariance.diagonal() / misfit.noise.diagonal()).mean(0).sum())
+        if size < NOTICEABLE:
             continue
         # The draws scatter as Σ + R allows. Measured against Σ alone, that scatter is larger by the widening.
         scatter = misfit.residual - misfit.residual.mean(0)
         smooth = float(misfit.noise.whiten(scatter[..., None]).square().sum())
         widening = np.sqrt(smooth / max(float(covariance.plus(misfit.noise).quadratic(scatter).sum()), 1e-300))
+        count = len(posterior._target.observations.field.outputs[name].mean)
         effect = (
-            f"It makes the intervals about {widening:.2g} times as wide, and more runs will not narrow them. To do so, "
-            "tighten the solver's tolerance or shorten its time step, and start a new campaign."
+            f"It makes the posterior about {widening:.2g} times as wide, on average over its directions. More runs "
+            "will not narrow that; tighten the solver's tolerance or shorten its time step, and start a new campaign."
             if widening > MATTERS
-            else "It is too small to matter."
+            else "It hardly widens the intervals."
         )
         yield (
             f'The simulator is rough: near the posterior, runs of "{name}" scatter about a smooth function of the '
-            f"parameters by {np.sqrt(shares.mean()):.2g} times the noise. This roughness is counted with the noise. "
-            f"{effect}"
+            f"parameters by {np.sqrt(size / count):.2g} times the noise. This roughness is counted with the noise. "
+            f"{effect} A solver's error may also have a smooth part, which no run can show."
         )
