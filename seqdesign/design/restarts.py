@@ -19,6 +19,7 @@ from seqdesign.design.hypercube import spread_rows
 from seqdesign.design.policy import runs_at
 from seqdesign.design.state import DesignState
 from seqdesign.design.steering import steered
+from seqdesign.emulator.focus import CLOSE
 from seqdesign.numerics.arrays import Array, Index, Mask, find_rows
 from seqdesign.numerics.tensors import tensor
 from seqdesign.surrogate.emulated import Emulated
@@ -27,7 +28,6 @@ from seqdesign.surrogate.misfits import Misfits
 AGREEING = 3  # descents that must end at a poor fit, the campaign's own among them
 # A share of the sum of squares. A descent that gains less has stalled, and two fits that differ by less are the same.
 SLIGHT = 0.15
-CLOSE = 0.1  # of each parameter's range
 
 
 @dataclass(frozen=True)
@@ -58,11 +58,11 @@ class Descents:
         """Whether the next run should be the search's, although the campaign's own descent has not ended.
 
         Its own must have stalled for twice as long as the others may. It still gets half of the runs, since it alone
-        learns from them all.
+        learns from them all. If a run gives one value of many, a stall says more of the emulator than of the fit.
         """
         explored = self.explored
         stalled = explored.trials(self.misfits, OWN).stalled(2 * self._patience, SLIGHT)
-        return stalled and explored.searched < explored.made_for(OWN).sum()
+        return stalled and self.surrogate.by_single_conditions and explored.searched < explored.made_for(OWN).sum()
 
     def step(self, state: DesignState) -> tuple[Array, str]:
         """The next runs of the latest descent, or the first of a new one; and their purpose."""

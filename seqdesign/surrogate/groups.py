@@ -184,7 +184,7 @@ class RunGroup:
             with_kernel(recipe, self.kernel),
             tuple(map(scale.axis, sloped)),
             tensor(slopes * scale.stretch(points[:, self.columns])[:, sloped, None]) if sloped else None,
-            Focus.of(self.squares, p, self.runs.aimed) if local and self.single_condition else None,
+            Focus.of(self.squares, u[:, -p:].numpy(), self.runs.aimed) if local and self.single_condition else None,
         )
 
     @cached_property
