@@ -119,6 +119,7 @@ def test_a_signal_keeps_what_finished_and_leaves_nothing_running(tmp_path, numbe
     try:
         until(lambda: list(tmp_path.glob("*.pid")))
         campaign = sd.Campaign(damblin.problem, damblin.simulator, directory=tmp_path)
+        until(lambda: len(campaign.runs) == 6)  # the first design is asked for as workers come free
         hung = int((campaign.runs.t > 12).sum())
         until(lambda: len(list(tmp_path.glob("*.pid"))) == len(campaign.pending) == hung)
         family = psutil.Process(driver.pid).children(recursive=True)

@@ -131,6 +131,7 @@ def test_gaps_are_narrower_in_a_parameter_that_the_simulator_varies_fast_with(se
     assert shares == pytest.approx([1 / 3] * 3, abs=0.07)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("rough")
 def test_measurements_in_the_wrong_units_end_at_a_bound_with_a_warning():
     field = {"t": T, "y": 3000 * np.exp(-0.4 * T)}
