@@ -39,7 +39,8 @@ def choose(state: DesignState) -> Array:
     if theta is not None and len(points := runs_at(theta, state)):
         return points
     support = _support(sample, state.rng, FRINGE if sample.error < sample.tolerance else 0.0)
-    return runs_about(support, replace(state, cautious=True), sample.target.temperature)
+    # A vague posterior reaches far into where the simulator may fail. A sharper one must be followed to its ends.
+    return runs_about(support, replace(state, cautious=sample.widening > VAGUE), sample.target.temperature)
 
 
 def _better_fit_is_likely(known: Knowledge) -> bool:

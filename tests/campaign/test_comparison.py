@@ -13,14 +13,14 @@ from simulators import damblin
 @pytest.mark.slow
 def test_the_table_holds_what_each_campaign_would_give_alone():
     exact = sd.calibrate(damblin.problem, damblin.simulator, seed=0, draws=1000)
-    found = sd.compare(damblin.problem, damblin.simulator, budget=30, seeds=[3], checkpoints=2, reference=exact)
+    found = sd.compare(damblin.problem, damblin.simulator, budget=50, seeds=[3], checkpoints=2, reference=exact)
     assert found.table[["criterion", "runs"]].to_numpy().tolist() == [
-        [name, runs] for name in ("information", "space-filling") for runs in (15, 30)
+        [name, runs] for name in ("information", "space-filling") for runs in (25, 50)
     ]
     for row in found.final.itertuples():
-        batch = 30 if row.criterion == "space-filling" else 1
+        batch = 50 if row.criterion == "space-filling" else 1
         alone = sd.Campaign(damblin.problem, damblin.simulator, criterion=row.criterion, batch_size=batch, seed=3)
-        draws = alone.run(30, stop_early=False).posterior._draws
+        draws = alone.run(50, stop_early=False).posterior._draws
         assert row.gaussian_kl == pytest.approx(gaussian_kl(draws, exact.posterior._draws))
     assert found.final.kl_to_reference[0] < 0.1 < found.final.kl_to_reference[1]
     assert "1 of 1" in found.summary()

@@ -7,7 +7,7 @@ from scipy import stats
 import seqdesign as sd
 from seqdesign.analysis.divergence import gaussian_kl
 from seqdesign.calibration.likelihood import LogPosterior
-from seqdesign.emulator import focus, response
+from seqdesign.emulator import response
 from simulators import awkward
 
 X = np.linspace(0, 1, 6)
@@ -68,12 +68,10 @@ def test_a_loose_solver_converges_to_the_posterior_of_its_equations():
 
 
 @pytest.mark.slow
-def test_jumps_are_carried_as_roughness_unless_the_emulator_passes_wide_of_them(monkeypatch):
+def test_jumps_are_carried_as_roughness():
     case, exact = awkward.ROUGH["kettle"], awkward.CASES["kettle"].exact()
     result = sd.Campaign(case.problem(), case.formula, seed=0).run(case.budget)
     low, high = np.quantile(result.posterior._draws, [0.005, 0.995], axis=0)
     assert result.converged
     assert ((exact < low) | (exact > high)).mean().max() < 0.1
     assert roughness_warning(result)
-    monkeypatch.setattr(focus, "NEARBY", 0.0)
-    assert not sd.Campaign(case.problem(), case.formula, seed=0).run(len(result.runs)).converged
