@@ -12,7 +12,7 @@ from seqdesign.parameters.window import Window
 def of_the_search(search: Search, modes: int) -> str:
     """What was tried and what was found, given how many `modes` the reported posterior has."""
     if search.unresolved is None and not search.explored.searched:
-        return "The search for other fits has not begun, because this one is not yet known well enough."
+        return "The search for other fits has not begun, because the posterior is not yet known well enough."
     tried = [f"{counted(runs, 'run')} {what}" for what, runs in evidence(search) if runs]
     found = "no other mode" if modes == 1 else f"{modes} modes"
     unfinished = search.unresolved != 0 or search.may_fit_better

@@ -54,7 +54,7 @@ class Calibrating:
         rng, last = stream(task.seed, "stage", len(runs)), previous.surrogate if previous else None
         typical = previous.typical if previous else None
         surrogate = Emulated.fit(record.interface, task.observations, runs, rng, task.method.kernel, typical, last)
-        misfits, explored = Misfits.of_the_runs(surrogate), record.explored(space.parameters)
+        misfits, explored = Misfits.of_the_runs(surrogate), record.explored()
 
         target = LogPosterior(surrogate, conditional=task.method.conditional, failures=record.failures)
         agreed = Descents(surrogate, misfits, explored).agree

@@ -89,9 +89,11 @@ class FirstDesign:
         size = int(min(self.strategy.first_size(space, bool(record.interface.grid.names)), space.size))
         if not space.measured or len(space.conditions) > 1 or not record.interface.grid.names:
             return size
-        slope, guesses = len(space.parameters.names) + 2, len(self._guesses(record))
+        for_a_slope = len(space.parameters.names) + 2
+        if guesses := len(self._guesses(record)):
+            return min(size, for_a_slope * guesses)
         failed = sum(entry.origin == "first" for entry in record.having("failed"))
-        return min(size, slope * guesses if guesses else slope if failed >= size else size)
+        return min(size, for_a_slope) if failed >= size else size
 
     def _guesses(self, record: Record) -> Array:
         """The user's guesses (k, p), but for those at which every run has failed."""

@@ -26,7 +26,7 @@ class Hindrance(enum.Enum):
 
     FLAT = "Check that the parameters reach the simulator, and that the right values are read."
     FAILURES = (
-        "Nearly all the latest runs have failed, so the best fit may lie where the simulator does. Mend it there, or "
+        "Nearly all the latest runs have failed, so the best fit may lie where the simulator fails. Mend it there, or "
         "narrow the bounds."
     )
     NO_AGREEMENT = (
@@ -75,7 +75,7 @@ def outlook(inference: Calibrating | Emulating, record: Record) -> Outlook:
 def _to_calibrate(inference: Calibrating) -> float:
     """The runs to bring the emulator's error down, then to look for other fits, and then to confirm the posterior.
 
-    The usual pace is that of the benchmarks: for each dimension, the square root of the e-folds that are left.
+    In the benchmarks, the first of these takes about √log(error / tolerance) runs for each dimension.
     """
     surrogate, progress, tolerance = inference.surrogate, inference.progress, inference.sample.tolerance
     emulators, p = len(surrogate.emulators), len(surrogate.space.parameters.names)

@@ -89,12 +89,12 @@ class Planner:
         design, inference = self._design_state(record, state, _points_of(plan, record.space), made), state.inference
         known, early = design.knowledge, self.strategy.searches_early
         if known is not None and isinstance(inference, Calibrating) and (early or inference.sample.settled):
-            search, prior = inference.search, design.space.parameters
+            search = inference.search
             if len(design.pending) or known.sample is not search.sample:
-                search = replace(search, sample=known.sample, explored=record.explored(prior, plan))
+                search = replace(search, sample=known.sample, explored=record.explored(plan))
             points, kind = search.step(design)
             if len(points := points[design.space.feasible(points, made)] if len(points) else points):
-                return points, Purpose(kind, prior.digest)
+                return points, Purpose(kind, design.space.parameters.digest)
         return self.strategy.choose(design), None
 
     def _design_state(self, record: Record, state: CampaignState, planned: Array, made: Array) -> DesignState:

@@ -174,12 +174,12 @@ class Record:
         points = [entry.point for entry in entries if entry.point is not None]
         return np.array(points).reshape(-1, len(self.space.arguments))
 
-    def explored(self, prior: ParameterSpace, planned: Sequence[Planned] | None = None) -> Explored:
+    def explored(self, planned: Sequence[Planned] | None = None) -> Explored:
         """The runs that have ended. Given `planned` runs, those and the pending ones count too."""
         entries = self.having("ok", "failed") if planned is None else self.having("ok", "failed", "pending")
         points = np.vstack([self.points(entries), *(one.point for one in planned or ())])
         runs: list[Entry | Planned] = [*entries, *(planned or ())]
-        purposes, kinds = [run.purpose for run in runs], tuple(_kind(run, prior) for run in runs)
+        purposes, kinds = [run.purpose for run in runs], tuple(_kind(run, self.space.parameters) for run in runs)
         alongside, ended = [entry.alongside for entry in entries], [entry.status != "pending" for entry in entries]
         for purpose in purposes[len(entries) :]:
             alongside.append(sum(one == purpose and not done for one, done in zip(purposes, ended, strict=False)))

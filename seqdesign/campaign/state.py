@@ -21,7 +21,7 @@ class CampaignState:
     """The runs that had ended at one moment, and what is derived from them.
 
     Attributes:
-        task: The campaign's, in the window that it has come to.
+        task: The campaign's task, with the window as it stands after these runs.
         inference: The emulators, any posterior, and the verdict.
         rows: The history, a row for each batch. It is for the user to read; no decision depends on it.
     """

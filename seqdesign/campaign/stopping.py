@@ -24,8 +24,8 @@ class Obstacle(enum.Enum):
         "simulator, or the wrong values are being read"
     )
     NO_FIT = (
-        "no run fits the measurements yet. The model is blamed only once {limit:g} independent descents end at the "
-        "same poor fit, and so far the count is {figure:g}"
+        "no run fits the measurements yet. A poor fit is accepted only when {limit:g} independent descents have "
+        "reached it, and so far {figure:g} of them did"
     )
     EMULATOR_ERROR = "the emulator is still unsure of the simulator where the posterior lies"
     UNCONFIRMED = "the posterior looks settled, but further runs have yet to confirm it"

@@ -51,7 +51,7 @@ class Descents:
 
     @property
     def agree(self) -> bool:
-        return self.agreeing >= AGREEING
+        return self.count >= AGREEING and self.agreeing >= AGREEING
 
     @property
     def due(self) -> bool:
@@ -79,7 +79,7 @@ class Descents:
 
     @property
     def _patience(self) -> int:
-        """In steps. A step tells less if it gives one value of many."""
+        """How many steps may pass without a gain. It is twice as many if the conditions share an emulator."""
         return max(len(self.surrogate.space.parameters.names), 4) * (1 if self.surrogate.by_single_conditions else 2)
 
     def _rows(self, *purposes: str) -> Index:

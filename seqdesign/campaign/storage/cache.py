@@ -141,7 +141,7 @@ def _state(plain: dict[str, Any], record: Record, task: Task) -> CampaignState:
         temperature, conditional = plain["likelihood"]
         target = LogPosterior(surrogate, temperature, conditional, failures=record.failures)
         sample = TemperedSample(target, Population(**plain["population"]), overconfidence(ratios))
-        search = Search(sample, Misfits.of_the_runs(surrogate), record.explored(target.parameters), task.seed)
+        search = Search(sample, Misfits.of_the_runs(surrogate), record.explored(), task.seed)
         inference = Calibrating(search, ratios, progress)
     return CampaignState(record, task, inference, tuple(plain["rows"]))
 
