@@ -134,11 +134,11 @@ class Posterior:
         with one_thread(), working("sampling the posterior", self._how.silent):
             if self._how.sampler == "metropolis":
                 return metropolis(target, size, rng)
-            few = _from_the_prior(target, size // (4 if target.surrogate.costly else 2), rng, guess)
+            few = from_the_prior(target, size // (4 if target.surrogate.costly else 2), rng, guess)
             return renew(target, few, size, rng, THOROUGH.final_autocorrelation), None
 
 
-def _from_the_prior(target: LogPosterior[Any], size: int, rng: np.random.Generator, guess: Array | None) -> Population:
+def from_the_prior(target: LogPosterior[Any], size: int, rng: np.random.Generator, guess: Array | None) -> Population:
     """At least that many draws that owe nothing to the guess but help in finding narrow modes."""
     observations, size = target.observations, max(size, 200, 40 * len(target.unknowns.names))
     if guess is None:

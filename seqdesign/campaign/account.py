@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from seqdesign.design.exploration import Search
-from seqdesign.design.explored import GAP, MINIMUM, MIRROR, OTHER, OWN
+from seqdesign.design.explored import BORDER, GAP, MINIMUM, MIRROR, OTHER, OWN
 from seqdesign.design.hypercube import spread_rows
 from seqdesign.errors import counted
 from seqdesign.parameters.window import Window
@@ -32,6 +32,7 @@ def evidence(search: Search) -> list[tuple[str, int]]:
     others = explored.theta[explored.made_for(OWN, OTHER, GAP) & prior.contains(explored.theta)]
     return [
         ("far apart", len(spread_rows(prior.cdf(others), len(others)))),
+        ("where the posterior meets the failures", int(explored.made_for(BORDER).sum())),
         ("at mirror images of the posterior", int(explored.made_for(MIRROR).sum())),
         ("at the likeliest other places", int(explored.made_for(MINIMUM).sum())),
         ("in descents from other starts", int(explored.made_for(*explored.descents).sum())),

@@ -11,11 +11,13 @@ from seqdesign.calibration.best_run import misfit_temperature, reset_inflated_no
 from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.calibration.method import Method, Solution, as_it_is
 from seqdesign.calibration.modes import find_modes
+from seqdesign.calibration.posterior import from_the_prior
 from seqdesign.calibration.tempering import VAGUE, TemperedSample, cautious_target, solve_temperature
 from seqdesign.campaign.record import Record
 from seqdesign.campaign.stopping import Obstacle, Progress, Verdict, confirming_runs, judge_posterior
 from seqdesign.campaign.task import Task
 from seqdesign.design.exploration import Search
+from seqdesign.design.places import among_failures
 from seqdesign.design.restarts import AGREEING, Descents
 from seqdesign.design.state import Knowledge
 from seqdesign.numerics.arrays import Array
@@ -50,7 +52,7 @@ class Calibrating:
         cls, record: Record, new: Runs, ratios: tuple[float, ...], task: Task, previous: Calibrating | None
     ) -> Calibrating:
         """From the record, whose `new` runs came after `previous`. That gives the warm starts."""
-        runs, space = record.succeeded, record.space
+        runs = record.succeeded
         rng, last = stream(task.seed, "stage", len(runs)), previous.surrogate if previous else None
         typical = previous.typical if previous else None
         surrogate = Emulated.fit(record.interface, task.observations, runs, rng, task.method.kernel, typical, last)
@@ -60,8 +62,20 @@ class Calibrating:
         agreed = Descents(surrogate, misfits, explored).agree
         least_start = 1.0 if agreed else misfit_temperature(surrogate, misfits)
         sample = _posterior(target, least_start, overconfidence(ratios), previous, rng)
-        search = Search(sample, misfits, explored, task.seed)
+        inference = cls._following(previous, new, Search(sample, misfits, explored, task.seed), ratios)
+        # A sample that is carried from batch to batch creeps along a curved ridge, and may not have reached its ends.
+        if inference.verdict.converged:
+            fresh = _afresh(sample, rng)
+            if not fresh.settled or len(among_failures(fresh)):
+                return cls._following(previous, new, replace(inference.search, sample=fresh), ratios)
+        return inference
 
+    @classmethod
+    def _following(
+        cls, previous: Calibrating | None, new: Runs, search: Search, ratios: tuple[float, ...]
+    ) -> Calibrating:
+        """With the progress that the `new` runs have made."""
+        sample, space = search.sample, search.sample.target.surrogate.space
         change = _change(sample, previous.sample) if previous else np.nan
         checks = int((space.at_last_level(new.points) & sample.near(space.theta(new.points))).sum())
         batch = Progress(len(new) - int(new.searching.sum()), sample.error, change, search.unresolved, checks)
@@ -191,6 +205,12 @@ def _sampled(
     modes = find_modes(target, starts, start.points, steps=6)
     moved = reweight_and_move(target, start, rng, QUICK, modes)
     return moved or temper(target, size, rng, QUICK, proposal(start.points, rng, modes))
+
+
+def _afresh(sample: TemperedSample, rng: np.random.Generator) -> TemperedSample:
+    """The same posterior, sampled in the way that the reported one is."""
+    points = sample.population.points
+    return replace(sample, population=from_the_prior(sample.target, len(points), rng, points))
 
 
 def _change(new: TemperedSample, old: TemperedSample) -> float:

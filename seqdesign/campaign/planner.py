@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -91,7 +91,7 @@ class Planner:
         if known is not None and isinstance(inference, Calibrating) and (early or inference.sample.settled):
             search = inference.search
             if len(design.pending) or known.sample is not search.sample:
-                search = replace(search, sample=known.sample, explored=record.explored(plan))
+                search = search.for_design(known.sample, record.explored(plan))
             points, kind = search.step(design)
             if len(points := points[design.space.feasible(points, made)] if len(points) else points):
                 return points, Purpose(kind, design.space.parameters.digest)

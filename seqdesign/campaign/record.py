@@ -71,10 +71,6 @@ class Entry:
     alongside: int = 0  # how many runs with the same purpose were pending when it was asked for
 
     @property
-    def role(self) -> Role:
-        return Role.SEARCHING if self.purpose else Role.AIMED if self.origin == "chosen" else Role.DESIGN
-
-    @property
     def waiting(self) -> bool:
         return self.status == "pending" and not self.barred
 
@@ -224,7 +220,7 @@ class Record:
     def runs(self, entries: list[Entry]) -> Runs:
         shape = len(entries), len(self.interface.returned), len(self.interface.grid)
         values = np.array([entry.values for entry in entries]).reshape(shape)
-        return Runs(self.points(entries), values, np.array([entry.role for entry in entries], np.intp))
+        return Runs(self.points(entries), values, np.array([_role(entry) for entry in entries], np.intp))
 
     def frame(self, entries: Iterable[Entry] | None = None) -> pd.DataFrame:
         """A row a run. A curve is an array in its cell."""
@@ -238,8 +234,12 @@ class Record:
         return pd.DataFrame(rows, columns=["run_id", "run_status", "run_seconds", *names, "run_reason"])
 
 
+def _role(run: Entry | Planned) -> Role:
+    return Role.SEARCHING if run.purpose else Role.AIMED if run.origin == "chosen" else Role.DESIGN
+
+
 def _kind(run: Entry | Planned, prior: ParameterSpace) -> str:
     """A run's purpose, as the search under this prior sees it."""
-    if run.purpose is None:
-        return OWN if run.origin == "chosen" else OTHER
-    return run.purpose.kind if run.purpose.prior == prior.digest else OTHER
+    if run.purpose and run.purpose.prior == prior.digest:
+        return run.purpose.kind
+    return OWN if _role(run) is Role.AIMED else OTHER

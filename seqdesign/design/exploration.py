@@ -2,9 +2,10 @@
 
 It starts once the posterior is known, and it tries these places in turn:
 
-1. Gaps: wide stretches of a parameter's prior in which no run lies.
-2. The mirror images of the posterior, under symmetries that the runs suggest.
-3. The other minima of the emulator's sum of squares, where the emulator is unsure.
+1. The part of the posterior that lies where the simulator is presumed to fail.
+2. Gaps: wide stretches of a parameter's prior in which no run lies.
+3. The mirror images of the posterior, under symmetries that the runs suggest.
+4. The other minima of the emulator's sum of squares, where the emulator is unsure.
 
 No budget could rule out every such place in many dimensions. So the search gives up a kind of place after several of
 its own runs have found nothing there. Other runs never count toward that. While the best fit is poor, it
@@ -14,7 +15,7 @@ tries only the other minima, and then independent descents (`restarts`).
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,8 +24,8 @@ from scipy import stats
 
 from seqdesign.calibration.best_run import BestRun, fits_well
 from seqdesign.calibration.tempering import VAGUE, TemperedSample
-from seqdesign.design.explored import GAP, MINIMUM, MIRROR, Explored
-from seqdesign.design.places import SD_INFLATION, could_match, in_gaps, least_implausible, other_minima
+from seqdesign.design.explored import BORDER, GAP, MINIMUM, MIRROR, Explored
+from seqdesign.design.places import among_failures, could_match, in_gaps, least_implausible, other_minima, unknown
 from seqdesign.design.policy import runs_about, runs_at
 from seqdesign.design.restarts import SLIGHT, Descents
 from seqdesign.design.state import DesignState
@@ -36,6 +37,7 @@ from seqdesign.surrogate.misfits import Misfits
 
 IMAGES = 24  # particles of a mode that are mirrored
 MOST_SYMMETRIES = 30
+BORDER_FAILURES = 2  # runs that must fail in the posterior before it is believed to end there
 
 
 class Places(NamedTuple):
@@ -47,12 +49,21 @@ class Places(NamedTuple):
 
 @dataclass(frozen=True)
 class Search:
-    """What is left of the search, given a posterior and the runs. It draws from streams of the `seed`."""
+    """What is left of the search, given a posterior and the runs. It draws from streams of the `seed`.
+
+    Attributes:
+        original: If this search allows for pending runs and failures, the one that does not.
+    """
 
     sample: TemperedSample
     misfits: Misfits
     explored: Explored
     seed: int
+    original: Search | None = None
+
+    def for_design(self, sample: TemperedSample, explored: Explored) -> Search:
+        """The same search, given a sample that allows for pending runs and lies only where the simulator works."""
+        return replace(self, sample=sample, explored=explored, original=self)
 
     @property
     def unresolved(self) -> int | None:
@@ -79,8 +90,8 @@ class Search:
     @cached_property
     def places(self) -> Places:
         """The first kind of place that is left to try."""
-        kinds = (GAP, self._gaps), (MIRROR, self._mirror_images), (MINIMUM, self._other_minima)
-        for purpose, find in kinds:
+        kinds = {BORDER: self._border, GAP: self._gaps, MIRROR: self._mirror_images, MINIMUM: self._other_minima}
+        for purpose, find in kinds.items():
             if len(particles := find()):
                 return Places(purpose, particles)
         return Places("", self.sample.particles[:0])
@@ -96,8 +107,10 @@ class Search:
         if not self.unresolved:
             return state.made[:0], ""
         purpose, particles = self.places
-        if purpose == GAP:
-            return runs_at(self._surrogate.observations.theta(particles[0]), state), GAP
+        if purpose == BORDER:
+            state = replace(state, levels=state.levels.for_any_theta())
+        if purpose in (BORDER, GAP):
+            return runs_at(self._surrogate.observations.theta(particles[0]), state), purpose
         return runs_about(particles, state), purpose
 
     @property
@@ -130,6 +143,12 @@ class Search:
         roughness = sum(float(view.roughness.sum()) for view in self._surrogate.views.values())
         return float(stats.chi2.isf(1e-4, self.explored.theta.shape[1])) + 4 * roughness
 
+    def _border(self) -> Array:
+        """The region of failures is only inferred, and other runs avoid it. So they cannot show that it is wrong."""
+        trials, sample = self.explored.trials(self.misfits, BORDER), (self.original or self).sample
+        goes_on = trials.ended.all() and np.isinf(trials.squares).sum() < BORDER_FAILURES
+        return among_failures(sample) if goes_on else sample.particles[:0]
+
     def _gaps(self) -> Array:
         return in_gaps(self.sample, self.explored.theta, self._rng(GAP))
 
@@ -137,12 +156,12 @@ class Search:
         """The images of a mode under the likeliest symmetry that has been neither refuted nor followed up."""
         sample, theta_of, rng = self.sample, self._surrogate.observations.theta, self._rng(MIRROR)
         # An emulator of one condition passes wide of distant runs, so only a run can rule out an image.
-        sd_inflation = None if self._surrogate.by_single_conditions else SD_INFLATION
+        possible = unknown if self._surrogate.by_single_conditions else could_match
         for symmetry, rows in itertools.product(self._symmetries if self._goes_on(MIRROR, 2) else (), sample.modes):
             images = sample.particles[rng.choice(rows, IMAGES)]
             theta_of(images)[:] = symmetry(theta_of(images))
             if not self._refuted(symmetry, rows):
-                images = images[could_match(sample, images, sd_inflation)]
+                images = images[possible(sample, images)]
                 if len(images) > IMAGES / 4:
                     return images
         return sample.particles[:0]
@@ -156,6 +175,8 @@ class Search:
 
     @cached_property
     def _symmetries(self) -> list[Symmetry]:
+        if self.original is not None:
+            return self.original._symmetries
         best = self._surrogate.observations.theta(self.sample.best)
         return likely_symmetries(self._surrogate, best)[:MOST_SYMMETRIES]
 

@@ -11,7 +11,7 @@ from seqdesign.numerics.arrays import Array, Index, Mask, find_rows
 from seqdesign.surrogate.misfits import Misfits
 
 # Why the search made a run. The journal keeps these words. A descent's number follows its word, as in "descent 2".
-GAP, MIRROR, MINIMUM, DESCENT = "gap", "mirror", "minimum", "descent"
+BORDER, GAP, MIRROR, MINIMUM, DESCENT = "border", "gap", "mirror", "minimum", "descent"
 # The criterion's own runs; and all the rest, such as the first design.
 OWN, OTHER = "own", "other"
 

@@ -20,6 +20,10 @@ class Levels:
     def only_the_last(self) -> Levels:
         return replace(self, lowest=len(self.costs) - 1)
 
+    def for_any_theta(self) -> Levels:
+        """With no value of θ avoided for its failures."""
+        return replace(self, failures=[one.of_inputs_alone() for one in self.failures])
+
     def variants(self, points: Array) -> Array:
         """Each point (N, d + p) at every level that may be used."""
         levels = np.arange(self.lowest, len(self.costs))

@@ -1,4 +1,4 @@
-"""Places away from the posterior where another fit could be. Each is a particle, in the user's units."""
+"""Places where a fit could be that the posterior lacks. Each is a particle, in the user's units."""
 
 from __future__ import annotations
 
@@ -20,6 +20,16 @@ GAPS = (0.06, 0.3)
 STARTS = 24
 CANDIDATES = 300
 DRAWS = 1000  # from the prior, by which gaps are measured
+
+
+def among_failures(sample: TemperedSample) -> Array:
+    """The posterior's own particles that lie where the simulator is presumed to fail; from the least known.
+
+    Those at which the emulator is accurate enough are left out.
+    """
+    failures, variance = sample.target.failures, sample.fit.loglik_variance
+    rows = np.flatnonzero((variance > sample.tolerance) & (failures is not None and failures.at(sample.particles)))
+    return sample.particles[rows[np.argsort(-variance[rows])]]
 
 
 def in_gaps(sample: TemperedSample, ran: Array, rng: np.random.Generator) -> Array:
@@ -95,18 +105,25 @@ def _elsewhere(sample: TemperedSample, particles: Array) -> Mask:
     return allowed if target.failures is None else allowed & ~target.failures.at(particles)
 
 
-def could_match(sample: TemperedSample, particles: Array, sd_inflation: float | None = SD_INFLATION) -> Mask:
-    """Which particles lie elsewhere, where the emulator is unsure and the best fit's values are plausible.
+def unknown(sample: TemperedSample, particles: Array) -> Mask:
+    """Which particles lie elsewhere, where the emulator is unsure."""
+    return np.isfinite(_distances_where_unsure(sample, particles, SD_INFLATION))
 
-    Without an `sd_inflation`, any values count as plausible.
-    """
-    possible = _elsewhere(sample, particles)
-    if possible.any():
-        information, distance = _against_the_best(sample, particles[possible], sd_inflation or 0.0)
-        size = sum(len(view.measured.mean) for view in sample.target.surrogate.compact.values())
-        limit = stats.chi2.isf(0.01, min(size, MOST_DOF)) + 2 * len(sample.target.parameters.names)
-        possible[possible] = (information > 1) & ((distance < limit) | (sd_inflation is None))
-    return possible
+
+def could_match(sample: TemperedSample, particles: Array, sd_inflation: float = SD_INFLATION) -> Mask:
+    """Which of the `unknown` particles could have the best fit's values, if the emulator's sds were so inflated."""
+    size = sum(len(view.measured.mean) for view in sample.target.surrogate.compact.values())
+    limit = stats.chi2.isf(0.01, min(size, MOST_DOF)) + 2 * len(sample.target.parameters.names)
+    return _distances_where_unsure(sample, particles, sd_inflation) < limit
+
+
+def _distances_where_unsure(sample: TemperedSample, particles: Array, sd_inflation: float) -> Array:
+    """Each particle's squared distance from the best fit's values; or infinity, if it is not among the `unknown`."""
+    distances, elsewhere = np.full(len(particles), np.inf), _elsewhere(sample, particles)
+    if elsewhere.any():
+        information, distance = _against_the_best(sample, particles[elsewhere], sd_inflation)
+        distances[elsewhere] = np.where(information > 1, distance, np.inf)
+    return distances
 
 
 def _against_the_best(sample: TemperedSample, particles: Array, sd_inflation: float) -> tuple[Array, Array]:

@@ -92,9 +92,10 @@ def _of_the_calibration(result: Calibration) -> Iterator[Section]:
 def _modes(result: Calibration) -> Section:
     draws, modes = result.posterior._draws, result._modes
     about = (
-        f"The posterior has {len(modes)} separate modes. The measurements cannot tell between them, so each is an "
-        "answer in its own right. A mode's weight is its share of the posterior. The table of estimates has each one's "
-        "figures." + f" The {MOST_MODES} largest are drawn." * (len(modes) > MOST_MODES)
+        f"The posterior has {len(modes)} separate modes. Each is a possible answer, and its weight is its share of the "
+        "posterior. The table of estimates has each one's figures."
+        + f" The {MOST_MODES} largest are drawn."
+        * (len(modes) > MOST_MODES)
     )
     plots = [
         Plot(partial(posterior.margins, result, draws[rows]), f"Mode {number}, of weight {len(rows) / len(draws):.0%}.")

@@ -8,7 +8,7 @@ plane, distance is measured mostly across it.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -61,6 +61,10 @@ class Failures:
     def at_points(self, points: Array) -> Mask:
         """The same as `at` for whole points (N, d + p), which may also fail for their inputs."""
         return self.at(self.space.theta(points)) | self._beyond_inputs(points)
+
+    def of_inputs_alone(self) -> Failures:
+        """Without the failures that are put down to θ."""
+        return replace(self, failed=self.failed[self._beyond_inputs(self.failed)])
 
     def avoided(self, particles: Array) -> Array:
         """The rows where it does not fail, unless hardly any are left."""

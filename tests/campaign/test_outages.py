@@ -100,7 +100,6 @@ def test_the_first_design_is_steered_to_where_runs_work():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="The posterior's long ridge is cut short where it nears the failures.", strict=False)
 @pytest.mark.filterwarnings("ignore::seqdesign.InputWarning")
 def test_a_box_that_mostly_fails_is_calibrated():
     case = awkward.CASES["vessel"]
