@@ -8,6 +8,7 @@ import seqdesign as sd
 from seqdesign.analysis.divergence import gaussian_kl
 from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.emulator import response
+from seqdesign.emulator.focus import Focus
 from simulators import awkward
 
 X = np.linspace(0, 1, 6)
@@ -57,6 +58,16 @@ def test_jitter_widens_the_posterior_as_noise_of_its_size_would(line, monkeypatc
 @pytest.mark.usefixtures("rough")
 def test_a_smooth_simulator_is_not_called_rough(line):
     assert roughness_warning(sd.Campaign(*line[:2], seed=0).run(40, stop_early=False)) is None
+
+
+@pytest.mark.parametrize(("distance", "remote"), [(0.02, False), (0.3, True)])
+def test_runs_that_keep_fitting_badly_are_remote_only_if_they_are_far_from_the_best(distance, remote):
+    """Beside the best run, they show a jump, and the emulator must follow them to see it."""
+    squares = np.array([9e3, 7e3, 5e3, 8e3, 10, 11, 12, 13, *np.linspace(400, 500, 6)])
+    theta = np.array([0, 0.1, 0.9, 1, 0.5, 0.501, 0.502, 0.503, *(0.5 + distance + 0.001 * np.arange(6))])[:, None]
+    remoteness = Focus.of(squares, theta, aimed=np.arange(14) >= 4).remoteness.numpy()
+    assert (remoteness[:4] > 1).all()
+    assert ((remoteness[8:] > 1) == remote).all()
 
 
 @pytest.mark.slow

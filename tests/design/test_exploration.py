@@ -1,6 +1,7 @@
 """The search for other fits: each of its devices, on a case that is solved with it and not without."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import pytest
 import seqdesign as sd
 from seqdesign.campaign import calibrating
 from seqdesign.design import descent, exploration, places, policy, restarts
-from seqdesign.design.explored import Trials
+from seqdesign.design.explored import BORDER, Explored, Trials
 from simulators import awkward
 from simulators.larger import CASES
 
@@ -156,6 +157,50 @@ def test_the_least_implausible_places_hold_a_mode_that_the_emulator_does_not_hin
     assert beyond() > 0.2
     switch_off(monkeypatch, "least_implausible")
     assert beyond() == 0
+
+
+@pytest.mark.parametrize(("failed", "pending", "tested"), [(0, 0, True), (1, 0, True), (0, 1, False), (2, 0, False)])
+def test_the_border_of_the_failures_is_tested_one_run_at_a_time_until_two_have_failed(failed, pending, tested):
+    """The posterior is about 0.5 ± 0.1. Failures near 0.7 put the border at 0.6, and the emulator is unsure beyond it."""
+
+    def simulator(t, a):
+        return np.sin(a * t) / 10 if a < 0.69 else np.nan * t
+
+    problem, runs = curve({"a": (0, 1)}, simulator, [0.5], 0.03), table(simulator, [0, 0.1, 0.2, 0.3])
+    start = [{"a": a} for a in (0.7, 0.71, 0.72, 0.5)]
+    campaign = sd.Campaign(problem, simulator, runs=runs, start=start, kernel="matern32", seed=0)
+    search = campaign.run(4)._inference.search
+    earlier, more = search.explored, failed + pending
+    explored = Explored(
+        np.vstack([earlier.theta, 0.65 + 0.01 * np.arange(more)[:, None]]),
+        earlier.purposes + (BORDER,) * more,
+        np.append(earlier.worth, np.ones(more)),
+        np.append(earlier.ended, np.arange(more) < failed),
+    )
+    purpose, particles = replace(search, explored=explored).places
+    assert (purpose == BORDER) == tested
+    assert not tested or (particles > 0.6).all()
+
+
+@pytest.mark.usefixtures("rough")
+def test_a_carried_sample_that_misses_part_of_the_posterior_does_not_end_the_campaign(monkeypatch):
+    def simulator(t, a):
+        return np.sin(a * t) / 10
+
+    def stale(*given, sampled=calibrating._sampled):
+        population = sampled(*given)
+        return population[np.resize(np.flatnonzero(population.points[:, 0] < 0.4), len(population.points))]
+
+    def farthest():
+        result = sd.Campaign(problem, simulator, runs=runs, kernel="matern32", seed=0).run(8)
+        return result.runs.a.max()
+
+    problem, runs = curve({"a": (0, 1)}, simulator, [0.5], 0.05), table(simulator, np.linspace(0, 0.4, 6))
+    switch_off(monkeypatch, "gaps", "least_implausible", "likely_symmetries", "other_minima")
+    monkeypatch.setattr(calibrating, "_sampled", stale)
+    assert farthest() > 0.65
+    monkeypatch.setattr(calibrating, "_afresh", lambda sample, rng: sample)
+    assert farthest() < 0.65
 
 
 def test_another_criterion_does_not_converge_without_the_search():
