@@ -161,7 +161,7 @@ def test_the_least_implausible_places_hold_a_mode_that_the_emulator_does_not_hin
 
 @pytest.mark.parametrize(("failed", "pending", "tested"), [(0, 0, True), (1, 0, True), (0, 1, False), (2, 0, False)])
 def test_the_border_of_the_failures_is_tested_one_run_at_a_time_until_two_have_failed(failed, pending, tested):
-    """The posterior is about 0.5 ± 0.1. Failures near 0.7 put the border at 0.6, and the emulator is unsure beyond it."""
+    """The posterior is about 0.5 ± 0.1. Failures near 0.7 put the border at 0.6, where the emulator is unsure."""
 
     def simulator(t, a):
         return np.sin(a * t) / 10 if a < 0.69 else np.nan * t
