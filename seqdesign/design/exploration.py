@@ -7,6 +7,8 @@ It starts once the posterior is known, and it tries these places in turn:
 3. The mirror images of the posterior, under symmetries that the runs suggest.
 4. The other minima of the emulator's sum of squares, where the emulator is unsure.
 
+A symmetry that is more likely than not is tested sooner, once the emulator is no longer vague.
+
 No budget could rule out every such place in many dimensions. So the search gives up a kind of place after several of
 its own runs have found nothing there. Other runs never count toward that. While the best fit is poor, it
 tries only the other minima, and then independent descents (`restarts`).
@@ -104,6 +106,8 @@ class Search:
             if not len(particles := self._other_minima()):
                 return self.descents.step(state)
             return runs_about(particles, state), MINIMUM
+        if not self._ready and len(particles := self._probable_images()):
+            return runs_about(particles, state), MIRROR
         if not self.unresolved:
             return state.made[:0], ""
         purpose, particles = self.places
@@ -152,12 +156,21 @@ class Search:
     def _gaps(self) -> Array:
         return in_gaps(self.sample, self.explored.theta, self._rng(GAP))
 
-    def _mirror_images(self) -> Array:
+    def _probable_images(self) -> Array:
+        """The images under symmetries that are more likely than not. Those need not wait for the posterior to settle.
+
+        If they did, a campaign that is cut short would report one mode of two.
+        """
+        return self._mirror_images(least_log_odds=0.0) if self.sample.widening < VAGUE else self.sample.particles[:0]
+
+    def _mirror_images(self, least_log_odds: float = -np.inf) -> Array:
         """The images of a mode under the likeliest symmetry that has been neither refuted nor followed up."""
         sample, theta_of, rng = self.sample, self._surrogate.observations.theta, self._rng(MIRROR)
         # An emulator of one condition passes wide of distant runs, so only a run can rule out an image.
         possible = unknown if self._surrogate.by_single_conditions else could_match
-        for symmetry, rows in itertools.product(self._symmetries if self._goes_on(MIRROR, 2) else (), sample.modes):
+        ranked = self._symmetries if self._goes_on(MIRROR, 2) else {}
+        likeliest = [symmetry for symmetry, odds in ranked.items() if odds > least_log_odds][:MOST_SYMMETRIES]
+        for symmetry, rows in itertools.product(likeliest, sample.modes):
             images = sample.particles[rng.choice(rows, IMAGES)]
             theta_of(images)[:] = symmetry(theta_of(images))
             if not self._refuted(symmetry, rows):
@@ -167,18 +180,24 @@ class Search:
         return sample.particles[:0]
 
     def _refuted(self, symmetry: Symmetry, mode: Index) -> bool:
-        """Whether runs at the image of a mode have all fitted badly. One value of many cannot show that."""
-        tests = self.sample.near(symmetry(self.explored.places(MIRROR)), [mode])
-        squares = self.explored.trials(self.misfits, MIRROR).squares[tests]
-        missed = tests.any() and squares.min() > self.misfits.expected.min() + self._match
-        return bool(missed and self._surrogate.by_single_conditions)
+        """Whether the runs at a mode's image all fit far worse than the θ that they mirror.
+
+        One value of many cannot show that.
+        """
+        surrogate, mirrored = self._surrogate, symmetry(self.explored.places(MIRROR))
+        if not surrogate.by_single_conditions or not (tests := self.sample.near(mirrored, [mode])).any():
+            return False
+        particles = np.tile(surrogate.typical, (tests.sum(), 1))
+        surrogate.observations.theta(particles)[:] = mirrored[tests]
+        expected = np.maximum(self.sample.target.fit(particles).squares, self.misfits.expected.min())
+        return bool((self.explored.trials(self.misfits, MIRROR).squares[tests] > expected + self._match).all())
 
     @cached_property
-    def _symmetries(self) -> list[Symmetry]:
+    def _symmetries(self) -> dict[Symmetry, float]:
         if self.original is not None:
             return self.original._symmetries
         best = self._surrogate.observations.theta(self.sample.best)
-        return likely_symmetries(self._surrogate, best)[:MOST_SYMMETRIES]
+        return likely_symmetries(self._surrogate, best)
 
     def _other_minima(self) -> Array:
         """The emulator's other minima; or, if it has none, the least implausible places.

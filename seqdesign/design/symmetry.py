@@ -67,8 +67,11 @@ class Symmetry:
         return (Symmetry(tuple(sorted((*self.moves, move)))) for move in moves if not used & {move.i, move.j})
 
 
-def likely_symmetries(surrogate: Emulated, best: Array) -> list[Symmetry]:
-    """The symmetries that are worth a run, from the likeliest. Each keeps the `best` θ (p,) within its bounds."""
+def likely_symmetries(surrogate: Emulated, best: Array) -> dict[Symmetry, float]:
+    """The symmetries that are worth a run, with their log odds; from the likeliest.
+
+    Each keeps the `best` θ (p,) within its bounds.
+    """
     moves = list(_moves(surrogate.space.parameters, best))
     evidences = [_Evidence(emulator) for emulator in surrogate.emulators]
     singles = list(Symmetry(()).extended(moves))
@@ -86,7 +89,8 @@ def likely_symmetries(surrogate: Emulated, best: Array) -> list[Symmetry]:
         likeliest = sorted(candidates, key=lambda one: -log_odds[one])
         leaders = likeliest[:BEAM] + sorted(likeliest, key=lambda one: -one.log_prior)[:BEAM]
         candidates = [more for one in leaders for more in one.extended(moves)]
-    return sorted((one for one in log_odds if log_odds[one] > LEAST_LOG_ODDS), key=lambda one: -log_odds[one])
+    ranked = sorted(log_odds, key=lambda one: -log_odds[one])
+    return {one: log_odds[one] for one in ranked if log_odds[one] > LEAST_LOG_ODDS}
 
 
 def _moves(prior: ParameterSpace, best: Array) -> Iterator[Move]:

@@ -9,7 +9,7 @@ import pytest
 import seqdesign as sd
 from seqdesign.campaign import calibrating
 from seqdesign.design import descent, exploration, places, policy, restarts
-from seqdesign.design.explored import BORDER, Explored, Trials
+from seqdesign.design.explored import BORDER, MIRROR, Explored, Trials
 from simulators import awkward
 from simulators.larger import CASES
 
@@ -44,7 +44,7 @@ def switch_off(monkeypatch, *devices):
         if name == "gaps":
             monkeypatch.setattr(places, "GAPS", (1.0, 1.0))
         else:
-            monkeypatch.setattr(exploration, name, lambda *given, name=name: [] if "symm" in name else NOWHERE)
+            monkeypatch.setattr(exploration, name, lambda *given, name=name: {} if "symm" in name else NOWHERE)
 
 
 @pytest.mark.slow
@@ -240,6 +240,16 @@ def test_symmetric_modes_are_found_and_weigh_the_same(name, batch):
     result = sd.Campaign(case.problem(), case.formula, batch_size=batch, seed=0).run(case.budget)
     assert result.converged
     assert [len(rows) / 4000 for rows in result.posterior._modes] == pytest.approx([0.5, 0.5], abs=0.1)
+
+
+def test_a_probable_symmetry_is_tested_before_the_posterior_has_settled():
+    case = awkward.CASES["pools"]
+    campaign = sd.Campaign(case.problem(), case.formula, seed=0)
+    for runs in range(11, case.budget):
+        inference = campaign.run(runs)._inference
+        if MIRROR in inference.search.explored.purposes:
+            break
+    assert all(batch.unresolved is None for batch in inference.progress[:-1])
 
 
 def test_confirming_runs_serve_a_fringe_beyond_the_posteriors_own_draws(line):
