@@ -94,9 +94,9 @@ def _modes(result: Calibration) -> Section:
     about = (
         f"The posterior has {len(modes)} separate modes. Each is a possible answer, and its weight is its share of the "
         "posterior. The table of estimates has each one's figures."
-        + f" The {MOST_MODES} largest are drawn."
-        * (len(modes) > MOST_MODES)
     )
+    if len(modes) > MOST_MODES:
+        about += f" The {MOST_MODES} largest are drawn."
     plots = [
         Plot(partial(posterior.margins, result, draws[rows]), f"Mode {number}, of weight {len(rows) / len(draws):.0%}.")
         for number, rows in enumerate(modes[:MOST_MODES], 1)
