@@ -74,7 +74,7 @@ class Calibrating:
     def _following(
         cls, previous: Calibrating | None, new: Runs, search: Search, ratios: tuple[float, ...]
     ) -> Calibrating:
-        """With the progress that the `new` runs have made."""
+        """The state that follows `previous`, with a `Progress` entry for the `new` runs."""
         sample, space = search.sample, search.sample.target.surrogate.space
         change = _change(sample, previous.sample) if previous else np.nan
         checks = int((space.at_last_level(new.points) & sample.near(space.theta(new.points))).sum())

@@ -54,7 +54,7 @@ class Search:
     """What is left of the search, given a posterior and the runs. It draws from streams of the `seed`.
 
     Attributes:
-        original: If this search allows for pending runs and failures, the one that does not.
+        original: The search that `for_design` made this one from, if any. Its sample is the unchanged posterior.
     """
 
     sample: TemperedSample
@@ -148,7 +148,7 @@ class Search:
         return float(stats.chi2.isf(1e-4, self.explored.theta.shape[1])) + 4 * roughness
 
     def _border(self) -> Array:
-        """The region of failures is only inferred, and other runs avoid it. So they cannot show that it is wrong."""
+        """Places that test the region of failure. It is only inferred, and no other run enters it."""
         trials, sample = self.explored.trials(self.misfits, BORDER), (self.original or self).sample
         goes_on = trials.ended.all() and np.isinf(trials.squares).sum() < BORDER_FAILURES
         return among_failures(sample) if goes_on else sample.particles[:0]

@@ -21,7 +21,7 @@ class Levels:
         return replace(self, lowest=len(self.costs) - 1)
 
     def for_any_theta(self) -> Levels:
-        """With no value of θ avoided for its failures."""
+        """The same levels, but a run may be made at a θ where the simulator is presumed to fail."""
         return replace(self, failures=[one.of_inputs_alone() for one in self.failures])
 
     def variants(self, points: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Places where a fit could be that the posterior lacks. Each is a particle, in the user's units."""
+"""Places that may hold a fit which the posterior has missed. Each is a particle, in the user's units."""
 
 from __future__ import annotations
 

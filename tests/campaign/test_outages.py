@@ -108,4 +108,5 @@ def test_a_box_that_mostly_fails_is_calibrated():
     assert all(result.converged for result in results)
     assert (np.abs(draws.mean(1) - exact.mean().to_numpy()) < 0.5 * exact.std().to_numpy()).all()
     # The thin end of its long ridge is cut short in about one campaign in eight.
+    assert (np.abs(np.median(draws.mean(1), axis=0) - exact.mean()) < 0.3 * exact.std()).all()
     assert np.median(draws.std(1), axis=0) == pytest.approx(exact.std(), rel=0.2)
