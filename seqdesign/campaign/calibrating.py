@@ -64,7 +64,7 @@ class Calibrating:
         sample = _posterior(target, least_start, overconfidence(ratios), previous, rng)
         inference = cls._following(previous, new, Search(sample, misfits, explored, task.seed), ratios)
         # A sample that is carried from batch to batch creeps along a curved ridge, and may not have reached its ends.
-        if inference.verdict.converged:
+        if inference.verdict.converged and not (previous and previous.verdict.converged):
             fresh = _afresh(sample, rng)
             if not fresh.settled or len(among_failures(fresh)):
                 return cls._following(previous, new, replace(inference.search, sample=fresh), ratios)

@@ -203,6 +203,22 @@ def test_a_carried_sample_that_misses_part_of_the_posterior_does_not_end_the_cam
     assert farthest() < 0.65
 
 
+def test_a_campaign_that_goes_on_after_it_has_converged_does_not_sample_afresh_after_every_batch(monkeypatch):
+    def counted(sample, rng, afresh=calibrating._afresh):
+        sampled_at.append(len(sample.target.surrogate.runs))
+        return afresh(sample, rng)
+
+    def line(t, a):
+        return a * t
+
+    sampled_at = []
+    monkeypatch.setattr(calibrating, "_afresh", counted)
+    result = sd.Campaign(curve({"a": (0, 1)}, line, [0.5], 0.05), line, seed=0).run(16, stop_early=False)
+    assert result.converged
+    assert len(sampled_at) == 1
+    assert sampled_at[0] < 14
+
+
 def test_another_criterion_does_not_converge_without_the_search():
     problem, runs = curve({"a": (-2, 2)}, cosine, [1.1], 0.02), table(cosine, AROUND_ONE_MODE)
     result = sd.Campaign(problem, cosine, criterion=lambda state: policy.choose(state), runs=runs, seed=0).run(25)
