@@ -11,7 +11,8 @@ A symmetry that is more likely than not is tested sooner, once the emulator is n
 
 No budget could rule out every such place in many dimensions. So the search gives up a kind of place after several of
 its own runs have found nothing there. Other runs never count toward that. While the best fit is poor, it
-tries only the other minima, and then independent descents (`restarts`).
+tries only the other minima, and then independent descents (`restarts`). If that fit explains little, narrow gaps come
+before both.
 """
 
 from __future__ import annotations
@@ -103,9 +104,7 @@ class Search:
         if self.may_fit_better:
             if self.sample.widening >= VAGUE and not self.descents.due:
                 return state.made[:0], ""
-            if not len(particles := self._other_minima()):
-                return self.descents.step(state)
-            return runs_about(particles, state), MINIMUM
+            return self._toward_a_better_fit(state)
         if not self._ready and len(particles := self._probable_images()):
             return runs_about(particles, state), MIRROR
         if not self.unresolved:
@@ -114,8 +113,22 @@ class Search:
         if purpose == BORDER:
             state = replace(state, levels=state.levels.for_any_theta())
         if purpose in (BORDER, GAP):
-            return runs_at(self._surrogate.observations.theta(particles[0]), state), purpose
+            return self._runs_at_the_first(particles, state), purpose
         return runs_about(particles, state), purpose
+
+    def _toward_a_better_fit(self, state: DesignState) -> tuple[Array, str]:
+        """The search's next runs while the best fit is poor.
+
+        A wide plateau draws every descent, and makes the emulator too smooth. So there, narrow gaps are filled first.
+        """
+        if self.descents.on_a_plateau and len(points := self._runs_at_the_first(self._gaps(finest=True), state)):
+            return points, GAP
+        if len(particles := self._other_minima()):
+            return runs_about(particles, state), MINIMUM
+        return self.descents.step(state)
+
+    def _runs_at_the_first(self, particles: Array, state: DesignState) -> Array:
+        return runs_at(self._surrogate.observations.theta(particles[0]), state) if len(particles) else state.made[:0]
 
     @property
     def _surrogate(self) -> Emulated:
@@ -153,8 +166,8 @@ class Search:
         goes_on = trials.ended.all() and np.isinf(trials.squares).sum() < BORDER_FAILURES
         return among_failures(sample) if goes_on else sample.particles[:0]
 
-    def _gaps(self) -> Array:
-        return in_gaps(self.sample, self.explored.theta, self._rng(GAP))
+    def _gaps(self, finest: bool = False) -> Array:
+        return in_gaps(self.sample, self.explored.theta, self._rng(GAP), finest)
 
     def _probable_images(self) -> Array:
         """The images under symmetries that are more likely than not. Those need not wait for the posterior to settle.

@@ -32,12 +32,15 @@ def among_failures(sample: TemperedSample) -> Array:
     return sample.particles[rows[np.argsort(-variance[rows])]]
 
 
-def in_gaps(sample: TemperedSample, ran: Array, rng: np.random.Generator) -> Array:
-    """Draws from the prior that lie in a gap between the θ that `ran`; from the deepest."""
+def in_gaps(sample: TemperedSample, ran: Array, rng: np.random.Generator, finest: bool = False) -> Array:
+    """Draws from the prior that lie in a gap between the θ that `ran`; from the deepest.
+
+    If `finest`, the narrowest gaps count too, however smooth the emulator takes the simulator to be.
+    """
     particles = _anywhere(sample, DRAWS, rng)
     theta, works = sample.target.observations.theta(particles), _elsewhere(sample, particles)
     depth = np.zeros(len(theta))
-    widest = np.clip(_correlation_lengths(sample), *GAPS)
+    widest = np.full(theta.shape[1], GAPS[0]) if finest else np.clip(_correlation_lengths(sample), *GAPS)
     for draws, values, limit in zip(theta.T, np.sort(ran, 0).T, widest, strict=True):
         stretch, untried = np.searchsorted(values, draws), works & ~np.isin(draws, values)
         shares = np.bincount(stretch, untried) / len(draws)

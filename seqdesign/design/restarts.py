@@ -7,6 +7,7 @@ without the runs of the earlier descents. The poor fit is accepted once enough d
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,6 +23,7 @@ from seqdesign.design.steering import steered
 from seqdesign.emulator.focus import CLOSE
 from seqdesign.numerics.arrays import Array, Index, Mask, find_rows
 from seqdesign.numerics.tensors import tensor
+from seqdesign.observation.distribution import ErrorDistribution
 from seqdesign.surrogate.emulated import Emulated
 from seqdesign.surrogate.misfits import Misfits
 
@@ -52,6 +54,11 @@ class Descents:
     @property
     def agree(self) -> bool:
         return self.count >= AGREEING and self.agreeing >= AGREEING
+
+    @property
+    def on_a_plateau(self) -> bool:
+        """Whether the best fit's values vary by less than they miss the measurements, so that it explains little."""
+        return bool(self._variation < self.misfits.expected.min())
 
     @property
     def due(self) -> bool:
@@ -98,18 +105,35 @@ class Descents:
         The difference must be slight beside the misfit. But all curves that are nearly flat look alike. So unless the
         two lie close together, it must also be slight beside the variation of those values.
         """
-        misfits, errors = self.misfits, self.surrogate.errors(self.surrogate.typical[None], compact=False)
         if not len(rows := self._rows(*purposes)):
             return False
-        pair = [misfits.expected.argmin(), rows[misfits.expected[rows].argmin()]]
-        gaps = np.ptp(self.surrogate.space.parameters.scale.to_unit(misfits.theta[pair]), axis=0)
-        difference = variation = 0.0
-        for name, values in misfits.values.items():
-            flat = np.full_like(values[:1], values[pair[0]].mean())
-            best, own, level = errors[name].compare(tensor(np.vstack([values[pair], flat]))).white
-            difference += float((own - best).square().sum())
-            variation += float((level - best).square().sum()) if len(best) > 1 else np.inf
-        return bool(difference <= SLIGHT * min(misfits.expected.min(), np.inf if gaps.max() < CLOSE else variation))
+        misfits, best = self.misfits, self.misfits.expected.argmin()
+        own = rows[misfits.expected[rows].argmin()]
+        difference = sum(
+            self._squares_between(name, values[best], values[own]) for name, values in misfits.values.items()
+        )
+        gaps = np.ptp(self.surrogate.space.parameters.scale.to_unit(misfits.theta[[best, own]]), axis=0)
+        return bool(
+            difference <= SLIGHT * min(misfits.expected[best], np.inf if gaps.max() < CLOSE else self._variation)
+        )
+
+    @cached_property
+    def _variation(self) -> float:
+        """The sum of squares of the best fit's values about each output's mean. Infinite if an output has one value."""
+        best = {name: values[self.misfits.expected.argmin()] for name, values in self.misfits.values.items()}
+        return sum(
+            self._squares_between(name, values, np.full_like(values, values.mean())) if len(values) > 1 else np.inf
+            for name, values in best.items()
+        )
+
+    def _squares_between(self, output: str, one: Array, other: Array) -> float:
+        """The squared distance between two sets of an output's values, in units of the noise."""
+        first, second = self._errors[output].compare(tensor(np.vstack([one, other]))).white
+        return float((first - second).square().sum())
+
+    @cached_property
+    def _errors(self) -> Mapping[str, ErrorDistribution]:
+        return self.surrogate.errors(self.surrogate.typical[None], compact=False)
 
     def _step(self, purposes: list[str], state: DesignState) -> Array:
         """The next runs of the last of these descents. There are none if it promises no gain."""

@@ -310,6 +310,23 @@ def test_descents_from_other_starts_lead_out_of_a_local_minimum(noise, monkeypat
 
 
 @pytest.mark.usefixtures("rough")
+def test_a_fit_that_explains_little_is_accepted_only_once_narrow_gaps_are_filled(monkeypatch):
+    t = np.linspace(0, 12, 40)
+    field = {"t": t, "y": np.sin(2 * t)}
+    problem = sd.Problem({"a": (-1, 1), "b": (-1, 1)}, field=field, inputs="t", outputs="y", curve="t", noise=0.05)
+
+    def widest_gap():
+        result = sd.Campaign(problem, lambda t, a, b: a * t + b, seed=0).run(80)
+        assert result.converged
+        return max(np.diff(np.sort([-1, *result.runs[name], 1])).max() / 2 for name in "ab")
+
+    # The limit is 6% of the prior. A gap is measured by 1,000 draws, and so with a standard error of 0.8%.
+    assert widest_gap() < 0.09
+    monkeypatch.setattr(restarts.Descents, "on_a_plateau", False)
+    assert widest_gap() > 0.12
+
+
+@pytest.mark.usefixtures("rough")
 def test_a_model_that_misfits_is_blamed_only_once_descents_agree():
     field = {"t": T, "y": T**2}
     problem = sd.Problem({"a": (0, 5), "b": (-3, 3)}, field=field, inputs="t", outputs="y", curve="t", noise=0.1)
