@@ -13,7 +13,7 @@ from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.design.improvement import ExpectedImprovement
 from seqdesign.design.search import refined, scored
 from seqdesign.design.state import DesignState
-from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.arrays import Array, find_rows
 from seqdesign.surrogate.misfits import Misfits
 
 STARTS = 4  # the best θ so far, and others at random
@@ -22,11 +22,12 @@ FROM_THE_PRIOR = 30
 NEIGHBOURS = 30
 
 
-def step(state: DesignState, misfits: Misfits, variance_inflation: float) -> Array | None:
+def step(state: DesignState, misfits: Misfits, variance_inflation: float, taken: Array | None = None) -> Array | None:
     """The θ (p,) of greatest expected improvement in the sum of squares, or None if that is below max(p, 4).
 
     A draw from the posterior lies about p above the least sum of squares, so a smaller improvement is not worth a step.
     `variance_inflation` multiplies the emulator's variance, so that steps shorten after surprises.
+    No step goes to a θ that is `taken`.
     """
     surrogate, rng, parameters, failures = state.surrogate, state.rng, state.space.parameters, state.failures
     scale, p, (low, high) = parameters.scale, len(parameters.names), parameters.scale.to_unit(parameters.inner)
@@ -37,6 +38,7 @@ def step(state: DesignState, misfits: Misfits, variance_inflation: float) -> Arr
     def score(u: Array) -> Array:
         theta = parameters.interior_at(u)
         allowed = parameters.feasible(theta) & ~failures.at(theta) & failures.safe(theta)
+        allowed &= taken is None or find_rows(theta, taken) < 0
         return np.where(allowed, scored(improvement.guide, theta), -np.inf)
 
     best, *others = scale.to_unit(misfits.theta[np.argsort(misfits.expected)])

@@ -140,14 +140,16 @@ class Descents:
         surrogate, space = self.surrogate, state.space
         theta = space.theta(surrogate.runs.points)
         own = find_rows(theta, self.explored.places(purposes[-1])) >= 0
-        runs = surrogate.runs[own | self._starting_runs(purposes)]
+        known = own | self._starting_runs(purposes)
+        runs = surrogate.runs[known]
         if len(runs) < (len(space.parameters.names) + 2) * len(surrogate.emulators):
             return state.made[:0]
         kernel, typical = surrogate.everything.kernel, surrogate.typical
         alone = Emulated.fit(surrogate.interface, surrogate.observations, runs, state.rng, kernel, typical)
         avoided = np.vstack([state.pending, state.failures.regional])
         state = replace(state, surrogate=alone.condition_on_pending(avoided))
-        step = descent.step(state, Misfits.of_the_runs(alone), 1.0)
+        # A step may land exactly on another descent's run, as at a corner of the bounds. No run is made twice.
+        step = descent.step(state, Misfits.of_the_runs(alone), 1.0, taken=theta[~known])
         return state.made[:0] if step is None else runs_at(step, state)
 
     def _starting_runs(self, purposes: list[str]) -> Mask:
