@@ -56,7 +56,7 @@ def test_descent_finds_a_fit_on_a_ridge_sooner(monkeypatch):
         return (case.residuals(runs[list(case.parameters)].to_numpy()) ** 2).mean(1).min() / case.noise**2
 
     descended = [best(seed) for seed in range(3)]
-    monkeypatch.setattr(descent, "step", lambda *given: None)
+    monkeypatch.setattr(descent, "step", lambda *given, **options: None)
     assert np.median(descended) < np.median([best(seed) for seed in range(3)]) / 2
 
 
