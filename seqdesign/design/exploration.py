@@ -11,8 +11,8 @@ A symmetry that is more likely than not is tested sooner, once the emulator is n
 
 No budget could rule out every such place in many dimensions. So the search gives up a kind of place after several of
 its own runs have found nothing there. Other runs never count toward that. While the best fit is poor, it
-tries only the other minima, and then independent descents (`restarts`). If that fit explains little, narrow gaps come
-before both.
+tries only the other minima, and then independent descents (`restarts`). If that fit is nearly flat, it fills narrow
+gaps first.
 """
 
 from __future__ import annotations
@@ -119,7 +119,7 @@ class Search:
     def _toward_a_better_fit(self, state: DesignState) -> tuple[Array, str]:
         """The search's next runs while the best fit is poor.
 
-        A wide plateau draws every descent, and makes the emulator too smooth. So there, narrow gaps are filled first.
+        On a wide plateau every descent ends alike, and the emulator is too smooth. So narrow gaps are filled first.
         """
         if self.descents.on_a_plateau and len(points := self._runs_at_the_first(self._gaps(finest=True), state)):
             return points, GAP

@@ -35,7 +35,7 @@ def among_failures(sample: TemperedSample) -> Array:
 def in_gaps(sample: TemperedSample, ran: Array, rng: np.random.Generator, finest: bool = False) -> Array:
     """Draws from the prior that lie in a gap between the θ that `ran`; from the deepest.
 
-    If `finest`, the narrowest gaps count too, however smooth the emulator takes the simulator to be.
+    If `finest`, any stretch wider than the lower limit in `GAPS` is a gap, whatever the correlation length.
     """
     particles = _anywhere(sample, DRAWS, rng)
     theta, works = sample.target.observations.theta(particles), _elsewhere(sample, particles)

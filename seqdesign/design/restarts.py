@@ -57,7 +57,7 @@ class Descents:
 
     @property
     def on_a_plateau(self) -> bool:
-        """Whether the best fit's values vary by less than they miss the measurements, so that it explains little."""
+        """Whether the best fit is nearly flat: its sum of squares about its own mean is below that of its residuals."""
         return bool(self._variation < self.misfits.expected.min())
 
     @property
