@@ -45,11 +45,13 @@ class Alignment:
     interpolate: bool = False
     remedies: bool = False
     damaged: Mapping[Any, str] = field(default_factory=dict)  # a row's label → what is wrong with its NaN
+    dayfirst: bool | None = None  # how a date such as 01/02/2024 is meant
 
     def of(self, table: Table, wanted: Wanted) -> Array:
         """The output's column at its N points; NaN where it is not needed and not there."""
         asked, positions = (
-            np.column_stack(part) for part in zip(*(_coded(table, *x) for x in wanted.axis.items()), strict=True)
+            np.column_stack(part)
+            for part in zip(*(_coded(table, *x, self.dayfirst) for x in wanted.axis.items()), strict=True)
         )
         kept = np.flatnonzero(~np.isnan(positions).any(1))
         line = positions.shape[1] == 1 and next(iter(wanted.axis.values())).dtype.kind != "U"
@@ -132,11 +134,12 @@ class Alignment:
         return ' Say which are meant: rows="last", rows="first", or by a column, as in rows={"well": "B"}.'
 
 
-def _coded(table: Table, name: str, asked: Any) -> tuple[Array, Array]:
+def _coded(table: Table, name: str, asked: Any, dayfirst: bool | None) -> tuple[Array, Array]:
     """What was asked for and the table's column, as numbers. A word that was not asked for is NaN."""
     cells = table.cells(name)
     if asked.dtype.kind == "M":
-        return as_days(asked), as_days(read_dates(cells.tolist(), lambda row: f"{table.title}, {table.place(row)}"))
+        dates = read_dates(cells.tolist(), lambda row: f"{table.title}, {table.place(row)}", dayfirst)
+        return as_days(asked), as_days(dates)
     if asked.dtype.kind != "U":
         return asked.astype(float), table.numbers(name, gaps=True)
     words, codes = np.unique(asked, return_inverse=True)
