@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numbers
 import re
-from collections.abc import Iterable
-from dataclasses import fields
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, fields
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from seqdesign import limits
@@ -23,8 +24,8 @@ from seqdesign.observation.noise.normal import LogNormal, Normal
 from seqdesign.observation.noise.student import StudentT
 from seqdesign.parameters.margins import bounds
 from seqdesign.simulator.fidelity import Fidelity
-from seqdesign.tables import read_table
-from seqdesign.tables.dates import as_dates, as_days, is_date, read_dates
+from seqdesign.tables.dates import as_dates, as_days, has_zone, is_date, read_dates
+from seqdesign.tables.frame import TableFile
 from seqdesign.tables.table import Table
 
 FAMILIES = (stats.rv_continuous, stats.rv_discrete)
@@ -44,6 +45,21 @@ MULTIVARIATE = {
     "multivariate_t": ("loc", "shape", "df"),
     "dirichlet": ("alpha",),
 }
+
+
+@dataclass(frozen=True)
+class _StatedFile(TableFile):
+    """A file that campaign.toml names under a key. An error says how to give there the option that it asks for."""
+
+    key: str = ""
+
+    def read(self, text: Collection[str] = ()) -> pd.DataFrame:
+        try:
+            return super().read(text)
+        except InputError as error:
+            settings = [name for name in READING[1:] if f"et {name}" in str(error)]
+            hint = f' In this file: {self.key} = {{ file = "...", {settings[0]} = "..." }}' if settings else ""
+            raise InputError(f"{error}{hint}") from None
 
 
 def parameters(stated: dict[str, Any], folder: Path) -> dict[Any, Any]:
@@ -159,12 +175,7 @@ def table(key: str, stated: Any, folder: Path) -> Any:
         raise InputError(f'{key} needs a file, as in {{ file = "data.xlsx", sheet = "tests" }}.')
     path = folder / Path(reading.pop("file")).expanduser()
     reading |= {name: str(one) for name, one in reading.items() if name != "dayfirst"}
-    try:
-        return read_table(path, **reading)
-    except InputError as error:
-        settings = [name for name in READING[1:] if f"et {name}" in str(error)]
-        hint = f' In this file: {key} = {{ file = "...", {settings[0]} = "..." }}' if settings else ""
-        raise InputError(f"{error}{hint}") from None
+    return _StatedFile(path, reading, key)
 
 
 def _even(name: str, stated: dict[str, Any]) -> Any:
@@ -174,7 +185,8 @@ def _even(name: str, stated: dict[str, Any]) -> Any:
     limits.CURVE.check(f"{what} has", points)
     ends = [stated.get("start"), stated.get("stop")]
     if all(map(is_date, ends)):
-        return as_dates(np.linspace(*bounds(what, as_days(read_dates(ends, lambda _: what))), points))
+        dates = as_dates(np.linspace(*bounds(what, as_days(read_dates(ends, lambda _: what))), points))
+        return np.datetime_as_string(dates, timezone="UTC", unit="us") if has_zone(ends) else dates
     return np.linspace(*bounds(what, ends), points)
 
 

@@ -53,11 +53,17 @@ class FieldTable:
         return matrix
 
 
-def read_tables(field: Any, headers: Mapping[str, str | None], required: tuple[str, ...]) -> list[Table]:
-    """The field's tables, with their columns renamed by `headers`. Each `required` column is in at least one."""
+def read_tables(
+    field: Any, headers: Mapping[str, str | None], required: tuple[str, ...], named: Sequence[str]
+) -> list[Table]:
+    """The field's tables, with their columns renamed by `headers`.
+
+    Each `required` column is in at least one of them. The `named` columns hold text, even if it looks like numbers.
+    """
+    text = [headers[name] or name for name in named]
     several = isinstance(field, list | tuple) and len(field) > 0
     tables = [
-        Table.of(one, f"field[{i}]" if several else "field").matching(headers, headers)
+        Table.of(one, f"field[{i}]" if several else "field", text=text).matching(headers, headers).with_text(named)
         for i, one in enumerate(field if several else [field])
     ]
     for name in required:

@@ -51,6 +51,7 @@ class Problem:
             distinct values of these columns, sorted. With name → values, it receives that grid, which must cover the
             measurements.
         categories: Inputs whose numbers are only labels. A column of words is a category without being named here.
+            Along a curve, the labels are kept as text, so that wells such as ``007`` reach the simulator as words.
         stochastic: Whether a run is the simulator's mean response plus noise. It is the mean that is calibrated.
         derivatives: The parameters or inputs in which a run also returns derivatives, by names such as ``"dy/da"``.
         columns: Name → its header in the tables, as in ``{"time": "Time (s)"}``. Case and spaces need no mapping.
@@ -114,10 +115,11 @@ class Problem:
         models = {y: noise_model(y, one) for y, one in by_name("noise", noise, measured).items()}
         stated = [one for model in models.values() for one in model.settings.values() if isinstance(one, str)]
         headers = _headers((*keywords, *self.outputs, *stated, *RUN_COLUMNS), {} if columns is None else columns)
+        named = [name for name in categories if name in self.curve]
         if field is None:
-            given = [ranges.spanning(self.inputs, inputs, curve, categories)]
+            given = [ranges.spanning(self.inputs, inputs, curve, categories).with_text(named)]
         else:
-            given = field_tables.read_tables(field, headers, self.inputs + self.outputs)
+            given = field_tables.read_tables(field, headers, self.inputs + self.outputs, named)
         tables = field_tables.sorted_out(given, self.inputs, measured)
         grids = curve if isinstance(curve, Mapping) else dict.fromkeys(self.curve)
         words, dated = ranges.kinds(tables, self.inputs, grids, categories, self.experiments)
@@ -209,9 +211,8 @@ class Problem:
                         f'{argument} names "{name}", which is not among the inputs ({listed(self.inputs)}); '
                         f"{remedy}list it in inputs too.{suggestion(name, self.inputs)}"
                     )
-                if argument != "curve" and name in self.curve:
-                    remedy = "along a curve, name them by words" if argument == "categories" else "a run makes only one"
-                    raise InputError(f'"{name}" is in both curve and {argument}; {remedy}.')
+                if argument == "experiments" and name in self.curve:
+                    raise InputError(f'"{name}" is in both curve and experiments; a run makes only one.')
 
 
 def check_problem(problem: Any) -> None:

@@ -46,13 +46,13 @@ def kinds(
             if name in one.inputs
         ]
         column = Table(pd.DataFrame({name: pd.concat(cells, ignore_index=True)}), "The field")
-        if name in grids and column.has_dates(name):
+        if name in grids and name not in categories and column.has_dates(name):
             dated.add(name)
         elif found := column.labels(name, name in categories + experiments):
             if name in grids and not all(isinstance(label, str) for label in found):
                 continue
             if grids.get(name) is not None:  # a run may return more than was measured
-                found = Table.of({name: [*found, *grids[name]]}, "curve").labels(name, True)
+                found = Table.of({name: [*found, *grids[name]]}, "curve").with_text([name]).labels(name, True)
             labels[name] = found
     return labels, frozenset(dated)
 

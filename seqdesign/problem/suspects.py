@@ -10,7 +10,8 @@ import numpy as np
 
 from seqdesign.errors import listed
 from seqdesign.numerics.arrays import Array
-from seqdesign.tables.table import Table, label_key
+from seqdesign.tables.labels import label_key
+from seqdesign.tables.table import Table
 
 # Runs of nines, as in −9999 and 999.9; the ends of a 16-bit integer; and the huge numbers that formats fill gaps with.
 _CODE = re.compile(r"-?9{2,}(\.(9+|25))?|-9\.9+|-(7{3,}|8{3,})|-3276[78]|32767|65535|-?[\d.]+e\+([2-9]\d|\d{3})")

@@ -17,7 +17,8 @@ from seqdesign.numerics.arrays import Array, Index, distinct_rows
 from seqdesign.simulator.endings import REMEDY, EndedEarly
 from seqdesign.simulator.grid import interpolation, point_text
 from seqdesign.tables.dates import as_days, read_dates
-from seqdesign.tables.table import Table, label_key
+from seqdesign.tables.labels import find_labels
+from seqdesign.tables.table import Table
 
 
 class Damaged(InputError):
@@ -143,8 +144,8 @@ def _coded(table: Table, name: str, asked: Any, dayfirst: bool | None) -> tuple[
     if asked.dtype.kind != "U":
         return asked.astype(float), table.numbers(name, gaps=True)
     words, codes = np.unique(asked, return_inverse=True)
-    known = {label_key(word): float(code) for code, word in enumerate(words.tolist())}
-    return codes.astype(float), np.array([known.get(label_key(str(cell).strip()), np.nan) for cell in cells])
+    found = find_labels(cells, words.tolist())
+    return codes.astype(float), np.where(found < 0, np.nan, found)
 
 
 def _turns(x: Array) -> int:

@@ -17,7 +17,8 @@ from seqdesign.parameters.scale import Scale
 from seqdesign.parameters.space import ParameterSpace
 from seqdesign.simulator.fidelity import Fidelity
 from seqdesign.simulator.grid import point_text
-from seqdesign.tables.table import Table, label_key
+from seqdesign.tables.labels import label_key
+from seqdesign.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)

@@ -107,7 +107,8 @@ class Interface:
 
     def table(self, source: TableLike, argument: str, broadcast: bool = False) -> Table:
         """A user's table, with its headers, categories and dates read as this problem's."""
-        table = Table.of(source, argument, broadcast).matching([*self.headers, *self.returned], self.headers)
+        text = [self.headers[name] or name for name in self.grid.names if name in self.grid.words]
+        table = Table.of(source, argument, broadcast, text).matching([*self.headers, *self.returned], self.headers)
         return replace(table, categories=self.space.categories, dated=self.grid.dated)
 
     def _experiment(self, point: Array) -> Experiment:

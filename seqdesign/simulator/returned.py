@@ -14,7 +14,8 @@ from seqdesign.numerics.arrays import Array, Mask
 from seqdesign.simulator.alignment import Alignment, Wanted
 from seqdesign.simulator.endings import REMEDY, EndedEarly, padded
 from seqdesign.simulator.interface import Experiment, Interface
-from seqdesign.tables.table import Table, label_key
+from seqdesign.tables.labels import label_key
+from seqdesign.tables.table import Table
 
 
 def read_value(experiment: Experiment, value: Any, derivatives: bool = True) -> Array:

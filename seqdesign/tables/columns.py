@@ -28,6 +28,11 @@ class Column:
         limits = {line: readings(split_limit(self.cells[line])[1]) for line, options in found.items() if not options}
         return found | limits if all(limits.values()) else found
 
+    @property
+    def written(self) -> pd.Series:
+        """The cells as text. Only an empty one is missing."""
+        return pd.Series([cell or math.nan for cell in self.cells.values()], dtype=object)
+
     @cached_property
     def numeric(self) -> bool:
         """Whether every cell is a number or missing."""

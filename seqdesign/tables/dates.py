@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,11 @@ _DAY = np.timedelta64(1, "D")
 
 def is_date(cell: Any) -> bool:
     return _parts(cell) is not None
+
+
+def has_zone(cells: Iterable[Any]) -> bool:
+    """Whether a column of dates has time zones. `read_dates` refuses a column in which only some have."""
+    return "zone" in next(filter(None, map(_parts, cells)), {})
 
 
 def read_dates(cells: Sequence[Any], place: Callable[[int], str], dayfirst: bool | None = None) -> Any:

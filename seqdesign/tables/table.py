@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -14,9 +14,10 @@ import pandas as pd
 
 from seqdesign.errors import InputError, listed, suggestion
 from seqdesign.numerics.arrays import Array
-from seqdesign.tables import read_table
 from seqdesign.tables.cells import split_limit
 from seqdesign.tables.dates import as_dates, as_days, is_date, read_dates
+from seqdesign.tables.frame import TableFile
+from seqdesign.tables.labels import as_number, find_labels, header_key, label_key, label_text
 
 TableLike: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]
 
@@ -33,10 +34,11 @@ class Table:
     dated: frozenset[str] = frozenset()  # the columns of dates, which are read as days since 1970
 
     @classmethod
-    def of(cls, source: TableLike, argument: str, broadcast: bool = False) -> Table:
-        """With `broadcast`, a single value in a dict holds for every row."""
+    def of(cls, source: TableLike, argument: str, broadcast: bool = False, text: Collection[str] = ()) -> Table:
+        """With `broadcast`, a single value in a dict holds for every row. A file's `text` columns are kept as text."""
         if isinstance(source, str | os.PathLike):
-            return cls(read_table(Path(source)), Path(source).name)
+            file = source if isinstance(source, TableFile) else TableFile(Path(source))
+            return cls(file.read(text), file.path.name)
         if isinstance(source, Mapping):
             source = _frame(source, argument, broadcast)
         if not isinstance(source, pd.DataFrame):
@@ -51,11 +53,18 @@ class Table:
         stated = [(name, header) for name, header in (headers or {}).items() if header and name in names]
         for name, header in [*stated, *((name, name) for name in names if name not in columns)]:
             free = [one for one in columns if one not in renamed and (one not in names or one == header)]
-            found = [one for one in free if one == header] or [one for one in free if _folded(one) == _folded(header)]
+            found = [one for one in free if one == header] or [
+                one for one in free if header_key(one) == header_key(header)
+            ]
             if len(found) == 1 and name not in renamed.values():
                 renamed[found[0]] = name
         displaced = [name for name in renamed.values() if name in columns and name not in renamed]
         return replace(self, frame=self.frame.drop(columns=displaced).rename(columns=renamed)) if renamed else self
+
+    def with_text(self, names: Iterable[str]) -> Table:
+        """With the cells of these columns as text, where it has them."""
+        text = {name: self.cells(name).astype(object).map(label_text) for name in names if name in self.frame}
+        return replace(self, frame=self.frame.assign(**text)) if text else self
 
     def rows(self, which: Any) -> Table:
         return replace(self, frame=self.frame.iloc[which])
@@ -63,7 +72,7 @@ class Table:
     def labels(self, name: str, declared: bool) -> tuple[Any, ...]:
         """A column's categories, sorted; none if it holds numbers. One word among numbers is a typo, not a category."""
         cells = self.cells(name)
-        words = all(isinstance(cell, str | bool) and not _is_number(str(cell)) for cell in cells.dropna().tolist())
+        words = all(isinstance(cell, str | bool) and as_number(str(cell)) is None for cell in cells.dropna().tolist())
         if not (declared or words or isinstance(cells.dtype, pd.CategoricalDtype)):
             return ()
         found = {cell.strip() if isinstance(cell, str) else cell for cell in cells.dropna().tolist()}
@@ -97,8 +106,7 @@ class Table:
         """The column as finite floats. With `gaps`, empty cells are allowed, and come back as NaN."""
         cells = self.cells(name)
         if name in self.categories:
-            codes = {label_key(category): float(code) for code, category in enumerate(self.categories[name])}
-            values = np.array([self._code(name, row, cell, codes) for row, cell in enumerate(cells)])
+            values = self._codes(name)
         elif name in self.dated:
             values = as_days(
                 read_dates(cells.tolist(), lambda row: f'{self.title}, column "{name}", {self.place(row)}')
@@ -130,24 +138,17 @@ class Table:
         """The named columns side by side: (rows, len(names)), which may have no columns."""
         return np.array([self.numbers(name, gaps=gaps) for name in names]).reshape(len(names), len(self.frame)).T
 
-    def _code(self, name: str, row: int, cell: Any, codes: Mapping[Any, float]) -> float:
-        categories, label = self.categories[name], cell.strip() if isinstance(cell, str) else cell
-        if pd.isna(cell):
-            return np.nan
-        if (key := label_key(label)) in codes:
-            return codes[key]
-        for code, category in enumerate(categories):
-            # A file holds only text, so a label that has been through one may have changed its type.
-            if (
-                label == category
-                or str(label) == str(category)
-                or (_is_number(str(category)) and float(category) == label)
-            ):
-                return float(code)
-        raise InputError(
-            f'{self.title} has {cell!r} in column "{name}", {self.place(row)}, but the measured categories are '
-            f"{listed(categories)}.{suggestion(cell, categories)}"
-        )
+    def _codes(self, name: str) -> Array:
+        """The place of each cell among the column's categories, with NaN for an empty cell."""
+        cells, categories = self.cells(name), self.categories[name]
+        codes = find_labels(cells, categories)
+        for row in np.flatnonzero((codes < 0) & cells.notna().to_numpy())[:1]:
+            cell = cells.tolist()[row]
+            raise InputError(
+                f'{self.title} has {cell!r} in column "{name}", {self.place(row)}, but the measured categories are '
+                f"{listed(categories)}.{suggestion(cell, categories)}"
+            )
+        return np.where(codes < 0, np.nan, codes)
 
     def _number(self, name: str, row: int, cell: Any) -> float:
         if cell is None or cell is pd.NA:
@@ -161,13 +162,6 @@ class Table:
             ) from None
 
 
-def label_key(label: Any) -> Any:
-    """The same for all the Unicode forms of a category's label, and whatever invisible characters it holds."""
-    if not isinstance(label, str) or label.isascii():
-        return label
-    return "".join(c for c in unicodedata.normalize("NFKC", label) if unicodedata.category(c) != "Cf").strip()
-
-
 def as_given(values: Array, categories: tuple[Any, ...] | None, dated: bool) -> Any:
     """The way back from `Table.numbers`: to labels, dates or numbers. NaN stays a gap."""
     if categories is not None:
@@ -178,18 +172,6 @@ def as_given(values: Array, categories: tuple[Any, ...] | None, dated: bool) -> 
 def derivative_name(output: str, argument: str) -> str:
     """The column, or the key in what a simulator returns, that holds a derivative."""
     return f"d{output}/d{argument}"
-
-
-def _folded(name: Any) -> str:
-    return "".join(unicodedata.normalize("NFKC", str(name)).casefold().replace("_", " ").split())
-
-
-def _is_number(text: str) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return True
 
 
 def _frame(columns: Mapping[str, Any], argument: str, broadcast: bool) -> pd.DataFrame:

@@ -19,7 +19,8 @@ from seqdesign.execution.reading.numbers import BARE_EXPONENT, check_whole, numb
 from seqdesign.simulator.alignment import Alignment, Damaged, Wanted
 from seqdesign.tables import read_table
 from seqdesign.tables.frame import table_of_lines
-from seqdesign.tables.table import Table, label_key
+from seqdesign.tables.labels import label_key
+from seqdesign.tables.table import Table
 from seqdesign.tables.text import read_lines
 
 
