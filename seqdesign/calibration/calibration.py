@@ -16,6 +16,7 @@ import pandas as pd
 from seqdesign.calibration import history_matching, questions
 from seqdesign.calibration.best_run import BestRun
 from seqdesign.calibration.checks import identification, misfit, reliability
+from seqdesign.calibration.checks.orientation import turned_images
 from seqdesign.calibration.checks.roughness import roughness
 from seqdesign.calibration.cross_validation import CrossValidation, cross_validate, folds_of
 from seqdesign.calibration.history_matching import HistoryMatch
@@ -35,6 +36,7 @@ from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.threads import one_thread
 from seqdesign.problem.problem import Problem
 from seqdesign.progress import working
+from seqdesign.surrogate.direct import Direct
 from seqdesign.surrogate.emulated import Emulated
 from seqdesign.surrogate.misfits import Misfits
 from seqdesign.tables.table import Table, TableLike
@@ -210,6 +212,8 @@ class Calibration(Summarised):
             accurate, typical = self._emulator_is_accurate, self._typical
             return [
                 *self.problem._data_warnings,
+                *self._reading_doubts(),
+                *turned_images(self._solution.modular.surrogate, observations.theta(self._best)),
                 *filter(None, [self._no_fit_yet]),
                 *(self._of_the_posterior() if accurate else ()),
                 *identification.of_the_noise(observations),
@@ -337,6 +341,11 @@ class Calibration(Summarised):
         if self._emulated is None:
             return [f"{self._subject()}, calling the simulator directly."]
         return [f"{self._subject()}, with an emulator of {counted(len(self._emulated.runs), 'run')}."]
+
+    def _reading_doubts(self) -> list[str]:
+        """The warnings that reading the simulator's results gave."""
+        surrogate = self._solution.modular.surrogate
+        return surrogate.doubts if isinstance(surrogate, Direct) else []
 
     def _cautions(self) -> Iterator[str]:
         """The warnings that depend on how the posterior was reached."""

@@ -33,7 +33,7 @@ from seqdesign.observation.series import Autoregressive, StateSpace, correlation
 # A value that the errors cannot take counts as a miss of at least so many sds. An emulator may only have overshot, so
 # its likelihood is not zero outright.
 IMPOSSIBLE = 100.0
-ROUNDING = 1e-6  # of a count: a solver's mean that is no further below zero is zero
+ROUNDING = 1e-6  # as a share of the smallest readings: a solver's value that is no further beyond a bound is on it
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ class ErrorDistribution:
             offset = tensor(self.settings.get("offset", 0.0)) * ones
             return Misfit(tensor(measured.mean) - gain * mean - offset, self.noise, gain)
         with np.errstate(all="ignore"):
-            y = self.reading(mean.detach().numpy())
+            y = self._on_bounds(self.reading(mean.detach().numpy()))
             return self._gaussian(y) if errors.gaussian else self._by_row(y)
 
     def log_densities(self, y: Array) -> Array:
@@ -206,6 +206,18 @@ class ErrorDistribution:
     def _bias(self) -> Tensor | None:
         return bias(self.observations, self.output, self.particles) if self.biased else None
 
+    def _on_bounds(self, y: Array) -> Array:
+        """Readings, with those that pass the errors' bounds harmlessly put on the bound.
+
+        That is so if they pass it only by rounding; or at a censored measurement, on the side where it is known to lie.
+        """
+        (low, high), side = self.spec.model.bounds, self.measured.rows.side if self.measured.censored else 0
+        if not np.isfinite(low):
+            return y
+        slack = ROUNDING * self._size
+        harmless = np.where(y < low, (y > low - slack) | (side < 0), (y < high + slack) | (side > 0))
+        return np.where(harmless & np.isfinite(y), y.clip(low, high), y)
+
     def _gaussian_noise(self, variance: Array) -> Noise:
         errors, zero = self.spec, torch.zeros(1, variance.shape[-1], dtype=torch.float64)
         if errors.sd and errors.filtered and self.biased:
@@ -241,8 +253,6 @@ class ErrorDistribution:
 
     def _by_row(self, y: Array) -> Misfit:
         model, rows, (low, high) = self.spec.model, self.measured.rows, self.spec.model.bounds
-        if model.is_count:
-            y = np.where((y < low) & (y > -ROUNDING * self._size), low, y)
         densities = self.log_densities(y)
         if (wrong := np.isfinite(y) & ~(np.isfinite(densities) & (y >= low) & (y <= high))).any():
             y = np.where(wrong, self.inside(y), y)

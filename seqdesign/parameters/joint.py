@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -84,6 +85,9 @@ def _of_scipy(names: tuple[str, ...], stated: Any) -> Joint:
         last = " Shares that add up to one leave the last no freedom: name all the others." * simplex
         raise InputError(f"The prior of {listed(names)} is over {sample.size // 200} numbers, and not {d}.{last}")
 
+    if not simplex:
+        _check_density(names, stated, sample)
+
     def draw(n: int, rng: np.random.Generator) -> Array:
         return np.reshape(stated.rvs(size=n, random_state=rng), (n, d + simplex))[:, :d]
 
@@ -97,6 +101,21 @@ def _of_scipy(names: tuple[str, ...], stated: Any) -> Joint:
     _check_rank(names, draw(200, stream(0, "shape")))
     low, high = np.repeat([[0.0], [1.0]] if simplex else [[-np.inf], [np.inf]], d, 1)
     return Joint(title, log_density, draw, low, high, np.zeros(d, bool))
+
+
+def _check_density(names: tuple[str, ...], stated: Any, sample: Array) -> None:
+    """Refuse a distribution that is not a density over rows of numbers, such as one over directions or matrices."""
+    rows, density = sample.reshape(200, -1), np.empty(0)
+    if sample.shape[:1] == (200,) and sample.ndim <= 2:
+        _check_rank(names, rows)
+        with contextlib.suppress(TypeError, ValueError):
+            density = np.asarray(stated.logpdf((rows + rows[::-1]) / 2))  # between two directions there is none
+    if density.size != 200 or not np.isfinite(density).any():
+        raise InputError(
+            f"The prior of {listed(names)} is a {type(stated).__name__.removesuffix('_frozen')}, which is not a "
+            f"density over {len(names)} free numbers. Give a table of its draws, with a column for each number that "
+            "is free; for a direction, those are its angles."
+        )
 
 
 def _of_draws(names: tuple[str, ...], table: Table) -> Joint:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
-from seqdesign.errors import InputError
+from seqdesign.errors import InputError, listed
 from seqdesign.numerics.arrays import Array
+
+MOMENTS = {"mean", "mu", "loc", "sd", "std", "sigma", "scale", "var", "variance"}  # labels that no pair of bounds has
 
 
 class IntegerPrior:
@@ -70,6 +74,12 @@ class _Newer(stats.rv_continuous):
 
 def bounds(what: str, stated: Any) -> tuple[float, float]:
     """`stated` as a checked ``(low, high)``; `what` names it in errors."""
+    labels = stated.index if isinstance(stated, pd.Series) else getattr(stated, "_fields", ())
+    if MOMENTS & {str(label).lower() for label in labels}:
+        raise InputError(
+            f"{what} is given as {listed(labels)}, which are not bounds. Give (low, high), or for a prior a "
+            "distribution such as stats.norm(mean, sd)."
+        )
     try:
         if isinstance(stated, str | set | Mapping):
             raise TypeError
@@ -119,6 +129,22 @@ def margin(what: str, stated: Any) -> Any:
     if not (np.isfinite(quartiles).all() and quartiles[0] < quartiles[1]):
         raise InputError(
             f"{what} has a {family.name} prior whose arguments are not valid; see scipy.stats.{family.name}."
+        )
+    return _one_period(what, stated, quartiles)
+
+
+def _one_period(what: str, stated: Any, quartiles: Array) -> Any:
+    """A von Mises prior is cut to the period about its centre. Any other whose density repeats for ever is refused."""
+    if stated.dist.name == "vonmises":
+        return stats.vonmises_line(*stated.args, **stated.kwds)
+    if np.isfinite(stated.support()).all() or type(stated.dist).__module__.startswith("scipy."):
+        return stated
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        below, above = stated.cdf(quartiles + 20 * np.ptp(quartiles) * np.array([-1, 1]))
+    if below < -0.01 or above > 1.01:
+        raise InputError(
+            f"{what} has a prior whose probabilities add up to more than one, as a periodic one's do. Give it a "
+            "finite support, such as one period."
         )
     return stated
 

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from seqdesign.errors import InputError, counted, listed, suggestion
 from seqdesign.numerics.arrays import Array, Index, distinct_rows
@@ -16,6 +17,8 @@ from seqdesign.observation.measurements import Measurements, Rows, positive, spr
 from seqdesign.observation.noise.model import GAIN_AND_OFFSET, NoiseModel, setting_column, without_gain
 from seqdesign.observation.noise.normal import Normal
 from seqdesign.problem import suspects
+from seqdesign.problem.covariance import covariance_rows
+from seqdesign.tables.images import is_image
 from seqdesign.tables.table import Table
 
 
@@ -40,11 +43,15 @@ class FieldTable:
             np.unique(np.concatenate(list(self.filled.values()))) if self.outputs else np.arange(len(self.table.frame))
         )
 
-    @property
+    @cached_property
     def placed(self) -> Index:
         """Those, and the rows that have only their inputs: a gap in a series is still part of its curve."""
         complete = np.flatnonzero(self.table.frame[list(self.inputs)].notna().all(axis=1))
         return np.union1d(self.measured, complete)
+
+    def knowing(self, categories: Mapping[str, tuple[Any, ...]], dated: frozenset[str]) -> FieldTable:
+        """This table, with the labels of the inputs that have them, and the inputs that are dates."""
+        return replace(self, table=replace(self.table, categories=categories, dated=dated))
 
     def matrix(self, names: tuple[str, ...], rows: Index) -> Array:
         """With NaN for the inputs that it lacks."""
@@ -54,19 +61,24 @@ class FieldTable:
 
 
 def read_tables(
-    field: Any, headers: Mapping[str, str | None], required: tuple[str, ...], named: Sequence[str]
+    field: Any, headers: Mapping[str, str | None], inputs: tuple[str, ...], outputs: tuple[str, ...], named: list[str]
 ) -> list[Table]:
-    """The field's tables, with their columns renamed by `headers`.
+    """The field's tables and images, with their columns renamed by `headers`.
 
-    Each `required` column is in at least one of them. The `named` columns hold text, even if it looks like numbers.
+    Each input and output is in at least one of them. The `named` columns hold text, even if it looks like numbers.
     """
-    text = [headers[name] or name for name in named]
+    wanted, measured, text = ([headers[name] or name for name in names] for names in (headers, outputs, named))
     several = isinstance(field, list | tuple) and len(field) > 0
-    tables = [
-        Table.of(one, f"field[{i}]" if several else "field", text=text).matching(headers, headers).with_text(named)
-        for i, one in enumerate(field if several else [field])
-    ]
-    for name in required:
+    tables = []
+    for i, source in enumerate(field if several else [field]):
+        argument = f"field[{i}]" if several else "field"
+        if is_image(source):
+            tables += Table.of_image(source, argument, wanted, measured)
+        else:
+            source = source.to_frame() if isinstance(source, pd.Series) and source.name is not None else source
+            tables.append(Table.of(source, argument, text=text).with_index())
+    tables = [table.matching(headers, headers).with_text(named) for table in tables]
+    for name in inputs + outputs:
         if not any(name in table.frame for table in tables):
             header, columns = headers[name] or name, [one for table in tables for one in table.frame]
             title = "None of the field's tables has a" if len(tables) > 1 else f"{tables[0].title} has no"
@@ -76,6 +88,16 @@ def read_tables(
                 f"{suggestion(header, columns)}{hint}"
             )
     return tables
+
+
+def stated_grids(curve: Any) -> tuple[Any, list[FieldTable]]:
+    """`curve` with any arrays of an image made flat, and the grids that it states as tables."""
+    grids = {name: one for name, one in curve.items() if one is not None} if isinstance(curve, Mapping) else {}
+    tables = [Table.of({name: one}, "curve") for name, one in grids.items() if not is_image({name: one})]
+    if pixels := {name: one for name, one in grids.items() if is_image({name: one})}:
+        tables += Table.of_image(pixels, "curve", list(pixels))
+        curve = dict(curve) | {name: tables[-1].cells(name) for name in pixels}
+    return curve, [FieldTable(one, tuple(name for name in grids if name in one.frame), ()) for one in tables]
 
 
 def sorted_out(tables: Sequence[Table], inputs: tuple[str, ...], outputs: tuple[str, ...]) -> list[FieldTable]:
@@ -101,8 +123,13 @@ def sorted_out(tables: Sequence[Table], inputs: tuple[str, ...], outputs: tuple[
 
 
 def read_field(
-    tables: Sequence[FieldTable], conditions: tuple[str, ...], curve: tuple[str, ...], models: Mapping[str, NoiseModel]
+    tables: Sequence[FieldTable],
+    conditions: tuple[str, ...],
+    curve: tuple[str, ...],
+    models: Mapping[str, NoiseModel],
+    doubts: list[str],
 ) -> Field:
+    """Warnings are added to `doubts`."""
     axes = {tuple(name for name in curve if name in one.inputs) for one in tables}
     for a, b in ((a, b) for a in sorted(axes) for b in sorted(axes) if a < b and set(a) & set(b)):
         raise InputError(
@@ -119,7 +146,7 @@ def read_field(
     outputs = {}
     for name, model in models.items():
         parts = [(one, rows) for one, output, rows in wanted if output == name]
-        outputs[name] = _measurements(name, model, parts, places)
+        outputs[name] = _measurements(name, model, parts, places, doubts)
     return Field(distinct, positions, outputs)
 
 
@@ -131,6 +158,8 @@ def data_warnings(tables: Sequence[FieldTable]) -> list[str]:
         for name in one.inputs:
             if name not in table.categories and name not in table.dated:
                 found += suspects.codes(table, name, table.numbers(name))
+            elif name in table.dated:
+                found += suspects.dates(table, name)
         for name in one.outputs:
             found += suspects.codes(table, name, table.measurements(name)[0])
     return [
@@ -159,7 +188,9 @@ def _completed(conditions: Array) -> Array:
     return np.where(np.isnan(partial), like, partial)[which]
 
 
-def _measurements(name: str, model: NoiseModel, parts: list[tuple[FieldTable, Index]], places: Index) -> Measurements:
+def _measurements(
+    name: str, model: NoiseModel, parts: list[tuple[FieldTable, Index]], places: Index, doubts: list[str]
+) -> Measurements:
     read = [_checked_rows(one.table.rows(rows), name, model) for one, rows in parts]
     z, side = (np.concatenate([part[i] for part in read]) for i in (0, 1))
     given = {key: np.concatenate([part[2][key] for part in read]) for key in read[0][2]}
@@ -179,7 +210,8 @@ def _measurements(name: str, model: NoiseModel, parts: list[tuple[FieldTable, In
     rows, places = Rows(number, z, value, np.ones(len(z)), side, given), places[number]
     known = settings.keys() - stated.keys() <= {*GAIN_AND_OFFSET, "correlation", "dof"}
     if covariance is not None:
-        index = _covariance_rows(name, covariance, parts)
+        tables = [(one.table, rows) for one, rows in parts]
+        index = covariance_rows(name, len(covariance), model.covariance_labels, tables, doubts)
         rows = replace(rows, sigma=np.sqrt(covariance.diagonal()[index]), given=given | {"covariance": index})
     elif not known:
         rows = replace(rows, sigma=_nominal_noise(rows, places))
@@ -213,17 +245,6 @@ def _checked_rows(table: Table, name: str, model: NoiseModel) -> tuple[Array, In
 
 def _is_number(setting: object) -> bool:
     return isinstance(setting, int | float | np.number) and not isinstance(setting, bool)
-
-
-def _covariance_rows(name: str, covariance: Array, parts: list[tuple[FieldTable, Index]]) -> Index:
-    """The matrix may have a row for each measurement, or for each row of the table."""
-    filled = np.concatenate([np.isin(np.arange(len(one.table.frame)), rows) for one, rows in parts])
-    if len(covariance) not in (filled.sum(), len(filled)):
-        raise InputError(
-            f'The covariance of "{name}" has {counted(len(covariance), "row")}, and there are '
-            f"{counted(filled.sum(), 'measurement')} of it."
-        )
-    return np.flatnonzero(filled) if len(covariance) == len(filled) else np.arange(len(covariance))
 
 
 def _nominal_noise(rows: Rows, places: Index) -> Array:

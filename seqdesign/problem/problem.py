@@ -10,7 +10,7 @@ import copy
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from seqdesign.observation.field import Field
 from seqdesign.observation.model import ObservationModel
 from seqdesign.observation.noise.custom import noise_model
 from seqdesign.parameters.space import ParameterSpace, declared_names
-from seqdesign.problem import field_tables, ranges
+from seqdesign.problem import field_tables, images, ranges
 from seqdesign.problem.experiments import rows_given
 from seqdesign.simulator.design_space import DesignSpace
 from seqdesign.simulator.endings import after_end_of
@@ -29,6 +29,9 @@ from seqdesign.simulator.fidelity import Fidelity
 from seqdesign.simulator.grid import Grid
 from seqdesign.simulator.interface import RUN_COLUMNS, Interface
 from seqdesign.tables.table import TableLike
+
+if TYPE_CHECKING:
+    import xarray
 
 
 class Problem:
@@ -40,6 +43,7 @@ class Problem:
         outputs: The measured columns. With several, the simulator returns a mapping by these names.
         field: The measurements: a path, a DataFrame or a dict of columns. Rows may be unsorted or repeated. Or a
             list of tables, each with some of the outputs and the inputs that those depend on.
+            An image is a dict of arrays of one shape, an xarray object or a NetCDF file, with NaN for a masked pixel.
             Without them there is nothing to calibrate, and a campaign improves the emulator.
         inputs: The columns that say where each measurement was made, or name → ``(low, high)`` for a range wider
             than the field's. May be empty.
@@ -49,7 +53,7 @@ class Problem:
         discrepancy: True adds a Gaussian-process bias b(x); a `Discrepancy` sets its prior. Or output → either.
         curve: The inputs along which one run returns many values. With a list of names, the simulator receives the
             distinct values of these columns, sorted. With name → values, it receives that grid, which must cover the
-            measurements.
+            measurements. With an image, it receives arrays of the image's shape, and returns one.
         categories: Inputs whose numbers are only labels. A column of words is a category without being named here.
             Along a curve, the labels are kept as text, so that wells such as ``007`` reach the simulator as words.
         stochastic: Whether a run is the simulator's mean response plus noise. It is the mean that is calibrated.
@@ -77,7 +81,7 @@ class Problem:
         parameters: Mapping[Any, Any],
         *,
         outputs: Iterable[str],
-        field: TableLike | Sequence[TableLike] | None = None,
+        field: TableLike | xarray.DataArray | Sequence[TableLike | xarray.DataArray] | None = None,
         inputs: Iterable[str] | Mapping[str, Any] = (),
         noise: Any = None,
         discrepancy: bool | Discrepancy | Mapping[str, bool | Discrepancy] = False,
@@ -116,18 +120,20 @@ class Problem:
         stated = [one for model in models.values() for one in model.settings.values() if isinstance(one, str)]
         headers = _headers((*keywords, *self.outputs, *stated, *RUN_COLUMNS), {} if columns is None else columns)
         named = [name for name in categories if name in self.curve]
+        curve, own_grids = field_tables.stated_grids(curve)
         if field is None:
             given = [ranges.spanning(self.inputs, inputs, curve, categories).with_text(named)]
         else:
-            given = field_tables.read_tables(field, headers, self.inputs + self.outputs, named)
+            given = field_tables.read_tables(field, headers, self.inputs, self.outputs, named)
         tables = field_tables.sorted_out(given, self.inputs, measured)
         grids = curve if isinstance(curve, Mapping) else dict.fromkeys(self.curve)
         words, dated = ranges.kinds(tables, self.inputs, grids, categories, self.experiments)
-        tables = [replace(one, table=replace(one.table, categories=words, dated=dated)) for one in tables]
+        tables, own_grids = ([one.knowing(words, dated) for one in group] for group in (tables, own_grids))
+        zoned, doubts = ranges.zones([one.table for one in (*tables, *own_grids)], dated)
         per_run = tuple(name for name in self.inputs if name not in self.curve)
-        data = field_tables.read_field(tables, per_run, self.curve, models)
+        data = field_tables.read_field(tables, per_run, self.curve, models, doubts)
         limits.CONDITIONS.check(f"{given[0].title} has", len(data.conditions) * bool(measured))
-        grid, data = _grid(Grid(self.curve, data.positions, words=words, dated=dated), curve, data)
+        grid, data = _grid(Grid(self.curve, data.positions, words=words, dated=dated, zoned=zoned), curve, data)
 
         # The design space.
         spans = ranges.of_inputs(tables, self.inputs, inputs if isinstance(inputs, Mapping) else {})
@@ -154,7 +160,10 @@ class Problem:
         axes = {y: tuple(x for x in self.curve if x in inputs_of[y]) for y in self.outputs}
         padding, rows = after_end_of(after_end, grid, axes), rows_given(tables, space, data, grid)
         measured_at = {y: (one.condition, one.position) for y, one in data.outputs.items()}
-        self._interface = Interface(space, keywords, grid, axes, derivatives, padding, measured_at, rows, headers)
+        layouts = images.images_of([*own_grids, *tables], grid)
+        self._interface = Interface(
+            space, keywords, grid, axes, derivatives, padding, measured_at, rows, headers, layouts
+        )
 
         # The observation model.
         every = [
@@ -167,10 +176,10 @@ class Problem:
             raise InputError(f'The name "{name}" is used twice, as a parameter and in the error model; rename it.')
         self._observations = ObservationModel(prior, data, errors, nuisances)
 
-        suspects = field_tables.data_warnings(tables) if measured else []
-        self._data_warnings = [*(text for one in given for text in one.frame.attrs.get("doubts", ())), *suspects]
+        doubts += [*field_tables.data_warnings(tables), *images.unused_dimensions(tables)] if measured else []
+        self._data_warnings = [*(text for one in given for text in one.frame.attrs.get("doubts", ())), *doubts]
         self._empty_cells = field_tables.empty_cells(tables)
-        for text in [*suspects, *slow_discrepancies(data, errors)]:
+        for text in [*doubts, *slow_discrepancies(data, errors)]:
             warnings.warn(text, InputWarning, stacklevel=2)
 
     def __repr__(self) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from seqdesign.errors import InputError
 from seqdesign.parameters.margins import bounds
 from seqdesign.problem.field_tables import FieldTable
+from seqdesign.tables.dates import has_zone, zone_doubt
 from seqdesign.tables.table import Table
 
 
@@ -55,6 +56,18 @@ def kinds(
                 found = Table.of({name: [*found, *grids[name]]}, "curve").with_text([name]).labels(name, True)
             labels[name] = found
     return labels, frozenset(dated)
+
+
+def zones(sources: Sequence[Table], dated: Iterable[str]) -> tuple[frozenset[str], list[str]]:
+    """The inputs whose times have a zone in any of the tables; and a warning for each that has none in another."""
+    zoned, doubts = set(), []
+    for name in sorted(dated):
+        titles = {has_zone(one.cells(name)): one.title for one in sources if name in one.frame}
+        if True in titles:
+            zoned.add(name)
+        if len(titles) > 1:
+            doubts.append(zone_doubt(*(titles[key].replace("The ", "the ", 1) for key in (True, False))))
+    return frozenset(zoned), doubts
 
 
 def of_inputs(

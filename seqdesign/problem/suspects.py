@@ -10,6 +10,7 @@ import numpy as np
 
 from seqdesign.errors import listed
 from seqdesign.numerics.arrays import Array
+from seqdesign.tables.dates import as_dates, as_days, has_short_years
 from seqdesign.tables.labels import label_key
 from seqdesign.tables.table import Table
 
@@ -38,6 +39,24 @@ def codes(table: Table, name: str, values: Array) -> Iterator[str]:
                 f"run from {others[0]:g} to {others[-1]:g}. It is taken as it stands; if it is a code for no value, "
                 "leave those cells empty."
             )
+
+
+def dates(table: Table, name: str) -> Iterator[str]:
+    """Times that may have been put in the wrong century, or on the wrong day."""
+    cells, days = table.cells(name), table.numbers(name)
+    if has_short_years(cells) and days.max() > as_days(np.datetime64("now")):
+        row = int(days.argmax())
+        yield (
+            f'{table.title} has {cells.iloc[row]!r} in column "{name}", {table.place(row)}. It is taken for '
+            f"{as_dates(days[row])}, which is in the future. Write the years with four digits."
+        )
+    steps = np.diff(days)
+    goes_back_once = np.count_nonzero(steps < 0) == 1 and np.count_nonzero(steps > 0) and days[-1] < days[0]
+    if goes_back_once and 0 <= days.min() < days.max() < 1 and steps.min() + 1 <= 2 * steps.max():
+        yield (
+            f'{table.title} seems to pass midnight in column "{name}", {table.place(int(steps.argmin()) + 1)}, but '
+            "times with no date are all taken to be of one day. Add the dates, or count the hours on past 24."
+        )
 
 
 def twins(name: str, labels: tuple[Any, ...]) -> Iterator[str]:

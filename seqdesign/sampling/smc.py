@@ -105,7 +105,8 @@ def _possible(population: Population) -> Population:
     if not np.isfinite(population.log_likelihood).any():
         raise InputError(
             f"The likelihood is zero at all of {len(population.points)} draws from the prior: the simulator's values "
-            "there are not finite, or are astronomically far from the measurements. Check the bounds and the units."
+            "there are not finite, or are astronomically far from the measurements, or are values that the model of "
+            "the errors cannot take, such as negative ones on a log scale. Check the bounds and the units."
         )
     return population
 

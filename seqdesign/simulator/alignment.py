@@ -5,18 +5,19 @@ A value is used only if there is exactly one reading of it. No tolerance depends
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from seqdesign.errors import InputError, InputWarning, listed
+from seqdesign.errors import InputError, listed
 from seqdesign.numerics.arrays import Array, Index, distinct_rows
 from seqdesign.simulator.endings import REMEDY, EndedEarly
 from seqdesign.simulator.grid import interpolation, point_text
-from seqdesign.tables.dates import as_days, read_dates
+from seqdesign.simulator.image import Image
+from seqdesign.tables.dates import as_days, has_zone, is_date, read_dates, zone_doubt
 from seqdesign.tables.labels import find_labels
 from seqdesign.tables.table import Table
 
@@ -33,9 +34,26 @@ class Wanted:
     axis: Mapping[str, Any]  # input → its N values: numbers, dates or words
     needed: Any = True  # which of them must have a value
     after_end: str | float | None = None
+    image: Image | None = None  # their layout, if they are the pixels of an image
+    zoned: frozenset[str] = frozenset()  # the inputs whose times were given with a zone
+
+    @property
+    def is_by_words(self) -> bool:
+        """Whether each of its values has a name."""
+        return [values.dtype.kind for values in self.axis.values()] == ["U"]
+
+    def shaped(self, values: Any) -> Any:
+        """Values (N,) in the shape in which the simulator is given them."""
+        return values if self.image is None else self.image.shaped(values)
 
     def at(self, i: int) -> str:
         return point_text({x: values[i] for x, values in self.axis.items()})
+
+
+class Aligned(dict[str, Any]):
+    """A program's outputs by name, with the warnings that reading them gave. These travel with it from a worker."""
+
+    doubts: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -47,13 +65,19 @@ class Alignment:
     remedies: bool = False
     damaged: Mapping[Any, str] = field(default_factory=dict)  # a row's label → what is wrong with its NaN
     dayfirst: bool | None = None  # how a date such as 01/02/2024 is meant
+    doubts: list[str] = field(default_factory=list)  # the warnings so far, which the caller passes on
 
     def of(self, table: Table, wanted: Wanted) -> Array:
         """The output's column at its N points; NaN where it is not needed and not there."""
-        asked, positions = (
-            np.column_stack(part)
-            for part in zip(*(_coded(table, *x, self.dayfirst) for x in wanted.axis.items()), strict=True)
-        )
+        coded = {name: _coded(table, name, asked, self.dayfirst) for name, asked in wanted.axis.items()}
+        doubts = [doubt for name in coded if (doubt := _zone_doubt(table, wanted, name, *coded[name]))]
+        self.doubts.extend(doubts)
+        try:
+            return self._values(table, wanted, *(np.column_stack(part) for part in zip(*coded.values(), strict=True)))
+        except InputError as error:
+            raise type(error)(" ".join([str(error), *doubts])) from None
+
+    def _values(self, table: Table, wanted: Wanted, asked: Array, positions: Array) -> Array:
         kept = np.flatnonzero(~np.isnan(positions).any(1))
         line = positions.shape[1] == 1 and next(iter(wanted.axis.values())).dtype.kind != "U"
         if line and self.rows:
@@ -109,24 +133,29 @@ class Alignment:
             raise InputError(f"{table.title} has no row at {wanted.at(i)}.{finer}")
         return found
 
-    def check_unplaced(self, table: Table, wanted: Wanted, known: Collection[str]) -> None:
-        """Rows that do not say where they are go by their order. But they may say so under another name."""
-        first = table.frame.columns[0]
-        if len(wanted.axis) != 1 or first in known or table.frame[first].dtype.kind not in "fiu":
+    def check_unplaced(self, columns: Mapping[Any, Any], wanted: Wanted, known: Collection[str]) -> None:
+        """Rows that do not say where they are go by their order. But they may say so under another name.
+
+        `columns` are the result's, as flat arrays. Those that are `known` to the problem are no such names.
+        """
+        spare = {name: column for name, column in columns.items() if name not in known}
+        lacking = listed(name for name in wanted.axis if name not in columns)
+        for name, positions in wanted.axis.items():
+            asked, first = wanted.shaped(positions).ravel(), next(iter(columns), None)
+            candidates = {name: columns[name]} if name in columns else spare
+            if name in columns and _is_as_asked(columns[name], asked):
+                continue
+            alike = [x for x, one in candidates.items() if x == name or _looks_like(one, asked, x == first)]
+            if not alike or any(_is_as_asked(one, asked) for one in candidates.values()):
+                continue
+            which = f'first, "{first}",' if alike[0] == first else f'column "{alike[0]}"'
+            text = f'The result has no column {lacking}, and its {which} differs from the "{name}" that was asked for.'
+            remedy = f'If that is the same input, call it "{name}" in both; otherwise leave it out.'
+            remedy = f"Return {listed(wanted.axis)} together." if name in columns else remedy
+            if self.interpolate:
+                raise InputError(f"{text} There is nothing to interpolate by. {remedy}")
+            self.doubts.append(f"{text} The rows are taken in their order. {remedy}")
             return
-        ((name, asked),), found = wanted.axis.items(), table.frame[first].to_numpy(float)
-        if asked.dtype.kind not in "fiu" or len(found) < 2 or not (np.diff(found) > 0).all():
-            return
-        if len(found) == len(asked) and np.array_equal(_snapped(found, asked.astype(float), False), asked):
-            return
-        text = (
-            f'The result has no column "{name}", and its first, "{first}", differs from the "{name}" that was asked '
-            f"for."
-        )
-        remedy = f'If that is the same input, call it "{name}" in both; otherwise leave it out.'
-        if self.interpolate:
-            raise InputError(f"{text} There is nothing to interpolate by. {remedy}")
-        warnings.warn(f"{text} The rows are taken in their order. {remedy}", InputWarning, stacklevel=2)
 
     @property
     def _which_rows(self) -> str:
@@ -139,13 +168,52 @@ def _coded(table: Table, name: str, asked: Any, dayfirst: bool | None) -> tuple[
     """What was asked for and the table's column, as numbers. A word that was not asked for is NaN."""
     cells = table.cells(name)
     if asked.dtype.kind == "M":
-        dates = read_dates(cells.tolist(), lambda row: f"{table.title}, {table.place(row)}", dayfirst)
+        dates = read_dates(cells.tolist(), lambda row: f"{table.title}, {table.place(row)}", dayfirst, near=asked)
         return as_days(asked), as_days(dates)
     if asked.dtype.kind != "U":
         return asked.astype(float), table.numbers(name, gaps=True)
     words, codes = np.unique(asked, return_inverse=True)
     found = find_labels(cells, words.tolist())
     return codes.astype(float), np.where(found < 0, np.nan, found)
+
+
+def _zone_doubt(table: Table, wanted: Wanted, name: str, asked: Array, positions: Array) -> str:
+    """A warning if only one side's times have a zone. Times that a run was given and handed back need none."""
+    zoned = name in wanted.zoned
+    if wanted.axis[name].dtype.kind != "M" or has_zone(table.cells(name)) == zoned:
+        return ""
+    if np.isin(positions[~np.isnan(positions)], asked).all():
+        return ""
+    sources = ["the field", "the simulator's result"]
+    return zone_doubt(*(sources if zoned else reversed(sources)))
+
+
+def _looks_like(column: Any, asked: Any, first: bool) -> bool:
+    """Whether a column could be an input under another name. The `first` of a table need only increase."""
+    if len(column) < 2:
+        return False
+    if column.dtype.kind in "Mm" or is_date(column[0]):
+        return True
+    if asked.dtype.kind == "U":
+        return bool((find_labels(column, np.unique(asked).tolist()) >= 0).all())
+    if asked.dtype.kind == "M" or column.dtype.kind not in "fiu" or not np.isfinite(column).all():
+        return False
+    steps = np.diff(column.astype(float))
+    even = len(steps) > 1 and steps[0] != 0 and np.abs(steps - steps[0]).max() < 1e-4 * abs(steps[0])
+    return bool(even or (first and (steps > 0).all()) or _is_as_asked(np.sort(column), np.sort(asked)))
+
+
+def _is_as_asked(column: Any, asked: Any) -> bool:
+    """Whether a column holds the positions that were asked for, in their order."""
+    if len(column) != len(asked):
+        return False
+    if np.array_equal(column, asked):
+        return True
+    try:
+        ours, theirs = _coded(Table(pd.DataFrame({"x": column}), ""), "x", asked, None)
+    except InputError:
+        return False
+    return bool(np.isfinite(theirs).all() and np.array_equal(_snapped(theirs, ours, False), ours))
 
 
 def _turns(x: Array) -> int:

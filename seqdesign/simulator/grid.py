@@ -35,6 +35,7 @@ class Grid:
     weights: Any = None  # sparse (positions, G); None where the grid is the field's own positions
     words: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)  # the labels of an input that is a name
     dated: frozenset[str] = frozenset()
+    zoned: frozenset[str] = frozenset()  # the inputs whose times were given with a zone, and are now in UTC
 
     def covering(self, stated: Mapping[str, Any]) -> Grid:
         """The user's own grid, from which these rows are interpolated linearly. None keeps an axis as it is."""

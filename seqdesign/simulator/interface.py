@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,10 +11,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from seqdesign.errors import InputError
+from seqdesign.errors import InputError, InputWarning
 from seqdesign.numerics.arrays import Array, Index, Mask, distinct_rows
+from seqdesign.simulator.alignment import Wanted
 from seqdesign.simulator.design_space import DesignSpace
 from seqdesign.simulator.grid import Grid
+from seqdesign.simulator.image import Image
+from seqdesign.tables.dates import has_zone, zone_doubt
+from seqdesign.tables.images import is_image
 from seqdesign.tables.table import Table, TableLike, derivative_name
 
 RUN_COLUMNS = ("run_id", "run_status", "run_seconds", "run_reason")
@@ -33,6 +38,7 @@ class Interface:
         measured_at: Each measured output → the index of the condition and of the position of each measurement.
         given: Boolean mask (experiments, G) of the rows of the grid that each experiment is given.
         headers: Each name that a table may hold → its header there, or None if that is the name itself.
+        images: The layouts of the field's images, with indices into the grid's rows.
     """
 
     space: DesignSpace
@@ -44,6 +50,7 @@ class Interface:
     measured_at: Mapping[str, tuple[Index, Index]]
     given: Mask
     headers: Mapping[str, str | None]
+    images: tuple[Image, ...] = ()
     _experiments: dict[bytes, Experiment] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -62,9 +69,9 @@ class Interface:
 
     @cached_property
     def all_experiments(self) -> Experiment:
-        """The run that would give every measurement at once."""
+        """The run that would give every measurement at once. Its curves are flat, even those of an image."""
         everywhere = np.ones(len(self.space.conditions), bool)
-        return Experiment(self, "", np.ones(len(self.grid), bool), self.outputs, everywhere)
+        return Experiment(self, "", np.ones(len(self.grid), bool), self.outputs, everywhere, {})
 
     def experiment_at(self, point: Array | None) -> Experiment:
         """The kind of call that a run at this point is. Only the point's inputs are read.
@@ -85,6 +92,7 @@ class Interface:
     def check_locations(self, output: str, locations: Array, table: Table) -> None:
         """Refuse the rows of a table, at these locations (n, d + curve), if a run cannot give the output there."""
         self.space.check_experiments(locations, table)
+        self.check_zones(table)
         for condition in (
             distinct_rows(locations[:, : len(self.space.inputs)])[0] if self.space.experiment_inputs else ()
         ):
@@ -93,6 +101,13 @@ class Interface:
                     f'The experiment {experiment.label} has no output "{output}", so it cannot be predicted.'
                 )
         self.weights_to(locations)
+
+    def check_zones(self, table: Table) -> None:
+        """Warn if a table's times have a zone and the field's have none, or the other way about."""
+        for name in sorted(self.grid.dated & set(table.frame.columns)):
+            if (zoned := has_zone(table.cells(name))) != (name in self.grid.zoned):
+                sources = ["the field", table.title.replace("The ", "the ", 1)]
+                warnings.warn(zone_doubt(*(reversed(sources) if zoned else sources)), InputWarning, stacklevel=5)
 
     def weights_to(self, locations: Array) -> Any:
         """Sparse weights (n, G) that interpolate a run's curve to locations (n, d + curve), each in its experiment."""
@@ -106,9 +121,16 @@ class Interface:
         return sparse.vstack(blocks, format="csr")[np.concatenate(rows).argsort()]
 
     def table(self, source: TableLike, argument: str, broadcast: bool = False) -> Table:
-        """A user's table, with its headers, categories and dates read as this problem's."""
+        """A user's table, with its headers, categories and dates read as this problem's.
+
+        With `broadcast` it holds only inputs. A single value then holds for every row, and an image is a row a pixel.
+        """
         text = [self.headers[name] or name for name in self.grid.names if name in self.grid.words]
-        table = Table.of(source, argument, broadcast, text).matching([*self.headers, *self.returned], self.headers)
+        if broadcast and is_image(source):
+            table = Table.of_image(source, argument, [header or name for name, header in self.headers.items()])[0]
+        else:
+            table = Table.of(source, argument, broadcast, text).with_index()
+        table = table.matching([*self.headers, *self.returned], self.headers)
         return replace(table, categories=self.space.categories, dated=self.grid.dated)
 
     def _experiment(self, point: Array) -> Experiment:
@@ -118,7 +140,13 @@ class Interface:
         unmeasured = [name for name, (condition, _) in self.measured_at.items() if not peers[condition].any()]
         outputs = tuple(name for name in self.outputs if name not in unmeasured)
         label = space.label(point, space.experiment_inputs)
-        return Experiment(self, label, self.given[index], outputs, own if own.any() else peers)
+        given = self.given[index]
+        images = {}
+        for axis in self.grid.axes:
+            rows = np.flatnonzero(self.grid.along(axis) & given)
+            if image := next(filter(None, (one.among(rows) for one in self.images)), None):
+                images[axis] = image
+        return Experiment(self, label, given, outputs, own if own.any() else peers, images)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +158,7 @@ class Experiment:
         given: Boolean mask (G,) of the rows of the grid that the simulator is given.
         outputs: The outputs that it has.
         conditions: Boolean mask (m,) of the conditions whose measurements it must cover.
+        images: Each axis of the curve whose positions are the pixels of an image → the layout of that image.
     """
 
     interface: Interface
@@ -137,6 +166,7 @@ class Experiment:
     given: Mask
     outputs: tuple[str, ...]
     conditions: Mask
+    images: Mapping[tuple[str, ...], Image]
 
     @cached_property
     def grid(self) -> Grid:
@@ -163,19 +193,39 @@ class Experiment:
 
     @cached_property
     def plain_shape(self) -> tuple[int, ...] | None:
-        """The shape of a result that can be taken as it is. None if a run returns several things, or may end early."""
-        if len(self.interface.returned) > 1 or self.interface.after_end:
+        """The shape of a result that can be taken as it is. None for several outputs, an image or an early end."""
+        if len(self.interface.returned) > 1 or self.interface.after_end or self.images:
             return None
         return (int(self.along.sum()),) if self.interface.grid.names else ()
 
     def arguments(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """A run's own values, with the curve's positions. The arrays are copies, so a simulator may write to them."""
-        curve = self.grid.given
+        curve = self.positions
         return {name: curve[name].copy() if name in curve else values[name] for name in self.interface.keywords}
+
+    @cached_property
+    def positions(self) -> dict[str, Any]:
+        """Each of the curve's inputs as the simulator gets it."""
+        given = self.grid.given
+        return given | {name: image.shaped(given[name]) for axis, image in self.images.items() for name in axis}
+
+    @cached_property
+    def wanted(self) -> dict[str, Wanted]:
+        """Where each of its outputs and derivatives is asked for."""
+        interface, wanted = self.interface, {}
+        for (name, output), needed, own in zip(interface.returned.items(), self.needed, self.along, strict=True):
+            if output in self.outputs:
+                axis = interface.axis(name)
+                asked, after_end = {x: self.grid.given[x] for x in axis}, interface.after_end.get(name)
+                wanted[name] = Wanted(name, asked, needed[own], after_end, self.images.get(axis), interface.grid.zoned)
+        return wanted
 
     def by_name(self, values: Array) -> dict[str, Any]:
         """A run's values (returned, G) as the simulator would return them: a number or a curve for each name."""
-        rows = zip(self.interface.returned, values, self.along, strict=True)
-        return {
-            name: row[own] if self.interface.axis(name) else np.append(row[own], np.nan)[0] for name, row, own in rows
-        }
+        found: dict[str, Any] = {}
+        for name, row, own in zip(self.interface.returned, values, self.along, strict=True):
+            if image := self.images.get(axis := self.interface.axis(name)):
+                found[name] = image.shaped(row[own])
+            else:
+                found[name] = row[own] if axis else np.append(row[own], np.nan)[0]
+        return found

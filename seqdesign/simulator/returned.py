@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import json
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from seqdesign.errors import InputError, listed, suggestion
+from seqdesign.errors import InputError, InputWarning, listed, suggestion
 from seqdesign.numerics.arrays import Array, Mask
-from seqdesign.simulator.alignment import Alignment, Wanted
+from seqdesign.simulator.alignment import Aligned, Wanted
 from seqdesign.simulator.endings import REMEDY, EndedEarly, padded
+from seqdesign.simulator.image import Image
 from seqdesign.simulator.interface import Experiment, Interface
-from seqdesign.tables.labels import label_key
-from seqdesign.tables.table import Table
+from seqdesign.simulator.labelled import placed
+from seqdesign.tables.labels import find_labels
 
 
-def read_value(experiment: Experiment, value: Any, derivatives: bool = True) -> Array:
-    """What a run returned, as a new array (returned, G). Its shape is checked, but it may hold NaN."""
+def read_value(experiment: Experiment, value: Any, derivatives: bool = True, doubts: list[str] | None = None) -> Array:
+    """What a run returned, as a new array (returned, G). Its shape is checked, but it may hold NaN.
+
+    If it may have been misread, a warning says why. That sentence is also added to `doubts`, unless it is there.
+    """
     interface = experiment.interface
     if _is_plain(value) and getattr(value, "shape", ()) == experiment.plain_shape:  # a cheap simulator's usual answer
         values = np.full(experiment.along.shape, np.nan)
@@ -39,26 +44,23 @@ def read_value(experiment: Experiment, value: Any, derivatives: bool = True) -> 
             )
         value = {asked[0]: value}
     values = np.full((len(names), len(interface.grid)), np.nan)
+    found = list(value.doubts) if isinstance(value, Aligned) else []
     for name in asked:
         i = names.index(name)
         if name in value:
-            values[i, experiment.along[i]] = _values(experiment, i, _placed(experiment, name, value))
+            values[i, experiment.along[i]] = _values(experiment, i, _placed(experiment, name, value, found))
         elif experiment.needed[names.index(interface.returned[name])].any():
             keys = list(value.keys())
             raise InputError(f'The simulator returned {listed(keys)}, but not "{name}".{suggestion(name, keys)}')
+    for doubt in (doubt for doubt in dict.fromkeys(found) if doubt not in (doubts or ())):
+        warnings.warn(doubt, InputWarning, stacklevel=2)
+        if doubts is not None:
+            doubts.append(doubt)
     return values
 
 
 def wanted_of(experiment: Experiment) -> dict[str, Wanted]:
-    """Where each of the experiment's outputs and derivatives is asked for."""
-    interface, given = experiment.interface, experiment.grid.given
-    return {
-        name: Wanted(name, {x: given[x] for x in interface.axis(name)}, needed[own], interface.after_end.get(name))
-        for (name, output), needed, own in zip(
-            interface.returned.items(), experiment.needed, experiment.along, strict=True
-        )
-        if output in experiment.outputs
-    }
+    return experiment.wanted
 
 
 def failure_reason(experiment: Experiment, values: Array) -> str:
@@ -69,6 +71,10 @@ def failure_reason(experiment: Experiment, values: Array) -> str:
     names = np.array(list(interface.returned))[lacking.any(1)]
     reason = f"The simulator returned NaN or infinity for {listed(names)}"
     i, at = np.argwhere(lacking)[0]
+    if (image := experiment.images.get(interface.axis(names[0]))) and image.shape == image.shape[::-1]:
+        own = experiment.along[i]
+        if np.isfinite(image.flat(image.shaped(values[i, own]).T)[experiment.needed[i, own]]).all():
+            return f"{reason} at pixels that were measured. The transposed result would have a value at all of them"
     before, after = values[i, :at][experiment.needed[i, :at]], values[i, at:][experiment.along[i, at:]]
     if len(interface.axis(names[0])) == 1 and np.isfinite(before).any() and np.isnan(after).all():
         return f"{reason}, from {interface.grid.described(interface.grid.rows[at])} to the curve's end. {REMEDY}"
@@ -79,36 +85,13 @@ def _is_plain(value: Any) -> bool:
     return isinstance(value, float) or (type(value) is np.ndarray and value.dtype == float)
 
 
-def _placed(experiment: Experiment, output: str, value: Any) -> Any:
-    """An output's values. If they come with an axis of their own, they go by that and not by their order."""
-    cells, axis = value[output], experiment.interface.axis(output)
-    if not axis or (isinstance(value, dict) and type(cells) is np.ndarray and value.keys().isdisjoint(axis)):
+def _placed(experiment: Experiment, output: str, value: Any, doubts: list[str]) -> Any:
+    """An output's values. If they come with positions of their own, they go by those and not by their order."""
+    interface, cells = experiment.interface, value[output]
+    unlabelled = isinstance(value, dict) and type(cells) is np.ndarray and value.keys() <= interface.returned.keys()
+    if unlabelled or not interface.axis(output):
         return cells
-    given = {x: experiment.grid.given[x] for x in axis}
-    if hasattr(cells, "dims") and hasattr(cells, "to_series"):  # xarray's
-        cells = cells.to_series() if set(cells.coords) & set(cells.dims) else cells
-    own = {
-        x: value[x] for x in given if x in value and np.ndim(value[x]) == 1 and np.shape(value[x]) == np.shape(cells)
-    }
-    if len(own) < len(given) and isinstance(cells, pd.Series):
-        own = {x: found for x in given if (found := _from_index(cells.index, x, given)) is not None} | own
-    if len(own) < len(given) or all(np.array_equal(own[x], given[x]) for x in given):
-        return cells
-    frame = pd.DataFrame({name: np.asarray(column) for name, column in (own | {output: cells}).items()})
-    table = Table(frame.replace([np.inf, -np.inf], np.nan), "What the simulator returned")
-    return Alignment().of(table, wanted_of(experiment)[output])
-
-
-def _from_index(index: pd.Index, name: str, given: Mapping[str, Any]) -> Any:
-    """What an index says of an input. Plain row numbers, even those that a filter has left, say nothing."""
-    if name in index.names:
-        return index.get_level_values(name)
-    if len(given) > 1 or index.nlevels > 1 or (kind := given[name].dtype.kind) == "U":
-        return None
-    if kind == "M" or index.dtype.kind == "M":
-        return index if kind == index.dtype.kind else None
-    counted = index.dtype.kind in "iu" and not isinstance(index, pd.RangeIndex) and np.isin(given[name], index).all()
-    return index if index.dtype.kind == "f" or counted else None
+    return placed(value, experiment.wanted[output], dict.fromkeys(interface.returned) | dict(interface.headers), doubts)
 
 
 def _words(interface: Interface, output: str) -> str | None:
@@ -132,6 +115,10 @@ def _values(experiment: Experiment, i: int, value: Any) -> Array:
     except (TypeError, ValueError):
         values = None
     axis = interface.axis(output)
+    if image := experiment.images.get(axis):
+        if values is not None and image.fits(values.shape):
+            return image.flat(values)
+        raise _not_the_image(image, output, axis, value, values)
     if values is not None and values.size == max(values.shape, default=1):
         if values.size == size and output not in interface.after_end:
             return values.reshape(size)
@@ -145,6 +132,18 @@ def _values(experiment: Experiment, i: int, value: Any) -> Array:
     raise _wrong_shape(experiment, output, value, values, needed)
 
 
+def _not_the_image(image: Image, output: str, axis: tuple[str, ...], value: Any, values: Array | None) -> InputError:
+    said = (
+        f'The simulator returned {_described(value)} for "{output}"; it should return an array of shape {image.shape}, '
+        f"like the {listed(axis)} that it was given."
+    )
+    if values is not None and image.fits(values.shape[::-1]):
+        return InputError(f"{said} The transposed result would fit.")
+    if values is not None and values.shape == (image.positions.size,):
+        return InputError(f"{said} If it follows {axis[0]}.ravel(), end with .reshape({axis[0]}.shape).")
+    return InputError(f"{said} A DataArray with those coordinates may have another shape.")
+
+
 def _wrong_shape(experiment: Experiment, output: str, value: Any, values: Array | None, needed: Mask) -> InputError:
     interface, size = experiment.interface, 0 if values is None else values.size
     axis, where = interface.axis(output), f" in {experiment.label}" * bool(experiment.label)
@@ -153,6 +152,11 @@ def _wrong_shape(experiment: Experiment, output: str, value: Any, values: Array 
         series = ". If one run gives a whole series, name the input it runs along in Problem(curve=[...])"
         return InputError(f"{said} one number{series * (size > 1)}.")
     said += f" an array of {len(needed)} numbers, one for each value of {listed(axis)} that it was given."
+    if values is not None and values.ndim > 1 and size == len(needed) and len(axis) > 1:
+        return InputError(
+            f"{said} To work with images, give the field as arrays of that shape. "
+            "Flattening the result may put its values in another order."
+        )
     if values is None or values.shape != (size,) or size > len(needed):
         return InputError(said)
     # The positions that only other conditions were measured at may explain a short curve.
@@ -170,12 +174,14 @@ def _wrong_shape(experiment: Experiment, output: str, value: Any, values: Array 
 def _by_words(output: str, value: Any, words: Any, needed: Mask) -> Any:
     if isinstance(value, pd.Series) and isinstance(value.index, pd.RangeIndex):
         return value
-    found = {label_key(key): one for key, one in value.items()}
-    if len(found) < len(value):
+    keys, cells = zip(*value.items(), strict=True) if len(value) else ((), ())
+    places = find_labels(keys, words.tolist())
+    found = {place: cell for place, cell in zip(places.tolist(), cells, strict=True) if place >= 0}
+    if len(found) < np.count_nonzero(places >= 0):
         raise InputError(f'The simulator returned two values of "{output}" under one name.')
-    for word in (word for word in words[needed].tolist() if label_key(word) not in found):
-        raise InputError(f'The simulator returned {listed(found)}, but not "{word}".{suggestion(word, found)}')
-    return [found.get(label_key(word), np.nan) for word in words.tolist()]
+    for word in (words[place] for place in np.flatnonzero(needed) if place not in found):
+        raise InputError(f'The simulator returned {listed(keys)}, but not "{word}".{suggestion(word, keys)}')
+    return [found.get(place, np.nan) for place in range(len(words))]
 
 
 def _described(value: Any) -> str:

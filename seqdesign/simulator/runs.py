@@ -65,6 +65,8 @@ def read_runs(interface: Interface, source: TableLike) -> Runs:
         [table.numbers(y, gaps=True) if y in (*table.frame, *interface.outputs) else absent for y in interface.returned]
     )
     _check_points(interface, table, points)
+    if not np.isin(positions[~np.isnan(positions)], interface.grid.rows).all():  # a campaign's own times have no zone
+        interface.check_zones(table)
     _, place = distinct_rows(np.hstack([points, positions]))
     # Of a stochastic simulator, a second value at one place is a second run.
     repeat = pd.Series(place).groupby(place).cumcount().to_numpy() * space.stochastic
@@ -106,18 +108,30 @@ def a_row_a_point(interface: Interface, table: Table) -> pd.DataFrame:
         table.cells(name)
     for name in (name for name in curve if name not in frame):
         experiments = map(interface.experiment_at, table.matrix(interface.space.arguments))
-        frame[name] = [experiment.grid.given[name] for experiment in experiments]
+        frame[name] = [experiment.positions[name] for experiment in experiments]
     blocks = []
     for axis in interface.grid.axes:
         along = [*axis, *(name for name in interface.returned if name in frame and interface.axis(name) == axis)]
         others = [name for name in (*curve, *interface.returned) if name in frame and name not in along]
         block = frame.assign(**dict.fromkeys(others, np.nan), run_place=np.arange(len(frame)))
+        block = _flattened(block, along, table.title)
         try:
             blocks.append(block.explode(along).dropna(subset=list(axis)) if axis else block)
         except ValueError:
             raise InputError(f"{table.title} has a row in which {listed(along)} differ in length.") from None
     joined = pd.concat([block.astype(dict.fromkeys(curve, object)) for block in blocks])
     return joined.sort_values("run_place", kind="stable").drop(columns="run_place")
+
+
+def _flattened(frame: pd.DataFrame, names: list[str], title: str) -> pd.DataFrame:
+    """With the images in the cells of these columns made flat. Those of one row must have one shape."""
+    if all(np.ndim(cell) < 2 for name in names for cell in frame[name]):
+        return frame
+    for row in frame[names].itertuples(index=False):
+        if len(set(shapes := [np.shape(cell) for cell in row])) > 1:
+            stated = ", ".join(f'"{name}" has {shape}' for name, shape in zip(names, shapes, strict=True))
+            raise InputError(f"{title} has a run whose arrays differ in shape: {stated}.")
+    return frame.assign(**{name: frame[name].map(np.ravel) for name in names})
 
 
 def _usable_rows(interface: Interface, table: Table) -> Table:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from torch import Tensor
@@ -25,6 +25,7 @@ class Direct:
     interface: Interface
     observations: ObservationModel
     simulator: Simulator
+    doubts: list[str] = field(default_factory=list)  # the warnings that reading its results has given
     exact = True
     costly = True
 
@@ -63,4 +64,4 @@ class Direct:
     def run_near(self, point: Array) -> Array:
         experiment = self.interface.experiment_at(point)
         value = self.simulator(**experiment.arguments(self.interface.space.values_at(point)))
-        return read_value(experiment, value, derivatives=False)
+        return read_value(experiment, value, derivatives=False, doubts=self.doubts)

@@ -14,7 +14,7 @@ from seqdesign.errors import InputError
 
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCK = (
-    r"(?P<H>\d\d?):(?P<M>\d\d)(?::(?P<S>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap]m)?"
+    r"(?P<H>\d+):(?P<M>\d\d)(?::(?P<S>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap]m)?"
     r" ?(?P<zone>z|utc|gmt|[+-]\d\d(?::?\d\d)?)?"
 )
 _NAMED = rf"(?P<name>{'|'.join(MONTHS)})[a-z]*\.?"
@@ -26,7 +26,8 @@ _DAYS = (
     rf"(?:[a-z]+,? )?(?P<d>\d\d?)(?:st|nd|rd|th|\.)?[- ]?{_NAMED},?[- ]?(?P<y>\d{{4}}|\d\d)",
     rf"(?:[a-z]+,? )?{_NAMED} (?P<d>\d\d?)(?:st|nd|rd|th)?,? (?P<y>\d{{4}})",
 )
-_FORMS = [re.compile(form, re.I) for form in (*(rf"{day}(?:(?:T|,? +){_CLOCK})?" for day in _DAYS), _CLOCK)]
+_ELAPSED = rf"(?:(?P<days>-?\d+) days?,? \+?)?{_CLOCK}"  # as Python and pandas print a length of time
+_FORMS = [re.compile(form, re.I) for form in (*(rf"{day}(?:(?:T|,? +){_CLOCK})?" for day in _DAYS), _ELAPSED)]
 _DAY = np.timedelta64(1, "D")
 
 
@@ -39,8 +40,27 @@ def has_zone(cells: Iterable[Any]) -> bool:
     return "zone" in next(filter(None, map(_parts, cells)), {})
 
 
-def read_dates(cells: Sequence[Any], place: Callable[[int], str], dayfirst: bool | None = None) -> Any:
-    """The cells as datetime64, in UTC if they have zones; NaT where one is missing. `place` names a row in an error."""
+def has_short_years(cells: Iterable[Any]) -> bool:
+    """Whether a column of dates gives its years in two digits."""
+    return len(next(filter(None, map(_parts, cells)), {}).get("y", "")) == 2
+
+
+def zone_doubt(with_zone: str, without_zone: str) -> str:
+    """The warning that the times of one source, which have a zone, are compared with times that have none."""
+    return (
+        f"The times of {with_zone} have a time zone, and those of {without_zone} have none. The latter are taken to be "
+        "in UTC. Give both a zone; or give neither one, if they are on the same clock."
+    )
+
+
+def read_dates(
+    cells: Sequence[Any], place: Callable[[int], str], dayfirst: bool | None = None, near: Any = None
+) -> Any:
+    """The cells as datetime64, in UTC if they have zones, with NaT where one is missing.
+
+    A time with no date counts from the start of 1970. `place` names a row in an error. Years of two digits go in the
+    century that brings them nearest to the dates `near`, if those are given.
+    """
     parts = {row: _parts(cell) for row, cell in enumerate(cells) if not pd.isna(cell)}
     for row in (row for row, found in parts.items() if found is None):
         raise InputError(f"{place(row)}, has {cells[row]!r}, which is not a date; write it like 2024-03-31 12:00.")
@@ -56,11 +76,19 @@ def read_dates(cells: Sequence[Any], place: Callable[[int], str], dayfirst: bool
             f"{place(row)}, has {cells[row]!r}, and nothing in the column says whether the day or the month comes "
             "first. Write the dates like 2024-03-31, or set dayfirst to true or false in reading the file."
         )
+    short = {row: int(found["y"]) for row, found in known.items() if len(found.get("y", "")) == 2}
+    if (years := _full_years(set(short.values()), near)) is None:
+        row = min(short)
+        raise InputError(
+            f"{place(row)}, has {cells[row]!r}, and nothing in the column says which century each date is in. "
+            "Write the years with four digits."
+        )
+    known |= {row: known[row] | {"y": str(years[year])} for row, year in short.items()}
     dates = np.full(len(cells), np.datetime64("NaT"), "datetime64[us]")
     for row, found in known.items():
         try:
             dates[row] = _moment(found, bool(dayfirst))
-        except ValueError as error:
+        except (ValueError, OverflowError) as error:
             order = f" with the {'day' if dayfirst else 'month'} first" * (row in numbered)
             raise InputError(f"{place(row)}, has {cells[row]!r}, which is not a date{order}: {error}.") from None
     return dates
@@ -82,17 +110,38 @@ def as_dates(days: Any) -> Any:
 def _parts(cell: Any) -> dict[str, str] | None:
     if isinstance(cell, pd.Period):
         cell = cell.start_time
-    if isinstance(cell, dt.date | dt.time | np.datetime64):
+    if isinstance(cell, np.timedelta64):
+        cell = pd.Timedelta(cell)
+    if isinstance(cell, dt.date | dt.time | dt.timedelta | np.datetime64):
         cell = str(cell)
     text = " ".join(cell.split()) if isinstance(cell, str) else ""
     found = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
     return None if found is None else {key: part for key, part in found.groupdict().items() if part}
 
 
+def _full_years(short: set[int], near: Any) -> dict[int, int] | None:
+    """Each year of two digits → its year in full. None if the column has two readings that are equally good.
+
+    They run from 1969 to 2068, as in POSIX, unless that puts some in the future or there are dates to be `near`. Then
+    the years are read as one series, which begins after their longest gap.
+    """
+    posix = {year: year + (2000 if year < 69 else 1900) for year in sorted(short)}
+    if not short or (near is None and max(posix.values()) <= dt.date.today().year):
+        return posix
+    ordered = np.array(list(posix))
+    gaps = np.diff(ordered, append=ordered[0] + 100)
+    if np.count_nonzero(gaps == gaps.max()) > 1:
+        return None
+    last = posix[int(ordered[gaps.argmax()])]
+    years = {year: last - (last - year) % 100 for year in posix}
+    if near is None:
+        return years
+    shift = 100 * round((1970 + np.mean(as_days(near)) / 365.25 - np.mean(list(years.values()))) / 100)
+    return {year: full + shift for year, full in years.items()}
+
+
 def _moment(found: dict[str, str], dayfirst: bool) -> np.datetime64:
     year, month, day = int(found.get("y", 1970)), int(found.get("m", 1)), int(found.get("d", 1))
-    if len(found.get("y", "")) == 2:
-        year += 2000 if year < 69 else 1900  # as POSIX has it
     if "a" in found:
         month, day = (int(found[key]) for key in ("ba" if dayfirst else "ab"))
     if "name" in found:
@@ -104,4 +153,5 @@ def _moment(found: dict[str, str], dayfirst: bool) -> np.datetime64:
         hours = hours % 12 + 12 * (found["half"].lower() == "pm")
     if (zone := found.get("zone", "z").replace(":", ""))[0] in "+-":
         minutes -= int(f"{zone[0]}1") * (60 * int(zone[1:3]) + int(zone[3:] or 0))
-    return np.datetime64(dt.datetime(year, month, day) + dt.timedelta(hours=hours, minutes=minutes, seconds=seconds))
+    elapsed = dt.timedelta(int(found.get("days", 0)), hours=hours, minutes=minutes, seconds=seconds)
+    return np.datetime64(dt.datetime(year, month, day) + elapsed)

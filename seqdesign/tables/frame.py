@@ -13,12 +13,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from seqdesign.errors import InputError, InputWarning
 from seqdesign.tables.bulk import HEAD, take_plain_rows
 from seqdesign.tables.columns import Column, convert
-from seqdesign.tables.dates import as_dates, as_days, is_date, read_dates
+from seqdesign.tables.dates import as_dates, as_days, has_zone, is_date, read_dates
 from seqdesign.tables.header import split_header
 from seqdesign.tables.labels import header_key
 from seqdesign.tables.rows import Row, split_rows
@@ -70,7 +71,7 @@ def read_table(
     data, doubts = read_bytes(path), list[str]()
     verbatim = {header_key(name) for name in ([text] if isinstance(text, str) else text)}
     if data.startswith(SIGNATURES):
-        frame = _parsed(path, sheet_rows(path, data, sheet), ";", decimal, verbatim)[1]
+        frame = _parsed(path, sheet_rows(path, data, sheet, doubts), ";", decimal, verbatim)[1]
     elif sheet is not None:
         raise InputError(f"{path} is a text file, which has no sheets; leave sheet out.")
     else:
@@ -91,8 +92,10 @@ def _year_first(path: Path, frame: pd.DataFrame, dayfirst: bool, verbatim: Colle
     for name, cells in frame.items():
         if header_key(name) not in verbatim and cells.notna().any() and all(map(is_date, cells.dropna())):
             place = partial(_place, path, name, frame.index)
-            dates = as_dates(as_days(read_dates(cells.tolist(), place, dayfirst)))
-            frame[name] = cells.where(cells.isna(), dates.astype(str))
+            dates, zone = as_dates(as_days(read_dates(cells.tolist(), place, dayfirst))), "Z" * has_zone(cells)
+            if zone and dates.dtype == "datetime64[D]":
+                dates = dates.astype("datetime64[s]")
+            frame[name] = cells.where(cells.isna(), np.char.add(dates.astype(str), zone))
 
 
 def _place(path: Path, name: object, lines: pd.Index, row: int) -> str:

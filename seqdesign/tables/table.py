@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping
@@ -17,6 +18,7 @@ from seqdesign.numerics.arrays import Array
 from seqdesign.tables.cells import split_limit
 from seqdesign.tables.dates import as_dates, as_days, is_date, read_dates
 from seqdesign.tables.frame import TableFile
+from seqdesign.tables.images import read_image
 from seqdesign.tables.labels import as_number, find_labels, header_key, label_key, label_text
 
 TableLike: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]
@@ -32,6 +34,8 @@ class Table:
         default_factory=dict
     )  # the categories of each column that has them
     dated: frozenset[str] = frozenset()  # the columns of dates, which are read as days since 1970
+    shape: tuple[int, ...] = ()  # of the image whose pixels its rows are, in C order
+    dims: tuple[str, ...] = ()  # the names of that image's axes, if it has any
 
     @classmethod
     def of(cls, source: TableLike, argument: str, broadcast: bool = False, text: Collection[str] = ()) -> Table:
@@ -46,6 +50,31 @@ class Table:
         if len(source) == 0:
             raise InputError(f"The {argument} table has no rows.")
         return cls(source, source.attrs.get("file") or f"The {argument} table")
+
+    @classmethod
+    def of_image(
+        cls, source: Any, argument: str, wanted: Collection[str], outputs: Collection[str] = ()
+    ) -> list[Table]:
+        """The tables of an image, as in `read_image`."""
+        title = Path(source).name if isinstance(source, str | os.PathLike) else f"The {argument} image"
+        tables = [
+            cls(one.frame, title, shape=one.shape, dims=one.dims)
+            for one in read_image(source, argument, wanted, outputs)
+        ]
+        if any(table.frame.empty for table in tables):
+            raise InputError(f"{title} has no pixels.")
+        return tables
+
+    def with_index(self) -> Table:
+        """With each named level of its index as a column too. The line numbers of a file are not such a level."""
+        index = self.frame.index
+        if index.name == "line" and "file" in self.frame.attrs:
+            return self
+        frame = self.frame.copy(deep=False)
+        for level, name in enumerate(index.names):
+            if name is not None and name not in self.frame.columns:
+                frame[name] = index.get_level_values(level)
+        return replace(self, frame=frame)
 
     def matching(self, names: Iterable[str], headers: Mapping[str, str | None] | None = None) -> Table:
         """With columns renamed to the `names` that they stand for: by `headers`, or but for case and spaces."""
@@ -85,11 +114,13 @@ class Table:
 
     def has_dates(self, name: str) -> bool:
         """Whether most of a column is dates or times. The rest are then typos."""
-        cells = self.cells(name).dropna()
-        return cells.dtype.kind not in "fiub" and 2 * sum(map(is_date, cells[:200])) > len(cells[:200])
+        cells = self.cells(name).dropna().iloc[:200]
+        return cells.dtype.kind not in "fiub" and 2 * sum(map(is_date, cells)) > len(cells)
 
     def place(self, row: int) -> str:
         """Where the row at a position is, as the user would find it: ``line 7`` of a file, ``row 5`` of a frame."""
+        if len(self.shape) > 1:
+            return f"pixel {[int(i) for i in np.unravel_index(self.frame.index[row], self.shape)]}"
         return f"{'line' if self.frame.index.name == 'line' else 'row'} {self.frame.index[row]}"
 
     def cells(self, name: str) -> pd.Series:
@@ -174,8 +205,20 @@ def derivative_name(output: str, argument: str) -> str:
     return f"d{output}/d{argument}"
 
 
+def check_order(parts: Mapping[str, Any]) -> None:
+    """Refuse to pair rows by position where pandas would pair them otherwise, since either could be meant."""
+    indexes = {name: one.index for name, one in parts.items() if isinstance(one, pd.DataFrame | pd.Series)}
+    for (name, index), (other, theirs) in itertools.pairwise(indexes.items()):
+        if not index.equals(theirs) and len(index) == len(theirs) and set(index) == set(theirs):
+            raise InputError(
+                f"{name} and {other} have the same rows in different orders. Put them in one order with .loc, or "
+                "pair them as they stand with .to_numpy()."
+            )
+
+
 def _frame(columns: Mapping[str, Any], argument: str, broadcast: bool) -> pd.DataFrame:
     """Columns are matched by position, so Series with different indexes do not misalign."""
+    check_order({f'"{name}"': column for name, column in columns.items()})
     cells = {name: list(column) if np.iterable(column) and not isinstance(column, str) else [column]
              for name, column in columns.items()}  # fmt: skip
     longest = max((len(column) for column in cells.values()), default=0)

@@ -62,11 +62,17 @@ def decoded_lines(path: Path, data: bytes, encoding: str | None, doubts: list[st
 
 
 def read_bytes(path: Path) -> bytes:
+    check_file(path)
+    return path.read_bytes()
+
+
+def check_file(path: Path) -> None:
+    """Refuse a file that is missing, cannot be opened, or is too large."""
     try:
         if path.is_dir():
             raise InputError(f"{path} is a directory. Give the path of a table in it.")
         limits.FILE.check(f"{path} has", math.ceil(path.stat().st_size / 2**20))
-        return path.read_bytes()
+        path.open("rb").close()
     except FileNotFoundError:
         raise InputError(f"{path} does not exist (looked for {path.absolute()}).") from None
     except OSError as error:

@@ -83,8 +83,8 @@ def words(line: str) -> list[str]:
 
 
 def bare(text: Text, rows: dict[int, list[str]]) -> Any:
-    """One number, or a curve's in a row or a column."""
-    if len(rows) > 1 and max(map(len, rows.values())) > 1:
+    """One number, or a curve's in a row or a column, or an image's in rows of one length."""
+    if len(widths := set(map(len, rows.values()))) > 1:
         raise InputError(f"{text.title} has several columns of numbers and no header; name them with columns=[...].")
     cells = [(line, cell) for line, row in rows.items() for cell in row]
     for line, cell in (pair for pair in cells if number(pair[1]) is None):
@@ -92,6 +92,8 @@ def bare(text: Text, rows: dict[int, list[str]]) -> Any:
     if cells[-1][0] == text.open_line:
         check_whole([cell for _, cell in cells[:-1]], cells[-1][1], text.where(cells[-1][0]))
     values = np.array([number(cell) for _, cell in cells])
+    if len(rows) > 1 and widths != {1}:
+        return values.reshape(len(rows), -1)
     return values.item() if values.size == 1 else values
 
 

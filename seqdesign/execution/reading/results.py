@@ -15,13 +15,17 @@ import pandas as pd
 
 from seqdesign.errors import InputError, listed
 from seqdesign.execution.reading import lines
+from seqdesign.execution.reading.footer import without_footer
 from seqdesign.execution.reading.numbers import BARE_EXPONENT, check_whole, number, was_a_number
-from seqdesign.simulator.alignment import Alignment, Damaged, Wanted
+from seqdesign.simulator.alignment import Aligned, Alignment, Damaged, Wanted
 from seqdesign.tables import read_table
 from seqdesign.tables.frame import table_of_lines
+from seqdesign.tables.images import WITH_AXES, is_image, is_xarray, read_arrays
 from seqdesign.tables.labels import label_key
 from seqdesign.tables.table import Table
 from seqdesign.tables.text import read_lines
+
+REMARK = 'If that line is only a remark, have the program begin it with "# ", or give read=.'
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,8 @@ def parsed(path: Path, names: Sequence[str], columns: Sequence[str] | None, word
     a number."""
     if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
         return Parsed(read_table(path), path.name)
+    if path.suffix.lower() in (".npy", *WITH_AXES):
+        return Parsed(read_arrays(path), path.name)
     every = read_lines(path)
     text, whole = lines.Text.of(path.name, every), "\n".join(every).strip()
     if not text.lines:
@@ -62,7 +68,7 @@ def parsed(path: Path, names: Sequence[str], columns: Sequence[str] | None, word
         and (any(numeric) or len(rows) == 1)
         and rows[min(rows)][0].strip("*")
     ):
-        return Parsed(lines.bare(text, rows))
+        return Parsed(lines.bare(text, rows), path.name)
     try:
         table = _table(path, every, text, names)
         if not names or set(names) & set(table.columns):
@@ -84,11 +90,46 @@ def parsed(path: Path, names: Sequence[str], columns: Sequence[str] | None, word
 
 
 def on_grid(found: Parsed, wanted: Sequence[Wanted], how: Alignment, where: Mapping[str, Any]) -> Any:
-    """A table that says where its rows are is brought to those that were asked for. `where` picks rows by a column."""
+    """A result at the positions that were asked for, with any warnings. `where` picks a table's rows by a column."""
+    value = _on_grid(found, wanted, how, where)
+    if is_xarray(value):
+        return value
+    if not isinstance(value, Mapping):
+        if np.ndim(value) > 1 and min(np.shape(value)) > 1 and wanted[0].image is None:
+            raise InputError(
+                f"{found.title} has several columns of numbers and no header; name them with columns=[...]."
+            )
+        return _as_image(value, wanted[0])
+    aligned = Aligned(value)
+    aligned.update({one.name: _as_image(value[one.name], one) for one in wanted if one.name in value})
+    aligned.doubts = tuple(how.doubts)
+    return aligned
+
+
+def _as_image(values: Any, wanted: Wanted) -> Any:
+    """A program gets an image's positions row after row, so it may give its values in that order."""
+    if wanted.image is None or np.shape(values) != (wanted.image.positions.size,) or isinstance(values, pd.Series):
+        return values
+    return np.reshape(values, wanted.image.shape)
+
+
+def _on_grid(found: Parsed, wanted: Sequence[Wanted], how: Alignment, where: Mapping[str, Any]) -> Any:
+    """A table that says where its rows are is brought to those that were asked for."""
     value, inputs = found.value, list(dict.fromkeys(x for one in wanted for x in one.axis))
+    if is_xarray(value) and (where or how.rows or how.interpolate):
+        names = [one.name for one in wanted]
+        tables = Table.of_image(value, found.title, [*names, *inputs, *where], names)
+        return {
+            name: one
+            for table in tables
+            for name, one in _on_grid(replace(found, value=table.frame), wanted, how, where).items()
+            if one is not None
+        }
+    if is_xarray(value):
+        return value
     if isinstance(value, Mapping) and (where or any(np.ndim(value.get(x, 0)) for x in inputs)):
         return dict(value) | {
-            one.name: on_grid(replace(found, value=_frame(value, [*one.axis, one.name, *where])), [one], how, where)[
+            one.name: _on_grid(replace(found, value=_frame(value, [*one.axis, one.name, *where])), [one], how, where)[
                 one.name
             ]
             for one in wanted
@@ -104,9 +145,10 @@ def on_grid(found: Parsed, wanted: Sequence[Wanted], how: Alignment, where: Mapp
         for name in (name for name in (*one.axis, one.name) if name in table.frame):
             _check_cells(table, name, one, found.damaged or {})
         if one.axis and all(x in table.frame for x in one.axis):
-            values[one.name] = replace(how, damaged=found.damaged or {}).of(table, one)
+            values[one.name] = one.shaped(replace(how, damaged=found.damaged or {}).of(table, one))
         else:
-            how.check_unplaced(table, one, [*inputs, *(other.name for other in wanted), *where])
+            columns = {name: np.asarray(column) for name, column in table.frame.items()}
+            how.check_unplaced(columns, one, [*inputs, *(other.name for other in wanted), *where])
             values[one.name] = _by_position(table, one, how.rows, inputs)
     return (
         values | {name: None for name in table.frame if name not in values and name not in inputs}
@@ -161,19 +203,22 @@ def _key(cell: Any) -> Any:
 
 
 def _frame(value: Mapping[str, Any], names: Sequence[str]) -> pd.DataFrame:
-    return Table.of({name: value[name] for name in names if name in value}, "program's").frame
+    columns = {name: value[name] for name in names if name in value}
+    return (
+        Table.of_image(columns, "program's", names)[0] if is_image(columns) else Table.of(columns, "program's")
+    ).frame
 
 
 def _table(path: Path, every: list[str], text: lines.Text, names: Sequence[str]) -> pd.DataFrame:
     """A header that is printed again, before another pass, is no row of it."""
-    mended = [BARE_EXPONENT.sub(r"\1e\2", line) for line in every]
+    mended = without_footer([BARE_EXPONENT.sub(r"\1e\2", line) for line in every], names)
     try:
         frame = table_of_lines(path, mended)
     except InputError as error:
         # With its header in place, a row that is too short or too long has been damaged.
         named = any(set(names) & set(lines.words(line)) for line in text.lines.values())
         if named and ("ends before column" in str(error) or "ends at column" in str(error)):
-            raise Damaged(str(error).split(". ")[0] + ".") from None
+            raise Damaged(str(error).split(". ")[0] + f". {REMARK}") from None
         raise
     if text.open_line is not None and len(frame) and frame.index[-1] == text.open_line:
         *earlier, last = (lines.words(every[line - 1])[-1] for line in frame.index)

@@ -11,7 +11,7 @@ import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -33,6 +33,7 @@ class NoiseModel:
     bounds = (-math.inf, math.inf)  # of y
     tails = True  # whether it has `log_tail`
     covariance = None  # a known matrix over the rows
+    covariance_labels: ClassVar[tuple[Any, ...]] = ()  # the names of its rows, if it has any
 
     def __post_init__(self) -> None:
         for key, stated in self.settings.items():

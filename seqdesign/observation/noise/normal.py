@@ -12,6 +12,7 @@ from scipy import special
 
 from seqdesign.errors import InputError, listed
 from seqdesign.numerics.arrays import Array
+from seqdesign.observation.noise.matrix import read_covariance
 from seqdesign.observation.noise.model import NoiseModel
 from seqdesign.observation.noise.scales import IDENTITY, LOG, BoxCox, SquareRoot, Transform
 
@@ -28,7 +29,7 @@ class Normal(NoiseModel):
         sd: None infers it. With `relative`, it may be zero.
         relative: The part that grows with the value, as a share of it.
         correlation: A length ℓ along the curve's input. Errors within one series correlate as exp(−|Δ| / ℓ).
-        covariance: A known matrix over the output's rows, in place of those three.
+        covariance: A known matrix over the output's rows, in place of those three. A DataFrame goes by its labels.
         transform: ``"log"``, ``"sqrt"`` or a Box–Cox exponent. The errors are then on that scale.
         gain: The instrument reads gain · y + offset.
         offset: See `gain`.
@@ -54,7 +55,9 @@ class Normal(NoiseModel):
         if self.covariance is not None:
             if both := [key for key in ("sd", "relative", "correlation") if getattr(self, key) not in (None, False)]:
                 raise InputError(f"covariance says all there is of the errors; leave out {listed(both)}.")
-            object.__setattr__(self, "covariance", _checked(self.covariance))
+            matrix, labels = read_covariance(self.covariance)
+            object.__setattr__(self, "covariance", matrix)
+            object.__setattr__(self, "covariance_labels", labels)
 
     @property
     def constant_sd(self) -> bool:
@@ -126,22 +129,3 @@ class LogNormal(Normal):
     relative: Any = field(default=None, init=False)
     covariance: Any = field(default=None, init=False)
     transform: Any = field(default="log", init=False)
-
-
-def _checked(covariance: Any) -> Array:
-    try:
-        matrix = np.array(covariance, dtype=float)
-    except (TypeError, ValueError):
-        matrix = np.empty(0)
-    if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or not matrix.size or not np.isfinite(matrix).all():
-        raise InputError("covariance must be a square matrix of finite numbers, with a row for each measurement.")
-    sd = np.sqrt(np.abs(matrix.diagonal()))
-    if (np.abs(matrix - matrix.T) > 1e-6 * np.outer(sd, sd)).any():
-        raise InputError("covariance is not symmetric.")
-    matrix = (matrix + matrix.T) / 2
-    if not sd.all() or np.linalg.eigvalsh(matrix / np.outer(sd, sd))[0] < 1e-14 * len(matrix):
-        raise InputError(
-            "covariance is not positive definite: it gives some combination of the measurements no variance, or less. "
-            "Check its entries, or add the instrument's independent variance to its diagonal."
-        )
-    return matrix

@@ -1,0 +1,102 @@
+"""Signs that the simulator returns an image transposed or flipped.
+
+The measurements are fitted by least squares to the principal components of the simulator's results: once as those
+stand, and once for each way of turning them. That takes no search over the parameters.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy import stats
+
+from seqdesign.errors import listed
+from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.streams import stream
+from seqdesign.observation.model import ObservationModel
+from seqdesign.simulator.image import Image
+from seqdesign.simulator.interface import Experiment
+from seqdesign.surrogate.direct import Direct
+from seqdesign.surrogate.emulated import Emulated
+
+TURNS: dict[str, Callable[[Array], Array]] = {
+    "transposed": lambda pixels: pixels.reshape(pixels.shape[::-1]).T,
+    "flipped along its first axis": lambda pixels: pixels[::-1],
+    "flipped along its second axis": lambda pixels: pixels[:, ::-1],
+}
+RESULTS = 60  # the most that are looked at
+COMPONENTS = 20
+IMPROVEMENT = 2.0  # the least factor by which a turn must reduce the sum of squares
+SIGNIFICANCE = 1e-4
+
+
+def turned_images(surrogate: Direct | Emulated, best: Array) -> Iterator[str]:
+    """A warning for each output that would fit far better if it were turned. `best` is the best θ."""
+    interface, observations = surrogate.interface, surrogate.observations
+    for name, measured in observations.field.outputs.items():
+        condition = int(np.bincount(measured.condition).argmax())
+        experiment = interface.experiment_at(observations.field.conditions[condition])
+        if (image := _layout(experiment, name)) is None:
+            continue
+        row = interface.outputs.index(name)
+        results = _results(surrogate, condition, best)[:, row]
+        versions = [results]
+        for turn in TURNS.values():
+            versions.append(turned := results.copy())
+            for curve in turned:
+                curve[experiment.along[row]] = image.flat(turn(image.shaped(curve[experiment.along[row]])))
+        at_field = np.array([interface.grid.at_field(one) for one in versions])
+        if how := _best_turn(observations, name, condition, at_field):
+            axis = interface.axis(name)
+            given = f"Its pixel [i, j] must be at {axis[0]}[i, j] and {axis[-1]}[i, j]."
+            if axis not in experiment.images:
+                given = f"Its values must be in the order of the {listed(axis)} that it is given."
+            yield f'The simulator\'s "{name}" would fit the measurements far better if it were {how}. {given}'
+
+
+def _layout(experiment: Experiment, output: str) -> Image | None:
+    """That of the output's image; or of its positions, if a table gave them and they fill a rectangle."""
+    axis = experiment.interface.axis(output)
+    if image := experiment.images.get(axis):
+        return image if len(image.shape) == 2 else None
+    if len(axis) != 2:
+        return None
+    shape = tuple(len(np.unique(experiment.grid.given[name])) for name in axis)
+    size = len(experiment.grid.given[axis[0]])
+    return Image(np.arange(size).reshape(shape), axis) if min(shape) > 1 and np.prod(shape) == size else None
+
+
+def _results(surrogate: Direct | Emulated, condition: int, best: Array) -> Array:
+    """Some of the simulator's results (M, returned, G) at one condition, from all over the prior."""
+    space = surrogate.interface.space
+    if isinstance(surrogate, Emulated):
+        values = surrogate.runs.values[space.condition_of(surrogate.runs.points) == condition]
+        return values[np.unique(np.linspace(0, len(values) - 1, min(len(values), RESULTS)).astype(int))]
+    theta = np.vstack([best, space.parameters.rounded(space.parameters.draw(RESULTS - 1, stream(0, "orientation")))])
+    return np.array([surrogate.run_near(np.append(space.conditions[condition], one)) for one in theta])
+
+
+def _best_turn(observations: ObservationModel, output: str, condition: int, versions: Array) -> str | None:
+    """`versions` (1 + turns, M, positions) are the results as they stand, and then after each turn."""
+    measured = observations.field.outputs[output]
+    own = measured.condition == condition
+    z, versions = observations.errors[output].scale.inverse(measured.mean[own]), versions[..., measured.position[own]]
+    versions = versions[:, np.isfinite(versions[0]).all(1)]
+    usable = np.isfinite(versions).all((0, 1))
+    z, versions = z[usable], versions[..., usable]
+    rank = min(COMPONENTS, len(z) // 4, versions.shape[1] - 1)
+    if rank < 1:
+        return None
+    as_it_stands, *turned = (_least_squares(curves, z, rank) for curves in versions)
+    least_ratio = max(IMPROVEMENT, stats.f.isf(SIGNIFICANCE, len(z) - rank, len(z) - rank))
+    rounding = 1e-12 * np.square(z).sum()
+    return list(TURNS)[int(np.argmin(turned))] if as_it_stands > least_ratio * (min(turned) + rounding) else None
+
+
+def _least_squares(curves: Array, z: Array, rank: int) -> float:
+    """The sum of squares that is left of z (n,) by the nearest of the curves (M, n) and their principal components."""
+    nearest = curves[np.square(curves - z).sum(1).argmin()]
+    _, sizes, components = np.linalg.svd(curves - nearest, full_matrices=False)
+    components = components[:rank][sizes[:rank] > 1e-10 * sizes[0]]
+    return float(np.square(z - nearest - components.T @ (components @ (z - nearest))).sum())
