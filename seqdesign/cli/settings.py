@@ -50,7 +50,9 @@ class SimulatorSection(Section):
     folder: str | None = None
     env: dict[str, str | int | float] = {}
     rows: str | dict[str, str | int | float] | None = None
-    instructions: dict[str, str] = {}
+    instructions: dict[str, str | list[str]] = {}
+    dayfirst: bool | None = None
+    tied: dict[str, Any] = {}
 
 
 class CampaignSection(Section):

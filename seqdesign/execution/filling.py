@@ -6,16 +6,25 @@ import contextlib
 import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from seqdesign.errors import InputError, listed, suggestion
+from seqdesign.execution.reading.pest_text import without_end_mark
 
 # {name}, or {name:format}. Any other braces are the program's own, and are left as they are.
 PLACE = re.compile(r"\{([^{}\n]+)\}")
 _FORMAT = re.compile(r"(?P<fill>.?[<>=^])?[-+ ]?z?#?0?(?P<width>\d+)?[,_]?(?:\.(?P<digits>\d+))?(?P<type>[a-zA-Z%])?")
-_PEST = re.compile(r"(?:\xef\xbb\xbf)?[ \t]*[pj]tf[ \t]+([^\w\s])[ \t]*(?:\r*\n|\r)", re.IGNORECASE)
+# The first line of a PEST template, as bytes. In UTF-8, a delimiter such as § or a no-break space is several bytes.
+_BLANK = r"(?:[ \t]|\xc2?\xa0)"
+_PEST = re.compile(
+    rf"(?:\xef\xbb\xbf)?\s*[pj]tf{_BLANK}+([\xc2-\xf4][\x80-\xbf]+|[^\w\s]){_BLANK}*(?:\r*\n|\r|\Z)", re.IGNORECASE
+)
+# UTF-32 comes first, since its little-endian byte-order mark begins with UTF-16's.
+_WIDE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 
 
 @dataclass(frozen=True)
@@ -62,13 +71,35 @@ class Place:
 
 @dataclass(frozen=True)
 class Template:
-    """Text with places for values. Its own characters stand for bytes, if it is `encoded`."""
+    """Text with places for values.
+
+    Attributes:
+        text: If it is `encoded`, a file's bytes, with one Latin-1 character for each. So a template keeps its encoding
+            and its line ends, whatever they are.
+        title: The file's name, for messages.
+        wide: The file's encoding, if that is UTF-16 or UTF-32. `text` then holds its bytes in UTF-8.
+    """
 
     text: str
     encoded: bool = False
     title: str = ""
+    wide: str | None = None
+
+    @classmethod
+    def read(cls, path: Path) -> Template:
+        data = path.read_bytes()
+        for encoding in _WIDE:
+            if data.startswith(tuple(start.encode(encoding) for start in ("\ufeff", "ptf", "PTF", "jtf", "JTF"))):
+                with contextlib.suppress(UnicodeError):
+                    return cls(data.decode(encoding).encode().decode("latin-1"), True, path.name, encoding)
+        return cls(data.decode("latin-1"), True, path.name)
 
     @property
+    def source(self) -> str:
+        """The file's own bytes, as Latin-1 characters."""
+        return self._bytes(self.text, self.wide).decode("latin-1")
+
+    @cached_property
     def pest(self) -> bool:
         return self.encoded and bool(_PEST.match(self.text))
 
@@ -86,8 +117,22 @@ class Template:
         )
         return "".join(text.encode().decode("latin-1") if own and self.encoded else text for text, own in pieces)
 
+    def written(self, arguments: Mapping[str, Any]) -> bytes:
+        """The input file. PEST never writes UTF-16, so a PEST template that was saved so is written in UTF-8."""
+        return self._bytes(self.filled(arguments), None if self.pest else self.wide)
+
+    @staticmethod
+    def _bytes(text: str, wide: str | None) -> bytes:
+        data = text.encode("latin-1")
+        return data if wide is None else data.decode().encode(wide)
+
     def _decoded(self, text: str) -> str:
-        return text.encode("latin-1").decode(errors="replace") if self.encoded else text
+        if not self.encoded:
+            return text
+        try:
+            return text.encode("latin-1").decode()
+        except UnicodeDecodeError:
+            return text.encode("latin-1").decode("cp1252", "replace")
 
     def _braces(self, names: Collection[str]) -> Iterator[str | Place]:
         for i, piece in enumerate(PLACE.split(self.text)):
@@ -108,11 +153,15 @@ class Template:
     def _fields(self, names: Collection[str]) -> Iterator[str | Place]:
         header = _PEST.match(self.text)
         assert header is not None
-        folded = {name.casefold(): name for name in names}
-        for number, line in enumerate(re.split(r"(?<=\n)", self.text[header.end() :]), 2):
+        folded, delimiter = {name.casefold(): name for name in names}, self._decoded(header[1])
+        # An editor may have left Ctrl-Z at the end, or ended the lines with CR alone. A model expects neither.
+        body = without_end_mark(self.text[header.end() :])
+        body = re.sub(r"\r+\n", "\r\n", body) if "\n" in body else body.replace("\r", "\n")
+        first = len(header[0].splitlines()) + 1
+        for number, line in enumerate(re.split(r"(?<=\n)", body), first):
             pieces = line.split(header[1])
             if len(pieces) % 2 == 0:
-                raise InputError(f"{self.title}, line {number}, has a field that is not closed by {header[1]}.")
+                raise InputError(f"{self.title}, line {number}, has a field that is not closed by {delimiter}.")
             for i, piece in enumerate(pieces):
                 name = self._decoded(piece).strip() if i % 2 else ""
                 if i % 2 and name not in names and name.casefold() not in folded:

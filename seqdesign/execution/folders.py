@@ -34,7 +34,8 @@ class Finished:
         replace_whole(self.folder / FINISHED, json.dumps(asdict(self) | {"folder": None, "key": key}))
 
     def wrote(self, name: str) -> bool:
-        return Path(os.path.normpath(name)).as_posix() in self.written
+        """Whether the program made or changed the file that this name opens."""
+        return any(same_file(self.folder, name, one) for one in self.written)
 
     def holds_numbers(self, least: int) -> bool:
         """Whether anything that it wrote could be a result of so many."""
@@ -44,6 +45,15 @@ class Finished:
                 data = file.read(1 << 22)
                 count += least if b"\0" in data else len(re.findall(rb"[\d.]*\d", data)) * (name != STDERR)
         return count >= least
+
+
+def same_file(folder: Path, first: str, second: str) -> bool:
+    """Whether two paths in a folder are one. If they differ only in case, the file system decides."""
+    first, second = os.path.normpath(first), os.path.normpath(second)
+    if first != second and first.casefold() == second.casefold():
+        with contextlib.suppress(OSError):
+            return (folder / first).samefile(folder / second)
+    return first == second
 
 
 def new_folder(root: Path, id: int | None) -> Path:

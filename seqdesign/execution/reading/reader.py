@@ -28,17 +28,25 @@ class Reader:
     read: Callable[[Path], Any] | None
     interpolate: bool
     rows: Any
-    instructions: Mapping[str, Instructions]
+    instructions: Mapping[str, Sequence[Instructions]]  # result file → the instruction files that read it
+    dayfirst: bool | None = None
 
     def __post_init__(self) -> None:
         if self.read is not None and not callable(self.read):
             raise InputError(f"read is {self.read!r}; give a function from the run's folder to its value.")
         if not (self.rows in (None, "first", "last") or isinstance(self.rows, Mapping)):
             raise InputError(f'rows is {self.rows!r}; give "first", "last", or column → value, as in {{"well": "B"}}.')
+        if not (self.dayfirst is None or isinstance(self.dayfirst, bool)):
+            raise InputError(f"dayfirst is {self.dayfirst!r}; give true if 01/02/2024 is in February, or false.")
         others = [key for key in ("output", "columns", "read", "rows", "interpolate") if getattr(self, key)]
         if self.instructions and others:
             raise InputError(f"instructions say all there is of reading the result; leave out {listed(others)}.")
-        check_once([name for one in self.instructions.values() for name in one.names], "More than one instruction file")
+        check_once(self._instructed, "More than one instruction file")
+
+    @property
+    def _instructed(self) -> list[str]:
+        """The names of all the observations that instructions read."""
+        return [name for several in self.instructions.values() for one in several for name in one.names]
 
     @property
     def files(self) -> list[str]:
@@ -47,7 +55,7 @@ class Reader:
 
     def check(self, wanted: Sequence[Wanted]) -> None:
         """That the instructions, if any, read all that is needed."""
-        known = {name for one in self.instructions.values() for name in one.names}
+        known = set(self._instructed)
         for one in wanted if self.instructions else ():
             names = np.array(_observations(one))
             for name in (name for name in names[np.broadcast_to(one.needed, len(names))] if name not in known):
@@ -58,9 +66,14 @@ class Reader:
     def value(self, run: Finished, arguments: Mapping[str, Any], wanted: Sequence[Wanted]) -> Any:
         """Without anything `wanted`, all that is there."""
         for name in (name for name in self.files if not (run.wrote(name) and (run.folder / name).is_file())):
-            raise InputError(f"The program wrote no {name}{last_words(run.folder)}")
+            alike = [one for one in run.written if Path(one.casefold()) == Path(name.casefold()) and one != name]
+            hint = f" (it wrote {alike[0]}, and case matters here)" if alike else ""
+            raise InputError(f"The program wrote no {name}{hint}{last_words(run.folder)}")
         if self.instructions:
-            seen = {k: v for name, one in self.instructions.items() for k, v in one.applied(run.folder / name).items()}
+            seen: dict[str, float] = {}
+            for name, several in self.instructions.items():
+                for instructions in several:
+                    seen |= instructions.applied(run.folder / name)
             values = {one.name: np.array([seen.get(name, np.nan) for name in _observations(one)]) for one in wanted}
             return {one.name: values[one.name] if one.axis else values[one.name].item() for one in wanted} or seen
         if self.read:
@@ -77,7 +90,8 @@ class Reader:
             ]
         where = self.rows if isinstance(self.rows, Mapping) else {}
         where = {key: Template(one).filled(arguments) if isinstance(one, str) else one for key, one in where.items()}
-        how = Alignment(self.rows if isinstance(self.rows, str) else None, self.interpolate, remedies=True)
+        rows = self.rows if isinstance(self.rows, str) else None
+        how = Alignment(rows, self.interpolate, remedies=True, dayfirst=self.dayfirst)
         if self.read and isinstance(found.value, pd.Series | pd.DataFrame) and found.value.index.name in axis:
             found = results.Parsed(
                 found.value.rename(wanted[0].name).reset_index()
@@ -124,6 +138,7 @@ def _observations(wanted: Wanted) -> list[str]:
     if others or words.dtype.kind != "U":
         raise InputError(
             f'Instructions read observations by name, but "{wanted.name}" runs along {listed(wanted.axis)}. Give the '
-            "field a column of the observations' names, as its only curve input."
+            "field a column of the observations' names, as its only curve input. If some names look like "
+            "numbers or dates, list that column in categories."
         )
     return [word.lower() for word in words.tolist()]

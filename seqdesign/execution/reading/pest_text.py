@@ -1,0 +1,29 @@
+"""The lines of PEST's files and of the results that they read. PEST takes both as bytes, in any encoding."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from seqdesign.errors import InputError
+from seqdesign.tables.text import read_bytes, read_lines
+
+
+def text_lines(path: Path) -> list[str]:
+    """A file's lines as text. If its encoding cannot be told, they are its `byte_lines`."""
+    try:
+        return read_lines(path)
+    except InputError:
+        return byte_lines(read_bytes(path))
+
+
+def byte_lines(data: bytes) -> list[str]:
+    """Lines with one character for each byte, which is how a program counts columns. A final Ctrl-Z is dropped."""
+    text = data.removeprefix(b"\xef\xbb\xbf").decode("latin-1")
+    return re.split(r"\r*\n|\r", without_end_mark(text))
+
+
+def without_end_mark(text: str) -> str:
+    """The text without the Ctrl-Z with which DOS programs end a file."""
+    body = text.rstrip()
+    return body.rstrip("\x1a") if body.endswith("\x1a") else text
