@@ -21,9 +21,12 @@ def described(problem: Problem) -> Iterator[tuple[str, str]]:
         role = "experiments" if name in problem.experiments else "input" if name in problem.inputs else "fidelity"
         values = ", ".join(map(str, problem.levels[name])) if name in problem.levels else f"{low:g} to {high:g}"
         yield f"{role} {name}", values
+    first_run = problem._interface.experiment_at(problem._interface.space.conditions[0])
     for name, grid in problem._interface.grid.given.items():
         first, last = (f"{end:g}" if isinstance(end, float) else str(end) for end in np.sort(grid)[[0, -1]])
-        yield f"input {name}", f"a curve of {counted(len(grid), 'point')}, {first} to {last}"
+        shape = first_run.positions.get(name, grid).shape
+        extent = f"an image of shape {shape}" if len(shape) > 1 else f"a curve of {counted(len(grid), 'point')}"
+        yield f"input {name}", f"{extent}, {first} to {last}{' in UTC' * (name in problem._interface.grid.zoned)}"
     for name in problem._observations.field.outputs:
         yield f"output {name}", ", ".join(_output(problem, name))
     if not problem._interface.space.measured:

@@ -17,7 +17,7 @@ from seqdesign.numerics.arrays import Array, Index, distinct_rows
 from seqdesign.simulator.endings import REMEDY, EndedEarly
 from seqdesign.simulator.grid import interpolation, point_text
 from seqdesign.simulator.image import Image
-from seqdesign.tables.dates import as_days, has_zone, is_date, read_dates, zone_doubt
+from seqdesign.tables.dates import as_days, has_zone, is_date, zone_doubt
 from seqdesign.tables.labels import find_labels
 from seqdesign.tables.table import Table
 
@@ -168,8 +168,7 @@ def _coded(table: Table, name: str, asked: Any, dayfirst: bool | None) -> tuple[
     """What was asked for and the table's column, as numbers. A word that was not asked for is NaN."""
     cells = table.cells(name)
     if asked.dtype.kind == "M":
-        dates = read_dates(cells.tolist(), lambda row: f"{table.title}, {table.place(row)}", dayfirst, near=asked)
-        return as_days(asked), as_days(dates)
+        return as_days(asked), table.days(name, dayfirst, near=asked)
     if asked.dtype.kind != "U":
         return asked.astype(float), table.numbers(name, gaps=True)
     words, codes = np.unique(asked, return_inverse=True)

@@ -205,9 +205,9 @@ def _column(variable: Any, sizes: Mapping[str, int]) -> Any:
     """An xarray Variable at each pixel of an image with these dimensions, in C order."""
     order = variable.copy(data=np.arange(variable.size).reshape(variable.shape))
     pixels = order.set_dims(dict(sizes)).values.ravel()
+    if hasattr(variable.dtype, "tz"):  # NumPy's dates would lose the zone
+        return variable.to_index()[pixels]
     values = variable.values.ravel()
-    if zone := getattr(variable.dtype, "tz", None):
-        return pd.to_datetime(values, utc=True).tz_convert(zone)[pixels]
     if values.dtype.kind == "S":
         values = np.char.decode(values, errors="replace")
     elif values.dtype.kind == "O" and hasattr(values[0], "calendar"):  # a date of cftime's

@@ -139,9 +139,7 @@ class Table:
         if name in self.categories:
             values = self._codes(name)
         elif name in self.dated:
-            values = as_days(
-                read_dates(cells.tolist(), lambda row: f'{self.title}, column "{name}", {self.place(row)}')
-            )
+            values = self.days(name)
         elif cells.dtype.kind in "fiub":
             values = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
         else:
@@ -154,6 +152,16 @@ class Table:
                 f'{self.title} is {state} in column "{name}", {self.place(wrong[0])}; give a value or remove the row.'
             )
         return values
+
+    def days(self, name: str, dayfirst: bool | None = None, near: Any = None) -> Array:
+        """A column of dates as days since 1970, with NaN for an empty cell. The options are those of `read_dates`."""
+        cells = self.cells(name)
+        if cells.dtype.kind == "M":
+            return as_days((cells if cells.dt.tz is None else cells.dt.tz_convert(None)).to_numpy())
+        dates = read_dates(
+            cells.tolist(), lambda row: f'{self.title}, column "{name}", {self.place(row)}', dayfirst, near
+        )
+        return as_days(dates)
 
     def measurements(self, name: str) -> tuple[Array, Any]:
         """The column with gaps, and with each cell's sign: ``"<"``, ``"<="``, ``">"`` or ``">="`` if it is a limit."""

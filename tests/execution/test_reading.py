@@ -198,6 +198,32 @@ def test_a_function_on_another_clock_is_refused(t):
             read_value(posed([1, 2, 3])._interface.all_experiments, value)
 
 
+@pytest.mark.parametrize(
+    "footer",
+    ["Done.", "Elapsed: 3.2 s", "Total,18", "----------\nSolved in 12 steps, and y is 7 at last\n3 warnings", "CPU 4"],
+)
+@pytest.mark.parametrize("gap", [",", " ", "\t"])
+def test_a_footer_is_no_part_of_the_table(tmp_path, footer, gap):
+    table = "t,y\n1,5.5\n2,6.5\n4,7.5\n".replace(",", gap)
+    assert read(tmp_path, f"Solver 2.1 starts\n{table}{footer}\n", posed([1, 2, 4])).tolist() == [[5.5, 6.5, 7.5]]
+    assert read(tmp_path, table + footer, posed([]), rows="last").tolist() == [[7.5]]
+    with pytest.raises(RunFailed, match="ends at line 4, before t = 8"):
+        read(tmp_path, table + footer, posed([1, 2, 4, 8]))
+
+
+@pytest.mark.parametrize(
+    "text", ["t,y\n1,5\n2,6\n4\n", "y,u\n5,1\n6,1\nabc,1\n", "y\n5\n6\nFAILED\n", "t y\n1 5\n2 6\nk y u\n1 2 3\n"]
+)
+def test_a_last_row_that_may_be_damaged_is_not_taken_for_a_footer(tmp_path, text):
+    with pytest.raises(RunFailed, match=r"line [45]"):
+        read(tmp_path, text, posed([]), rows="last")
+
+
+def test_a_footer_that_begins_like_a_row_is_named_with_a_remedy(tmp_path):
+    with pytest.raises(RunFailed, match=r"line 4, .*If that line is only a remark"):
+        read(tmp_path, "t y\n1 5\n2 6\n12 steps were taken\n", posed([1, 2]))
+
+
 def test_times_under_another_name_do_not_pass_unnoticed(tmp_path):
     problem, text = posed([1.0, 2.0, 4.0]), "time,y\n0,5\n1,6\n2,7\n"
     with pytest.warns(sd.InputWarning, match='no column "t", and its first, "time", differs'):
