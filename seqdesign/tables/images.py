@@ -29,7 +29,7 @@ GIVE_AXES = (
     'For an image, give the coordinates too, in arrays of the same shape: {"x": X, "y": Y, "u": values}, with X and '
     "Y from numpy.meshgrid. An .npz file of those arrays, an xarray DataArray or a NetCDF file will also do."
 )
-EXTRA = 'pip install "seqdesign[images]"'
+EXTRA = "which comes with seqdesign's extra: pip install '.[images]'."
 
 
 @dataclass(frozen=True)
@@ -103,13 +103,13 @@ def _read_netcdf(path: Path) -> Any:
     try:
         import xarray
     except ImportError:
-        raise InputError(f"{path.name} is a NetCDF file, and reading it needs xarray: {EXTRA}") from None
+        raise InputError(f"{path.name} is a NetCDF file, and reading it needs xarray, {EXTRA}") from None
     with path.open("rb") as file:
         start = file.read(4)
     if not start.startswith((b"CDF", b"\x89HDF")):
         raise InputError(f"{path} is not a NetCDF file, in spite of its name. If it is a table, end its name in .csv.")
     if start == b"\x89HDF" and not {"h5netcdf", "netcdf4"} & set(xarray.backends.list_engines()):
-        raise InputError(f"{path.name} is a NetCDF-4 file, and reading it needs h5netcdf: {EXTRA}")
+        raise InputError(f"{path.name} is a NetCDF-4 file, and reading it needs h5netcdf, {EXTRA}")
     try:
         with xarray.open_dataset(path, decode_timedelta=False) as dataset:
             _check_size(path, dataset.nbytes)
@@ -117,7 +117,7 @@ def _read_netcdf(path: Path) -> Any:
     except InputError:
         raise
     except ImportError as error:
-        raise InputError(f"{path.name} cannot be read: {error}. To mend that: {EXTRA}") from None
+        raise InputError(f"{path.name} cannot be read ({error}). It needs that package, {EXTRA}") from None
     except Exception as error:  # each of xarray's engines has errors of its own
         raise InputError(f"{path} cannot be read as NetCDF: {error}") from None
 

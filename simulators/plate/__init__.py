@@ -1,4 +1,7 @@
-"""A finite-element model against a masked image. The measurements are synthetic: `python -m simulators.plate`."""
+"""A finite-element model against masked images. Its campaign.toml calibrates it.
+
+The measurements are made up: `python -m simulators.plate` solves the model at `TRUTH`, and adds noise of 1 µm.
+"""
 
 from pathlib import Path
 

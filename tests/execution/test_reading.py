@@ -200,7 +200,13 @@ def test_a_function_on_another_clock_is_refused(t):
 
 @pytest.mark.parametrize(
     "footer",
-    ["Done.", "Elapsed: 3.2 s", "Total,18", "----------\nSolved in 12 steps, and y is 7 at last\n3 warnings", "CPU 4"],
+    [
+        "\x1b[32mDone.\x1b[0m",
+        "Elapsed: 3.2 s",
+        "Total,18",
+        "----------\nSolved in 12 steps, and y is 7 at last\n3 warnings",
+        "CPU 4",
+    ],
 )
 @pytest.mark.parametrize("gap", [",", " ", "\t"])
 def test_a_footer_is_no_part_of_the_table(tmp_path, footer, gap):

@@ -187,10 +187,10 @@ def test_a_field_that_is_not_an_image_is_refused_with_the_cause(field, message):
 def test_a_missing_extra_is_named(monkeypatch):
     path = saved("h5netcdf")
     monkeypatch.setattr(xr.backends, "list_engines", lambda: {"scipy": None})
-    with pytest.raises(sd.InputError, match=r"needs h5netcdf.*seqdesign\[images\]"):
+    with pytest.raises(sd.InputError, match=r"needs h5netcdf.*\[images\]"):
         posed(path)
     monkeypatch.setitem(sys.modules, "xarray", None)
-    with pytest.raises(sd.InputError, match=r"needs xarray.*seqdesign\[images\]"):
+    with pytest.raises(sd.InputError, match=r"needs xarray.*\[images\]"):
         posed(path)
     posed({"x": X, "y": Y, "u": U})
 
