@@ -6,11 +6,19 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from seqdesign import limits
 from seqdesign.errors import listed
 from seqdesign.numerics.arrays import Index, find_rows
 from seqdesign.problem.field_tables import FieldTable
 from seqdesign.simulator.grid import Grid
 from seqdesign.simulator.image import Image
+
+
+def check_sizes(tables: Sequence[FieldTable], curve: tuple[str, ...]) -> None:
+    """Refuse an image of too many pixels at once, before they are sorted."""
+    for one in (one for one in tables if len(one.table.shape) > 1):
+        if along := [name for name in curve if name in one.inputs]:
+            limits.CURVE.check(f"{one.table.title} has", len(one.table.frame[along].dropna().drop_duplicates()))
 
 
 def images_of(tables: Sequence[FieldTable], grid: Grid) -> tuple[Image, ...]:

@@ -126,6 +126,7 @@ class Problem:
         else:
             given = field_tables.read_tables(field, headers, self.inputs, self.outputs, named)
         tables = field_tables.sorted_out(given, self.inputs, measured)
+        images.check_sizes(tables, self.curve)
         grids = curve if isinstance(curve, Mapping) else dict.fromkeys(self.curve)
         words, dated = ranges.kinds(tables, self.inputs, grids, categories, self.experiments)
         tables, own_grids = ([one.knowing(words, dated) for one in group] for group in (tables, own_grids))

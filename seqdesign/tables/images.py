@@ -5,6 +5,7 @@ An image is a dict of arrays of one shape, an xarray object, or a file that hold
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
 import sys
@@ -141,17 +142,23 @@ def _of_arrays(arrays: Mapping[str, Any], argument: str) -> Pixels:
             cells[name] = np.ma.filled(one.astype(float), np.nan) if np.ma.is_masked(one) else np.asarray(one)
         except ValueError:
             raise InputError(f'The rows of "{name}" in {argument} differ in length.') from None
-    shapes = {name: one.shape for name, one in cells.items() if one.ndim}
-    shape = max(shapes.values(), key=math.prod, default=(1,))
-    if any(len(own) != len(shape) or any(n not in (1, size) for n, size in zip(own, shape, strict=True))
-           for own in shapes.values()):  # fmt: skip
-        stated = ", ".join(f'"{name}" has {own}' for name, own in shapes.items())
-        if any(len(own) == 1 for own in shapes.values()):
-            remedy = "Give the coordinates of every pixel, as numpy.meshgrid makes them."
-        else:
-            remedy = 'One is transposed; see indexing="ij" of numpy.meshgrid.' * (shape[::-1] in shapes.values())
-        raise InputError(f"The arrays of {argument} differ in shape: {stated}. {remedy}".strip())
+    if all(one.shape[1:] in ((), (1,)) for one in cells.values()):  # column vectors are a table's columns
+        cells = {name: one.ravel() if one.ndim else one for name, one in cells.items()}
+    shape = _common_shape({name: one.shape for name, one in cells.items() if one.ndim}, argument)
     return Pixels(pd.DataFrame({name: np.broadcast_to(one, shape).ravel() for name, one in cells.items()}), shape)
+
+
+def _common_shape(shapes: Mapping[str, tuple[int, ...]], argument: str) -> tuple[int, ...]:
+    """An axis by itself is not broadcast, since it could be either axis of a square image."""
+    if len(dimensions := set(map(len, shapes.values()))) <= 1:
+        with contextlib.suppress(ValueError):
+            return np.broadcast_shapes((1,), *shapes.values())
+    stated, remedy = ", ".join(f'"{name}" has {shape}' for name, shape in shapes.items()), ""
+    if 1 in dimensions:
+        remedy = " Give the coordinates of every pixel, as numpy.meshgrid makes them."
+    elif any(shape != shape[::-1] and shape[::-1] in shapes.values() for shape in shapes.values()):
+        remedy = ' One is transposed; see indexing="ij" of numpy.meshgrid.'
+    raise InputError(f"The arrays of {argument} differ in shape: {stated}.{remedy}")
 
 
 def _as_dataset(arrays: Mapping[str, Any], argument: str) -> Any:

@@ -169,6 +169,7 @@ def test_an_image_returned_for_a_table_is_not_flattened():
         ({"x": X, "y": Y, "u": ARRAY}, "mixes DataArrays"),
         ({"x": X, "y": Y, "u": np.where(X == 1, np.inf, U)}, r'infinite in column "u", pixel \[0, 2\]'),
         ({"x": X[:0], "y": Y[:0], "u": U[:0]}, "no pixels"),
+        ({"x": np.arange(300)[None], "y": np.arange(200)[:, None], "u": 1.0}, "image has 60,000 values"),
         (ARRAY.drop_vars("x"), 'dimension "x", but no coordinates'),
         (ARRAY.rename("w"), 'none of the outputs "u"; it has "w"'),
         (ARRAY.rename(x="east"), 'no column "x"; it has "y", "east" and "u"'),
@@ -264,6 +265,11 @@ def test_runs_keep_their_images_in_the_journal_and_in_a_table():
         np.testing.assert_allclose(read_runs(problem._interface, table).values[:, 0], expected)
     with pytest.raises(sd.InputError, match="arrays differ in shape"):
         read_runs(problem._interface, runs.drop(columns=["x", "y"]))
+
+
+def test_column_vectors_are_a_table():
+    problem = posed({"x": [2.0, 1.0], "y": [[0.0], [0.0]], "u": np.ones((2, 1))})
+    assert sd.Campaign(problem).ask()[0].arguments["x"].tolist() == [1, 2]
 
 
 def test_a_named_index_counts_as_columns():

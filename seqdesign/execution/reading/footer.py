@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import itertools
 from collections.abc import Sequence
 
 from seqdesign.execution.reading.numbers import was_a_number
@@ -26,30 +27,28 @@ def without_footer(lines: list[str], outputs: Sequence[str]) -> list[str]:
     first = next((row for row in rows[start:] if row.numbers), None)
     if first is None or first.width > rows[start].width:
         return lines
-    column = first.numbers[0]
-    holds_output = header_key(rows[start].cells[column]) in wanted
-
-    def is_data(row: Row) -> bool:
-        if row.width < first.width and len(row.cells) != len(first.cells):
-            return False
-        leading = row.cells[column]
-        if holds_output and column == 0 and " " not in leading:  # a word there is a damaged value, and not a label
-            return len(row.cells) == len(first.cells)
-        return len(row.cells) == len(first.cells) and (_is_value(leading) or is_missing(leading))
-
-    last = max(row.line for row in rows if is_data(row))
-    footer = [row for row in rows if row.line > last]
-    cut_short = footer and footer[-1].line == len(lines) - 1 and len(footer) == 1 and not _is_value(first.cells[0])
-    if not footer or cut_short or _is_value(footer[0].cells[0]) or any(_is_bare(row) for row in footer):
+    intact = max(i for i, row in enumerate(rows) if (len(row.cells), row.numbers) == (len(first.cells), first.numbers))
+    output_leads = header_key(rows[start].cells[0]) in wanted
+    footer = list(itertools.dropwhile(lambda row: _may_be_a_row(row, first, output_leads), rows[intact + 1 :]))
+    if not footer or any(len(row.numbers) == row.width for row in footer):  # those would be another table's
         return lines
-    return lines[: last + 1] + [""] * (len(lines) - last - 1)
+    # Rows that begin with a name cannot be told from a remark once they are cut short.
+    if footer[0].line == len(lines) - 1 and not _is_value(first.cells[0]):
+        return lines
+    return lines[: footer[0].line] + [""] * (len(lines) - footer[0].line)
+
+
+def _may_be_a_row(row: Row, first: Row, output_leads: bool) -> bool:
+    """Whether a line could be a damaged row of the table whose `first` row this is."""
+    if _is_value(row.cells[0]):
+        return True
+    if len(row.cells) != len(first.cells):
+        return False
+    leading = row.cells[first.numbers[0]]
+    # In an output's column a single word is a damaged value. In any other it is a label, such as "Total".
+    return _is_value(leading) or is_missing(leading) or (output_leads and " " not in leading)
 
 
 def _is_value(cell: str) -> bool:
-    """Whether it is a number or a date, or what is left of one. A rule of stars or dashes is not."""
+    """Whether it is a number or a date, or what is left of one. A rule of dashes is not."""
     return bool(readings(cell)) or is_date(cell) or was_a_number(cell) or (cell[:1].isdigit() and " " not in cell)
-
-
-def _is_bare(row: Row) -> bool:
-    """Whether it holds only numbers, as a row of another table does."""
-    return len(row.numbers) == row.width
