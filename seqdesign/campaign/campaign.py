@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import numbers
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,16 +20,19 @@ from seqdesign.calibration.posterior import Sampling
 from seqdesign.campaign import trackers as built_in
 from seqdesign.campaign.loop import Loop
 from seqdesign.campaign.planner import Planner
-from seqdesign.campaign.record import Run
-from seqdesign.campaign.result import EmulationResult, Result
+from seqdesign.campaign.record import Entry, Record, Run
+from seqdesign.campaign.result import EmulationResult, Result, incomplete_runs
 from seqdesign.campaign.storage.cache import fingerprint
-from seqdesign.campaign.storage.store import Ending, RunStore, ending_of
+from seqdesign.campaign.storage.endings import Ending, ending_of, told_ending
+from seqdesign.campaign.storage.store import RunStore
 from seqdesign.campaign.task import Task
 from seqdesign.campaign.trackers import Tracker
 from seqdesign.campaign.updater import Updater
 from seqdesign.design.criteria import Criterion, strategy_for
-from seqdesign.errors import InputError, count, counted
+from seqdesign.errors import InputError, JournalError, count, counted
 from seqdesign.execution.choice import Execution
+from seqdesign.execution.identity.digests import observed_state, with_state
+from seqdesign.execution.identity.watch import Watch
 from seqdesign.execution.signals import terminable
 from seqdesign.numerics.threads import one_thread
 from seqdesign.parameters.guesses import read_guesses
@@ -111,7 +114,7 @@ class Campaign:
             interface, method, sampling, kernel, strategy.likelihood if likelihood is None else likelihood
         )
         self._execution = Execution.checked(interface, simulator, workers, executor, timeout, self.directory)
-        self._execution.fingerprint  # noqa: B018  (as the simulator is now, before any call can change its state)
+        self._handed_out = set[int]()  # the runs whose arguments this object has given to the user
         self._batch_size, self._progress = count("batch_size", batch_size), progress
         given = None if runs is None else read_runs(interface, runs)
         window = Window.about(read_guesses(start, space.parameters), space.parameters)
@@ -142,11 +145,9 @@ class Campaign:
             self._store.driving(),
             progress_bar(self._progress, budget, "cost" if self._store.interface.space.fidelity else "runs") as show,
         ):
-            self._store.adopt(self._execution.fingerprint)
-            with closing(self._execution.runner()) as runner:
-                Loop(
-                    self._store, self._updater, runner, budget, self._batch_size, stop_early, show, self._execution.kept
-                ).run()
+            with self._watching() as run_ended, closing(self._execution.runner()) as runner:
+                settings = budget, self._batch_size, stop_early
+                Loop(self._store, self._updater, runner, *settings, show, self._execution.kept, run_ended).run()
             result = self.result()
             self._updater.save()
             show(self._store.record.paid, "converged" if result.converged else "not converged")
@@ -160,7 +161,7 @@ class Campaign:
         store = self._store
         with store.choosing():
             limits.RUNS.check("The campaign would have", len(store.record.entries) + n)
-            return [store.record.run(entry) for entry in self._updater.ask(store, store.record, n, budget)]
+            return self._hand_out(self._updater.ask(store, store.record, n, budget))
 
     def tell(self, id: int, value: Any) -> None:
         """Record what the simulator returned for a run. NaN or infinity marks it as failed."""
@@ -187,19 +188,22 @@ class Campaign:
 
     def accept(self, *ids: Any) -> None:
         """Take these outdated runs, or all of them, as this simulator's own: its change made no difference to them."""
-        self._store.adopt(self._execution.fingerprint)
+        if self._execution.simulator is not None:
+            state = [title for one in self._store.record.simulators[-1:] for title in observed_state(one)]
+            self._store.adopt(with_state(self._execution.fingerprint(), state))
         self._store.accept(_flat(ids) if ids else self.outdated)
 
     @property
     def outdated(self) -> list[int]:
         """The ids of the runs that were made before the simulator changed."""
-        return list(self._store.record.outdated(self._execution.fingerprint))
+        return list(self._outdated(self._store.record))
 
     def result(self) -> Result:
         """What the runs so far say. Looking changes nothing about the runs to come."""
         record, planner = self._store.record, self._updater.planner
         done, failed, least = record.having("ok"), record.having("failed"), planner.first.least_runs(record)
         why = f" {len(failed)} failed, the last with: {failed[-1].reason.rstrip('.')}." if failed else ""
+        why += f" {incomplete_runs(record)}" if record.incomplete else ""
         if len(done) + len(failed) < least or len(done) < min(FEWEST_RUNS, least):
             raise InputError(
                 f"There is no result yet: {counted(len(done), 'run')} succeeded, and the first design takes "
@@ -211,7 +215,7 @@ class Campaign:
                 f"{fidelity.levels[-1]}. Go on with the campaign.{why}"
             )
         state, kind = self._updater.state(record), Result if record.space.measured else EmulationResult
-        outdated = record.outdated(self._execution.fingerprint)
+        outdated = self._outdated(record)
         return kind(state, state.task.view(record), planner.strategy.name, outdated)
 
     @property
@@ -222,12 +226,34 @@ class Campaign:
     @property
     def pending(self) -> list[Run]:
         """The runs that were asked for and have not ended."""
+        return self._hand_out(self._store.record.waiting)
+
+    def _hand_out(self, entries: list[Entry]) -> list[Run]:
         record = self._store.record
-        return [record.run(entry) for entry in record.waiting]
+        self._handed_out.update(entry.id for entry in entries)
+        return [record.run(entry) for entry in entries]
 
     def _ending(self, id: int, value: Any) -> Ending:
-        record = self._store.record
-        return ending_of(record.experiment(record.entry(id)), id, value)
+        entry = self._store.record.entry(id)
+        prefers_today = id in self._handed_out or entry.status not in ("pending", "failed")
+        return told_ending(self._store.layout, entry, partial(ending_of, id=id, value=value), prefers_today)
+
+    def _outdated(self, record: Record) -> dict[int, list[str]]:
+        is_comparable = self._execution.simulator is not None and record.simulators
+        return record.outdated(self._execution.fingerprint() if is_comparable else None)
+
+    @contextmanager
+    def _watching(self) -> Iterator[Callable[[], None]]:
+        """Record whose the coming runs are, and what the simulator changes meanwhile. Call this when a run ends."""
+        previous = next(reversed(self._store.record.simulators), None)
+        watch = Watch(self._execution.fingerprint, previous, self._store.adopt)
+        try:
+            yield watch.run_ended
+        except BaseException:
+            with suppress(JournalError, InputError):  # the first error is the one to report
+                watch.close()
+            raise
+        watch.close()
 
     def _checked(self, budget: Any) -> float:
         """The budget, if it is a valid one that pays for enough of the first design to give a result."""

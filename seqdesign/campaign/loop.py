@@ -12,12 +12,14 @@ from functools import partial
 from seqdesign.campaign.outages import Outages
 from seqdesign.campaign.record import Entry
 from seqdesign.campaign.storage import headline
-from seqdesign.campaign.storage.store import Ending, RunStore, ending_of
+from seqdesign.campaign.storage.endings import Ending, ending_as_asked, ending_of, has_moved
+from seqdesign.campaign.storage.store import RunStore
 from seqdesign.campaign.updater import Updater
 from seqdesign.errors import InputError, SimulatorError
 from seqdesign.execution.outcome import Job, Outcome, Runner
 from seqdesign.execution.signals import shielded
 from seqdesign.simulator.endings import EndedEarly
+from seqdesign.simulator.interface import Experiment
 
 # A run that has been started again this often may be what keeps killing the driver, so it gets a process of its own.
 SUSPECT = 2
@@ -33,6 +35,7 @@ class Loop:
     stop_early: bool
     show: Callable[[float, str], None]
     kept: Callable[[Job], Outcome | None]  # a run read again from its folder
+    run_ended: Callable[[], None]
 
     _ready: deque[Entry] = field(default_factory=deque)
     _busy: int = 0
@@ -75,18 +78,26 @@ class Loop:
 
     def _resume(self) -> None:
         """What was in flight is made again, unless its program has left a result. So is what could not be read."""
-        record = self.store.record
+        record, layout = self.store.record, self.store.layout
         for entry in (one for one in record.own if one.status != "ok"):
-            if (outcome := self.kept(record.job(entry))) is not None and not outcome.reason:
-                with contextlib.suppress(InputError):
-                    if (
-                        ending := ending_of(record.experiment(entry), entry.id, outcome.value, outcome.seconds)
-                    ).values is not None:
-                        self.store.end([ending], strict=False)
+            read = partial(self._kept_ending, entry)
+            ending = read(record.experiment(entry))
+            if ending.values is None and has_moved(layout, entry):
+                ending = ending_as_asked(layout, entry, read)
+            if ending.values is not None:
+                self.store.end([ending], strict=False)
         pending = self.store.record.waiting
         self._ready += [*self._outages.resume(), *pending]
         if pending and self.store.directory is not None:
             self.store.restart(pending[0].id)
+
+    def _kept_ending(self, entry: Entry, experiment: Experiment) -> Ending:
+        """The result that a program left in the run's folder. It has no values if there is none that can be read."""
+        outcome = self.kept(self.store.record.job(entry, experiment=experiment))
+        if outcome is not None and not outcome.reason:
+            with contextlib.suppress(InputError):
+                return ending_of(experiment, entry.id, outcome.value, outcome.seconds)
+        return Ending(entry.id, None)
 
     def _worker_is_free(self) -> bool:
         """Catches up with what has ended. A worker counts as free only then, so that the next choice knows of it."""
@@ -146,6 +157,7 @@ class Loop:
         self._busy -= 1
         if trouble is not None:
             raise trouble
+        self.run_ended()
         self._ready += self._outages.ended(id, outcome)
 
     def _report(self) -> None:

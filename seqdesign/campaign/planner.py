@@ -11,7 +11,8 @@ import numpy as np
 from seqdesign import limits
 from seqdesign.campaign.calibrating import Calibrating
 from seqdesign.campaign.first_design import FirstDesign
-from seqdesign.campaign.record import Origin, Planned, Purpose, Record
+from seqdesign.campaign.record import Planned, Purpose, Record
+from seqdesign.campaign.standing import Origin
 from seqdesign.campaign.state import CampaignState
 from seqdesign.campaign.task import Task
 from seqdesign.design.criteria import Strategy

@@ -6,14 +6,15 @@ import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from seqdesign.campaign.standing import Origin, Standing, outdated_runs
 from seqdesign.design.explored import OTHER, OWN, Explored
 from seqdesign.errors import InputError
-from seqdesign.execution.fingerprint import Fingerprint, changes
+from seqdesign.execution.fingerprint import Fingerprint
 from seqdesign.execution.outcome import Job
 from seqdesign.numerics.arrays import Array
 from seqdesign.parameters.space import ParameterSpace
@@ -23,7 +24,6 @@ from seqdesign.simulator.returned import wanted_of
 from seqdesign.simulator.runs import Role, Runs
 from seqdesign.surrogate.failures import Failures
 
-Origin = Literal["given", "first", "chosen"]
 UNTIMED = 1 / 8  # the cost of a level over the next one's, until runs at it have been timed
 
 
@@ -51,22 +51,14 @@ class Planned(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Entry:
-    id: int
-    origin: Origin
+class Entry(Standing):
+    """A run, with its place in today's problem."""
+
     arguments: Mapping[str, Any]  # those that take one value a run
     point: Array | None  # (d + p,); None if today's problem has no place for it, as for a category that it lacks
     level: int  # the index of its fidelity level, which it keeps even without a point
-    status: Literal["pending", "ok", "failed", "withdrawn"] = "pending"
-    values: Array | None = None  # (returned, G)
-    seconds: float = np.nan
-    reason: str = ""
-    restarts: int = 0  # how often it was started again because a driver had died or been stopped
     barred: bool = False  # whether today's problem forbids making it
-    attempt: int = 0  # how often it was made pending again
-    made_by: int = 0  # which of the record's simulators
-    former: tuple[Array, ...] = ()  # values that were corrected or withdrawn
-    revisions: int = 0  # how often it was corrected or withdrawn
+    given: Mapping[str, Any] | None = None  # the positions that it was asked for with; see `Layout.given`
     purpose: Purpose | None = None
     alongside: int = 0  # how many runs with the same purpose were pending when it was asked for
 
@@ -92,6 +84,7 @@ class Record:
     simulators: tuple[Fingerprint, ...] = ()  # in turn. The first also stands for any before it.
     log: tuple[Entry, ...] = ()  # each entry as it was after each change of its outcome, in order
     checkpoints: tuple[Checkpoint, ...] = ()
+    stamp: str = ""  # the journal's `Ledger.stamp` at that moment
 
     @property
     def space(self) -> DesignSpace:
@@ -140,18 +133,18 @@ class Record:
 
     def outdated(self, now: Fingerprint | None = None) -> dict[int, list[str]]:
         """The runs that another simulator made than this one, by default the last; each with what has changed since."""
-        differences = [changes(one, now or self.simulators[-1]) for one in self.simulators]
-        ended = (entry for entry in self.own if entry.status != "pending" and differences)
-        return {entry.id: differences[entry.made_by] for entry in ended if differences[entry.made_by]}
+        return outdated_runs(self.entries, self.simulators, now)
 
-    def job(self, entry: Entry, suspect: bool = False) -> Job:
-        return Job(
-            entry.id,
-            self.run(entry).arguments,
-            suspect,
-            entry.attempt,
-            wanted=[*wanted_of(self.experiment(entry)).values()],
-        )
+    @property
+    def incomplete(self) -> list[Entry]:
+        """The runs that are set aside because they lack a value that today's problem needs."""
+        return [entry for entry in self.entries if entry.is_incomplete]
+
+    def job(self, entry: Entry, suspect: bool = False, experiment: Experiment | None = None) -> Job:
+        """The run as a worker gets it. It is on today's positions, unless another `experiment` is given."""
+        experiment = experiment or self.experiment(entry)
+        wanted = [*wanted_of(experiment).values()]
+        return Job(entry.id, experiment.arguments(entry.arguments), suspect, entry.attempt, wanted=wanted)
 
     def run(self, entry: Entry) -> Run:
         return Run(entry.id, self.experiment(entry).arguments(entry.arguments))
@@ -227,7 +220,8 @@ class Record:
         interface, rows = self.interface, []
         blank = np.full((len(interface.returned), len(interface.grid)), np.nan)
         for entry in self.entries if entries is None else entries:
-            outputs = self.experiment(entry).by_name(blank if entry.values is None else entry.values).values()
+            values = next(one for one in (entry.values, entry.partial_values, blank) if one is not None)
+            outputs = self.experiment(entry).by_name(values).values()
             arguments = self.run(entry).arguments.values()
             rows.append([entry.id, entry.status, entry.seconds, *arguments, *outputs, entry.reason])
         names = [*interface.keywords, *interface.returned]

@@ -22,6 +22,19 @@ from seqdesign.surrogate.surprise import overconfidence
 from seqdesign.wording import Summary, summarise
 
 OUTAGE = 6  # failures in a row
+MOST_NAMED = 6  # of a simulator's parts that have changed
+
+
+def incomplete_runs(record: Record) -> str | None:
+    """Which runs lack a value that the problem needs, and what to do about it. None if there are none."""
+    if not (entries := record.incomplete):
+        return None
+    ids = [entry.id for entry in entries]
+    return (
+        f"The problem needs a value that {counted(len(ids), 'run')} in the journal did not keep. Not in use: run "
+        f"{', '.join(map(str, ids))}. Of run {ids[0]}: {entries[0].reason}. To make these runs again, use "
+        f"campaign.retry({ids}), or seqdesign withdraw --again with their ids."
+    )
 
 
 class Result(Calibration):
@@ -53,13 +66,16 @@ class Result(Calibration):
     @cached_property
     def warnings(self) -> list[str]:
         """Reasons to distrust the result, a sentence each."""
-        return [*filter(None, [self._change]), *(super().warnings if self._record.space.measured else self._cautions())]
+        own = filter(None, [self._change, incomplete_runs(self._record)])
+        return [*own, *(super().warnings if self._record.space.measured else self._cautions())]
 
     @property
     def _change(self) -> str | None:
         if not self._outdated:
             return None
-        parts = dict.fromkeys(part for parts in self._outdated.values() for part in parts)
+        parts = list(dict.fromkeys(part for parts in self._outdated.values() for part in parts))
+        if len(parts) > MOST_NAMED + 1:
+            parts[MOST_NAMED:] = [f"and {len(parts) - MOST_NAMED} more parts"]
         return (
             f"The simulator has changed since {counted(len(self._outdated), 'run')} of the "
             f"{len(self._record.having('ok'))} in use: {', '.join(parts)}. If its results are the same, say so by "
@@ -80,7 +96,9 @@ class Result(Calibration):
     def _opening(self) -> list[str]:
         given, pending = sum(entry.origin == "given" for entry in self._record.entries), len(self._record.waiting)
         asides = [f"{given} more given"] * (given > 0) + [f"{pending} pending"] * (pending > 0)
-        asides += [f"{n} withdrawn" for n in [len(self._record.having("withdrawn"))] if n]
+        incomplete = len(self._record.incomplete)
+        unused = {"withdrawn": len(self._record.having("withdrawn")) - incomplete, "incomplete": incomplete}
+        asides += [f"{n} {why}" for why, n in unused.items() if n]
         if self._record.space.fidelity is not None:
             asides.insert(0, f"at the cost of {self.cost:.3g} of the last level")
         how = ", ".join([f"criterion {self._criterion}", f"seed {self._seed}", *asides])

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
+from typing import Any
 
 from seqdesign.campaign.planner import Planner
 from seqdesign.campaign.record import Checkpoint, Entry, Record
@@ -27,6 +28,8 @@ class Updater:
         self.planner, self._directory, self._key = planner, directory, key
         self._cache = cache.Cache("")
         self._entries = -1  # how many runs the record had when the cache was last known to be its newest
+        self._latest: tuple[str, CampaignState] | None = None  # the last state worked out, with its record's stamp
+        self.sources: Any = None  # what the problem was read from, if the command says; it is kept with the headline
 
     @property
     def remark(self) -> str:
@@ -47,6 +50,7 @@ class Updater:
                 for steps in [steps for steps in known if steps not in (chain, wanted[: i + 1])]:
                     del known[steps]
         assert state is not None
+        self._latest = record.stamp, state
         return state
 
     def finished(self, record: Record) -> bool:
@@ -86,9 +90,11 @@ class Updater:
         if self._directory is not None and self._cache.key:
             with suppress(OSError):
                 cache.save(self._directory, self._cache)
-                if latest := next(reversed(self._cache.states.values()), None):
-                    names = latest.record.space.parameters.names
-                    headline.save(self._directory, names, latest.rows[-1], latest.inference.verdict.text)
+                if self._latest is not None:
+                    stamp, state = self._latest
+                    names, obstacle = state.record.space.parameters.names, state.inference.verdict.text
+                    look = headline.last_look(names, state.rows[-1], obstacle)
+                    headline.save(self._directory, headline.Headline(look, stamp, self.sources))
 
     def _working(self, what: str) -> AbstractContextManager[None]:
         return working(what, self.planner.task.method.sampling.silent)

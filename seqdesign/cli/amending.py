@@ -7,6 +7,7 @@ from pathlib import Path
 from seqdesign.campaign.campaign import Campaign
 from seqdesign.cli.project import Project
 from seqdesign.cli.reply import Reply
+from seqdesign.cli.sources import Opener
 from seqdesign.errors import InputError, counted
 
 
@@ -33,4 +34,4 @@ def accept(path: Path) -> Reply:
 def _opened(path: Path, simulate: bool) -> Campaign:
     if not (project := Project(path)).begun:
         raise InputError(f"There is no run in {project.directory}.")
-    return project.campaign(simulate=simulate)
+    return Opener(project, simulate).campaign()

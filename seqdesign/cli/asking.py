@@ -11,6 +11,7 @@ from seqdesign.campaign.record import Run
 from seqdesign.cli import output
 from seqdesign.cli.project import Project
 from seqdesign.cli.reply import Exit, Reply
+from seqdesign.cli.sources import Opener
 from seqdesign.errors import InputError, count, counted
 from seqdesign.execution.filling import plain
 
@@ -22,7 +23,7 @@ def ask(
     output.check_writable(out)
     if out is not None and out.exists():
         raise InputError(f"{out} exists, and may hold results. Give another name, or remove it once they are told.")
-    section, campaign = project.settings.campaign, project.campaign()
+    section, campaign = project.settings.campaign, Opener(project, simulate=False).campaign()
     if pending:
         runs, why = campaign.pending, "No run is pending."
     else:

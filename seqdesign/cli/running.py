@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from seqdesign.campaign.campaign import Campaign
-from seqdesign.campaign.storage.store import ending_of
-from seqdesign.cli import loading
+from seqdesign.campaign.storage.endings import ending_of
+from seqdesign.cli import loading, sources
 from seqdesign.cli.answering import figures
 from seqdesign.cli.project import Project
 from seqdesign.cli.reply import Exit, Reply
@@ -26,7 +26,8 @@ NO_SIMULATOR = "states no simulator. Give a command or a function under [simulat
 
 def check(path: Path, trial: bool) -> Reply:
     project = Project(path)
-    section, campaign = project.settings.campaign, project.campaign(simulate=True, keep=False)
+    section, opener = project.settings.campaign, sources.Opener(project, simulate=True)
+    campaign = opener.campaign(keep=False)
     if section.executor:
         loading.function("executor", section.executor, project.folder)
     if section.budget is not None:
@@ -52,7 +53,7 @@ def check(path: Path, trial: bool) -> Reply:
         if simulator is None:
             raise InputError(f"{project.path} {NO_SIMULATOR}")
         with project.executor() as executor:
-            lines |= _trial(project.campaign(simulate=True, executor=executor))
+            lines |= _trial(opener.campaign(executor=executor))
     width = max(map(len, lines))
     text = "\n".join(f"{name:{width}}   {value}" for name, value in lines.items())
     return Reply(f"{project.path} is in order.\n\n{text}", {"valid": True, "understood": lines})
@@ -61,8 +62,12 @@ def check(path: Path, trial: bool) -> Reply:
 def _trial(campaign: Campaign) -> dict[str, str]:
     """The campaign's own next run. If it fails it stays pending, since the set-up is the likelier cause."""
     problem, run, ended = campaign.problem, (campaign.pending or campaign.ask())[0], queue.SimpleQueue[Outcome]()
-    with terminable(), campaign._store.driving(), closing(campaign._execution.runner()) as runner:
-        campaign._store.adopt(campaign._execution.fingerprint)
+    with (
+        terminable(),
+        campaign._store.driving(),
+        campaign._watching() as run_ended,
+        closing(campaign._execution.runner()) as runner,
+    ):
         record = campaign._store.record
         job, experiment = record.job(record.entries[run.id]), record.experiment(record.entries[run.id])
         if (outcome := campaign._execution.kept(job)) is None or outcome.reason:
@@ -70,6 +75,7 @@ def _trial(campaign: Campaign) -> dict[str, str]:
                 runner.start(job, ended.put)
                 while (outcome := _awaited(ended, runner.remark)) is None:
                     pass
+            run_ended()
         ending = None if outcome.reason else ending_of(experiment, run.id, outcome.value, outcome.seconds)
         where = ", ".join(f"{name} = {_span(run.arguments[name])}" for name in problem.arguments)
         if ending is None or ending.values is None:
@@ -106,11 +112,12 @@ def _span(values: np.ndarray | float | str) -> str:
 def run(path: Path, budget: int | None, go_on: bool, retry: bool) -> Reply:
     project = Project(path)
     budget = project.budget(budget)
-    if project.simulator() is None:
+    opener = sources.Opener(project, simulate=True)
+    if opener.simulator is None:
         raise InputError(f"{project.path} {NO_SIMULATOR}")
-    project.campaign(simulate=True, keep=False)._checked(budget)  # before a cluster is started
+    opener.campaign(keep=False)._checked(budget)  # before a cluster is started
     with project.executor() as executor:
-        campaign = project.campaign(simulate=True, executor=executor)
+        campaign = opener.campaign(executor=executor)
         if retry:
             campaign.retry()
         before = campaign._store.record.spent

@@ -1,103 +1,107 @@
-"""Where a campaign stands, from its journal and its headline alone."""
+"""Where a campaign stands, from its journal and its headline. It loads neither the problem nor the simulator."""
 
 from __future__ import annotations
 
 import statistics
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from seqdesign.campaign.standing import Standing, outdated_runs
 from seqdesign.campaign.storage import headline
-from seqdesign.campaign.storage.journal import Event, Journal
+from seqdesign.campaign.storage.headline import Headline
+from seqdesign.campaign.storage.journal import Journal
+from seqdesign.campaign.storage.ledger import Ledger
 from seqdesign.campaign.storage.locks import Locks
+from seqdesign.cli import sources
 from seqdesign.cli.project import Project
 from seqdesign.cli.reply import Reply
 from seqdesign.errors import counted
 from seqdesign.wording import rounded, summarise
 
-STATES = {
-    "ask": "pending",
-    "retry": "pending",
-    "ok": "ok",
-    "failed": "failed",
-    "correct": "ok",
-    "withdraw": "withdrawn",
-}
-
 
 def status(path: Path) -> Reply:
-    project = Project(path)
-    given, latest, outdated = _runs(Journal(project.directory))
-    by_state = {state: [e for e in latest if STATES[e["event"]] == state] for state in ("ok", "failed", "pending")}
-    counts, budget = {state: len(events) for state, events in by_state.items()}, project.settings.campaign.budget
+    project, ledger = Project(path), Ledger()
+    ledger.read(Journal(project.directory))
+    own = [run for run in ledger.runs if run.origin != "given"]
+    ok, failed, pending = ([run for run in own if run.status == state] for state in ("ok", "failed", "pending"))
     running = project.begun and Locks(project.directory).busy()
     last = headline.load(project.directory) if project.begun else None
-    stale = last is not None and _changed(project, latest)
-    current = last is not None and not stale and last["runs"] == counts["ok"] + counts["failed"]
-    data: dict[str, Any] = {"running": running, "budget": budget, **counts, "given": given, "last_look": last}
-    data["converged"] = last["converged"] if last and current else None
-    data["cluster"] = headline.load_waiting(project.directory) if running else None
+    change = _simulator_change(project, ledger)
+    doubt = last and (_doubt(project, ledger, last) or ("see above for the simulator" if change else None))
+    data: dict[str, Any] = {
+        "running": running,
+        "budget": project.settings.campaign.budget,
+        "ok": len(ok),
+        "failed": len(failed),
+        "pending": len(pending),
+        "given": len(ledger.runs) - len(own),
+        "last_look": last and last.look,
+        "converged": last.look["converged"] if last and not doubt else None,
+        "cluster": headline.load_waiting(project.directory) if running else None,
+    }
     if not project.begun:
         return Reply("The campaign has not begun. Next: seqdesign run, or seqdesign ask.", data)
 
-    unit = " runs of the last level" * bool(project.settings.problem.fidelity)
     opening = [
-        f"{'Running' if running else 'Not running'}: {counted(counts['ok'], 'run')} finished, {counts['failed']} "
-        f"failed and {counts['pending']} pending{f', of a budget of {budget}{unit}' if budget else ''}"
-        f"{f', with {given} more given' if given else ''}."
+        _counts(data, bool(project.settings.problem.fidelity)) + _typical_time(ok),
+        data["cluster"] and f"The cluster: {data['cluster']}.",
+        change,
+        failed and f"The last failure was run {failed[-1].id}: {failed[-1].reason}",
+        last and _verdict(last.look, doubt),
     ]
-    if seconds := [event["seconds"] for event in by_state["ok"] if (event.get("seconds") or 0) > 0.01]:
-        opening[0] += f" A run takes about {_duration(statistics.median(seconds))}."
-    if data["cluster"]:
-        opening.append(f"The cluster: {data['cluster']}.")
-    if outdated:
-        opening.append(
-            f"The simulator has changed since {counted(outdated, 'run')}. Next: seqdesign accept, or seqdesign "
+    return Reply(summarise([line for line in opening if line], _rows(last.look["estimates"]) if last else [], []), data)
+
+
+def _simulator_change(project: Project, ledger: Ledger) -> str | None:
+    """A sentence if runs that are in use are outdated, or may be."""
+    used = [run for run in ledger.runs if run.status == "ok" and run.origin != "given"]
+    if not used or not ledger.simulators:
+        return None
+    now = sources.known_fingerprint(project, ledger.simulators[-1])
+    if outdated := outdated_runs(used, ledger.simulators, now):
+        return (
+            f"The simulator has changed since {counted(len(outdated), 'run')}. Next: seqdesign accept, or seqdesign "
             "withdraw --outdated."
         )
-    if by_state["failed"]:
-        opening.append(
-            f"The last failure was run {by_state['failed'][-1]['id']}: {by_state['failed'][-1].get('reason')}"
+    if now is None and sources.states_a_simulator(project):
+        return "The simulator's files may have changed since its runs were made. To find out: seqdesign check."
+    return None
+
+
+def _doubt(project: Project, ledger: Ledger, last: Headline) -> str | None:
+    """Why the last verdict may no longer hold, leaving the simulator aside."""
+    if last.stamp is not None and last.stamp != ledger.stamp:
+        return "the runs have changed since"
+    if last.sources is None:
+        return "it is not known which settings it was for"
+    if last.sources != sources.of_problem(project):
+        return "the settings or the measurements have changed since"
+    return None
+
+
+def _verdict(look: dict[str, Any], doubt: str | None) -> str:
+    runs = counted(look["runs"], "run")
+    if doubt:
+        return (
+            f"The last verdict, after {runs}, may be out of date: {doubt}. So may any estimates below. The next "
+            "seqdesign run or seqdesign ask gives a new one."
         )
-    if last is not None:
-        verdict = "converged" if last["converged"] else f"not converged, as {last['obstacle']}"
-        opening.append(
-            f"After {counted(last['runs'], 'run')}: {verdict}."
-            + " The settings or the runs have changed since." * stale
-        )
-    return Reply(summarise(opening, _rows(last["estimates"]) if last else [], []), data)
+    return f"After {runs}: converged." if look["converged"] else f"After {runs}: not converged, as {look['obstacle']}."
 
 
-def _changed(project: Project, latest: list[Event]) -> bool:
-    """Whether the file, a table that it names, or a correction is newer than the headline."""
-    looked = (project.directory / headline.NAME).stat().st_mtime
-    amended = (event.get("time") for event in latest if event["event"] in ("correct", "withdraw"))
-    if any(datetime.fromisoformat(time).timestamp() + 1 > looked for time in amended if time):
-        return True
-    return any(path.is_file() and path.stat().st_mtime > looked for path in [project.path, *project.tables])
+def _counts(data: dict[str, Any], has_levels: bool) -> str:
+    unit = " runs of the last level" if has_levels else ""
+    budget = f", of a budget of {data['budget']}{unit}" if data["budget"] else ""
+    given = f", with {data['given']} more given" if data["given"] else ""
+    return (
+        f"{'Running' if data['running'] else 'Not running'}: {counted(data['ok'], 'run')} finished, {data['failed']} "
+        f"failed and {data['pending']} pending{budget}{given}."
+    )
 
 
-def _runs(journal: Journal) -> tuple[int, list[Event], int]:
-    """How many runs were given; the event that settles each of the campaign's own; and how many are outdated."""
-    latest, given, simulators, made_by = dict[int, Event](), set[int](), list[Any](), dict[Any, int]()
-    for event in journal.unread():
-        if event.get("event") == "simulator":
-            simulators.append(event.get("parts"))
-        if event.get("event") in ("ok", "correct", "accept"):
-            made_by[event.get("id")] = max(len(simulators) - 1, 0)
-        if event.get("event") not in STATES:
-            continue
-        if not isinstance(id := event.get("id"), int):
-            raise journal.damaged("it has no id")
-        given |= {id} if event.get("origin") == "given" else set()
-        was = STATES.get(latest.get(id, {}).get("event", ""))
-        if event["event"] in ("correct", "withdraw") or not (
-            was == "ok" or (was == "withdrawn" and event["event"] != "retry")
-        ):
-            latest[id] = event
-    own = [event for id, event in latest.items() if id not in given]
-    used = [made_by[event["id"]] for event in own if STATES[event["event"]] == "ok" and simulators]
-    return len(given), own, sum(simulators[one] != simulators[-1] for one in used)
+def _typical_time(runs: list[Standing]) -> str:
+    seconds = [run.seconds for run in runs if run.seconds > 0.01]
+    return f" A run takes about {_duration(statistics.median(seconds))}." if seconds else ""
 
 
 def _rows(estimates: dict[str, Any]) -> list[tuple[str, ...]]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 from seqdesign.campaign.record import Entry, Record
-from seqdesign.campaign.storage.store import Ending, RunStore, ending_of
+from seqdesign.campaign.storage.endings import Ending, ending_of, told_ending
+from seqdesign.campaign.storage.layout import Layout
+from seqdesign.campaign.storage.store import RunStore
 from seqdesign.cli.project import Project, is_campaign
 from seqdesign.cli.reply import Reply
 from seqdesign.errors import InputError, counted, listed
@@ -36,7 +40,7 @@ def tell(path: Path, source: Path, reading: dict[str, Any], correct: bool) -> Re
         ids, endings, blank = table.numbers("run_id"), list[Ending](), list[int]()
         for id in dict.fromkeys(ids.tolist()):
             rows = table.rows(ids == id)
-            ending = _ending(before, _entry(before, rows, id), rows)
+            ending = _ending(store.layout, _entry(before, rows, id), rows)
             endings += [ending] if ending else []
             blank += [] if ending or before.entries[int(id)].status != "pending" else [int(id)]
         changed = [one for one in endings if correct and before.entries[one.id].status in ("ok", "withdrawn")]
@@ -46,7 +50,7 @@ def tell(path: Path, source: Path, reading: dict[str, Any], correct: bool) -> Re
     except InputError as error:
         raise InputError(f"{error} Nothing was recorded.") from None
 
-    new = [ending for ending in endings if before.entries[ending.id].status != "ok"]
+    new = [ending for ending in endings if store.record.entries[ending.id] is not before.entries[ending.id]]
     failed, pending = sum(ending.values is None for ending in new), len(store.record.having("pending"))
     data = {
         "ok": len(new) - failed,
@@ -85,7 +89,7 @@ def _entry(record: Record, rows: Table, id: float) -> Entry:
     return entry
 
 
-def _ending(record: Record, entry: Entry, rows: Table) -> Ending | None:
+def _ending(layout: Layout, entry: Entry, rows: Table) -> Ending | None:
     """None if the run has yet to be made."""
     states, reasons = ({str(cell).strip() for cell in _filled(rows, name)} for name in ("run_status", "run_reason"))
     states, where = {state.casefold() for state in states}, f"{rows.title}, {rows.place(0)}"
@@ -95,13 +99,20 @@ def _ending(record: Record, entry: Entry, rows: Table) -> Ending | None:
     if "failed" in states:
         return Ending(entry.id, None, "; ".join(sorted(reasons)) or "It was marked as failed", seconds)
 
-    interface, experiment = record.interface, record.experiment(entry)
-    absent = np.full(len(rows.frame), np.nan)
+    outputs = layout.interface.experiment_at(entry.point).outputs
+    if "ok" not in states and all(np.isnan(_values(rows, name)).all() for name in outputs):
+        return None
+    prefers_today = entry.status not in ("pending", "failed")
+    return told_ending(layout, entry, partial(_with_values, entry, rows, seconds), prefers_today)
+
+
+def _with_values(entry: Entry, rows: Table, seconds: float, experiment: Experiment) -> Ending:
+    """The ending of a run, if these rows are on the experiment's positions."""
+    interface, absent = experiment.interface, np.full(len(rows.frame), np.nan)
+    rows = replace(rows, categories=interface.space.categories)
     cells = [
         _values(rows, name) if name in (*rows.frame, *experiment.outputs) else absent for name in interface.returned
     ]
-    if np.isnan(cells[: len(interface.outputs)]).all() and "ok" not in states:
-        return None
     values, order = _on_grid(experiment, entry, rows, np.transpose(cells))
     may_end = np.isin(list(interface.returned), list(interface.after_end))[:, None]
     for output, at in np.argwhere(np.isnan(values) & experiment.needed & ~may_end)[:1]:
@@ -140,4 +151,6 @@ def _on_grid(experiment: Experiment, entry: Entry, rows: Table, cells: Array) ->
     for at in np.flatnonzero(needed & ((order < 0) | ~first))[:1]:
         point = grid.described(grid.rows[at])
         raise InputError(f"{rows.title} has no row at {point} for run {entry.id}, which starts at {rows.place(0)}.")
+    # Nor can a point that is not needed borrow its neighbour's row.
+    values[:, ~needed & (np.bincount(order + 1)[order + 1] > 1)] = np.nan
     return values, order

@@ -6,7 +6,7 @@ import math
 import numbers
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from seqdesign.execution.cluster.cluster import Cluster
 from seqdesign.execution.command import Command
 from seqdesign.execution.executors import Delegated, OnCluster, OnDask, Task
 from seqdesign.execution.fingerprint import Fingerprint, of_function
+from seqdesign.execution.identity.program import Program
 from seqdesign.execution.outcome import Job, Outcome, Runner
 from seqdesign.execution.pickling import PickledSimulator
 from seqdesign.execution.runners import InProcess, Pool
@@ -33,6 +34,7 @@ class Execution:
     workers: int | None
     executor: Any
     timeout: float | None
+    program: Program | None  # if the simulator is a `Command`
 
     @classmethod
     def checked(
@@ -55,13 +57,13 @@ class Execution:
             None if workers is None else count("workers", workers),
             executor,
             timeout and min(float(timeout), 1e9),
+            Program(simulator, directory) if isinstance(simulator, Command) else None,
         )
 
-    @cached_property
-    def fingerprint(self) -> Fingerprint | None:
-        if isinstance(self.simulator, Command):
-            return self.simulator._fingerprint()
-        return None if self.simulator is None else of_function(self.simulator)
+    def fingerprint(self) -> Fingerprint:
+        """The simulator's, as it is now."""
+        assert self.simulator is not None
+        return of_function(self.simulator) if self.program is None else self.program.fingerprint()
 
     def as_written(self, space: DesignSpace, points: Array) -> Array:
         """Points as a program will read them."""

@@ -55,7 +55,8 @@ def keep(command: list[str]) -> None:
         pass
     kill_descendants(psutil.Process())
     code = worker.wait()
-    with contextlib.suppress(ChildProcessError, AttributeError):
-        while os.wait():
-            pass
+    if sys.platform != "win32":
+        with contextlib.suppress(ChildProcessError):
+            while os.wait():
+                pass
     os._exit(128 - code if code < 0 else code)

@@ -8,43 +8,26 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from seqdesign.campaign.record import Checkpoint, Entry, Planned, Record
 from seqdesign.campaign.storage import events
+from seqdesign.campaign.storage.endings import Ending
 from seqdesign.campaign.storage.journal import VERSION, Event, Journal
+from seqdesign.campaign.storage.layout import Layout
 from seqdesign.campaign.storage.locks import Locks
-from seqdesign.errors import InputError, JournalError, counted, listed
-from seqdesign.execution.fingerprint import Fingerprint
+from seqdesign.campaign.storage.replay import Replay
+from seqdesign.errors import InputError, JournalError, counted
+from seqdesign.execution.identity.digests import Fingerprint, present_parts
 from seqdesign.execution.signals import shielded
-from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.arrays import Array, Mask
 from seqdesign.numerics.streams import settle_seed
-from seqdesign.simulator.interface import Experiment, Interface
-from seqdesign.simulator.returned import failure_reason, read_value
+from seqdesign.simulator.interface import Interface
 from seqdesign.simulator.runs import Runs
 
 CORRECTING = "To give it this value, use campaign.correct, or seqdesign tell --correct."
-
-
-@dataclass(frozen=True)
-class Ending:
-    """How a run ended: with values (returned, G), or with a reason for having none."""
-
-    id: int
-    values: Array | None
-    reason: str = ""
-    seconds: float = np.nan
-
-
-def ending_of(experiment: Experiment, id: int, value: Any, seconds: float = np.nan) -> Ending:
-    """NaN or infinity in an output is a failure. In a derivative, it is only a derivative less."""
-    values = read_value(experiment, value)
-    reason = failure_reason(experiment, values)
-    return Ending(id, None if reason else values, reason, seconds)
 
 
 class RunStore:
@@ -53,19 +36,18 @@ class RunStore:
         self.interface, self.directory, self.seed = interface, directory, settle_seed(seed)
         self._journal = None if directory is None else Journal(directory)
         self._locks = None if directory is None else Locks(directory)
-        self._entries: list[Entry] = []
-        self._log: list[Entry] = []
-        self._record, self._mutex = Record(interface), threading.RLock()
-        self._header: Event | None = None
-        self._version = VERSION
-        self._unlevelled: dict[str, Any] = {}  # the level of a journal's runs, if it has yet to hear of any
+        self._replay, self._mutex = Replay(interface, directory), threading.RLock()
         self._unsaved: list[Event] = []  # endings that the disk would not take
         self._read()
-        if self._journal is not None and self._header is None:
+        if self._replay.header is None:
             with self._writing():
-                self._save([events.begin(interface, self.seed)] * (self._header is None))
-        if seed is None and self._header is not None:
-            self.seed = self._header["seed"]
+                self._save([events.begin(interface, self.seed)] * (self._replay.header is None))
+        if seed is None and self._replay.header is not None:
+            self.seed = self._replay.header["seed"]
+
+    @property
+    def layout(self) -> Layout:
+        return self._replay.layout
 
     @property
     def record(self) -> Record:
@@ -92,21 +74,21 @@ class RunStore:
 
     def add(self, chosen: Sequence[Planned], checkpoint: Checkpoint | None) -> list[Entry]:
         with self._writing():
-            first = len(self._entries)
-            space = self.interface.space
-            self._save([events.ask(space, first + i, run, None if i else checkpoint) for i, run in enumerate(chosen)])
-            return self._entries[first:]
+            first = len(self._record.entries)
+            self._save(
+                [events.ask(self.layout, first + i, run, None if i else checkpoint) for i, run in enumerate(chosen)]
+            )
+            return list(self._record.entries[first:])
 
     def give(self, runs: Runs) -> None:
         """Runs made earlier. Those that the record has already are not added again."""
         if self._unknown(runs):
             with self._writing():
                 new, endings = list[Event](), []
-                for id, point, values in self._unknown(runs):
-                    if id is None:
-                        id = len(self._entries) + len(new)
-                        new.append(events.ask(self.interface.space, id, Planned(point, "given")))
-                    endings.append(events.ok(self.interface, id, values, np.nan))
+                for entry, point, values in self._unknown(runs):
+                    id = len(self._record.entries) + len(new) if entry is None else entry.id
+                    new += [events.ask(self.layout, id, Planned(point, "given"))] if entry is None else []
+                    endings.append(self._with_values(Ending(id, values), replacing=bool(entry and entry.is_incomplete)))
                 self._save([*new, *endings])
 
     def end(self, endings: Iterable[Ending], strict: bool = True) -> None:
@@ -143,16 +125,16 @@ class RunStore:
             new = []
             for one in endings:
                 entry = self._record.entry(one.id)
-                if one.values is None and entry.status != "withdrawn":
+                if one.values is None and (entry.status != "withdrawn" or entry.is_incomplete):
                     new.append(events.withdrawn(one.id, one.reason))
                 elif one.values is not None and (entry.values is None or not _same(entry.values, one.values)):
-                    new.append(events.corrected(self.interface, one.id, one.values))
+                    new.append(self._with_values(one, replacing=True))
             self._save(new)
 
-    def adopt(self, fingerprint: Fingerprint | None) -> None:
+    def adopt(self, fingerprint: Fingerprint) -> None:
         """The runs that end from now on are this simulator's."""
         with self._writing():
-            if fingerprint is not None and self._record.simulators[-1:] != (fingerprint,):
+            if [present_parts(one) for one in self._record.simulators[-1:]] != [present_parts(fingerprint)]:
                 self._save([events.simulator(fingerprint)])
 
     def accept(self, ids: Iterable[int]) -> None:
@@ -163,46 +145,54 @@ class RunStore:
         with self._writing():
             self._save([events.restart(id)])
 
-    def _unknown(self, runs: Runs) -> list[tuple[int | None, Array, Array]]:
-        """The runs that the record has no value for, each with the id of a run that is waiting for one there."""
+    @property
+    def _record(self) -> Record:
+        return self._replay.record
+
+    def _with_values(self, ending: Ending, replacing: bool = False) -> Event:
+        assert ending.values is not None
+        stored = ending.stored or self.layout.written(ending.values)
+        return events.corrected(ending.id, stored) if replacing else events.ok(ending.id, stored, ending.seconds)
+
+    def _unknown(self, runs: Runs) -> list[tuple[Entry | None, Array, Array]]:
+        """The runs that the record has no value for, each with any run of the record's that its values belong to."""
         by_point: dict[bytes, list[Entry]] = {}
         for entry in self._record.having("ok", "pending", "failed", "withdrawn"):
             by_point.setdefault(_rounded(self._record.points([entry])), []).append(entry)
-        unknown, n = [], len(self.interface.outputs)
+        unknown, n = list[tuple[Entry | None, Array, Array]](), len(self.interface.outputs)
         for point, values in zip(runs.points, runs.values, strict=True):
             there = by_point.get(_rounded(point), [])
-            done = [(entry.id, entry.values) for entry in there if entry.values is not None]
-            if any(
-                np.allclose(known[:n], values[:n], rtol=1e-9, atol=0, equal_nan=True)
-                for known in [*(known for _, known in done), *(one for entry in there for one in entry.former)]
-            ):
+            done = [entry for entry in there if entry.values is not None]
+            completed = [one for one in there if one.is_incomplete and _same(one.partial_values[:n], values[:n], 1e-9)]
+            known = [*(entry.values for entry in done), *(one for entry in there for one in entry.former)]
+            if not completed and any(_same(one[:n], values[:n], 1e-9) for one in known):
                 continue
-            if done and not self.interface.space.stochastic:
+            if done and not completed and not self.interface.space.stochastic:
                 raise InputError(
-                    f"Run {done[0][0]} in the journal has the same arguments as one in runs, and a different value, "
-                    f"{_first_change(done[0][1], values)}. Remove that row from runs, or use another directory."
+                    f"Run {done[0].id} in the journal has the same arguments as one in runs, and a different value, "
+                    f"{_first_change(done[0].values, values)}. Remove that row from runs, or use another directory."
                 )
-            unknown.append(
-                (next((entry.id for entry in there if entry.status in ("pending", "failed")), None), point, values)
-            )
+            waiting = [entry for entry in there if entry.status in ("pending", "failed")]
+            unknown.append((next(iter([*completed, *waiting]), None), point, values))
         return unknown
 
     def _as_events(self, endings: list[Ending], strict: bool) -> list[Event]:
         new, told = [], dict[int, Array]()
         for ending in endings:
-            id, values = ending.id, ending.values
-            known = told.get(id, self._record.entry(id).values)
-            if self._record.entry(id).status == "withdrawn":
+            id, values, entry = ending.id, ending.values, self._record.entry(ending.id)
+            known = told.get(id, entry.partial_values if entry.is_incomplete else entry.values)
+            if entry.status == "withdrawn" and not entry.is_incomplete:
                 if strict:
                     raise InputError(f"Run {id} was withdrawn. {CORRECTING}")
             elif known is None and values is None:
                 new.append(events.failed(id, ending.reason, ending.seconds))
-            elif known is None and values is not None:
-                new.append(events.ok(self.interface, id, values, ending.seconds))
+            elif values is None:
+                if strict:
+                    raise InputError(f"Run {id} already has a value, which is kept; it cannot also have failed.")
+            elif known is None or (entry.is_incomplete and _adds_to(known, values)):
+                new.append(self._with_values(ending, replacing=known is not None))
                 told[id] = values
-            elif strict and values is None:
-                raise InputError(f"Run {id} already has a value, which is kept; it cannot also have failed.")
-            elif strict and known is not None and values is not None and not _same(known, values):
+            elif strict and not _same(known, values):
                 raise InputError(
                     f"Run {id} already has a different value, {_first_change(known, values)}, which is kept. "
                     f"{CORRECTING}"
@@ -220,9 +210,9 @@ class RunStore:
             yield
 
     def _save(self, new: list[Event]) -> None:
-        if self._unlevelled and any(event["event"] == "ask" for event in new):
-            new = [*(events.levelled(*pair) for pair in self._unlevelled.items()), *new]
-        if self._version < VERSION and any(event["event"] in events.NEWER for event in new):
+        if self._replay.unlevelled and any(event["event"] == "ask" for event in new):
+            new = [*(events.levelled(*pair) for pair in self._replay.unlevelled.items()), *new]
+        if self._replay.version < VERSION and any(event["event"] in events.NEWER for event in new):
             new = [events.upgrade(), *new]
         if self._journal is None:
             self._apply(new)
@@ -247,76 +237,31 @@ class RunStore:
             ) from error
 
     def _read(self) -> None:
-        if self._journal is None:
-            return
-        with shielded(), self._explained():
-            for event in self._journal.unread():
-                try:
-                    self._begin(event) if self._header is None else self._apply([event])
-                except InputError:
-                    raise
-                except (ValueError, TypeError, KeyError, OverflowError) as error:
-                    how = f"it has no {error}" if isinstance(error, KeyError) else str(error)
-                    raise self._journal.damaged(how) from None
-
-    def _begin(self, header: Event) -> None:
-        if header["event"] != "begin" or not isinstance(header["seed"], int):
-            raise ValueError("it is not the first line of a seqdesign journal")
-        if found := list(events.differences(self.interface, header)):
-            keep = ""
-            if header["curve"] and found[0].startswith("its grid"):
-                keep = (
-                    f" To keep its runs, state its grid of {listed(header['curve'])} in curve=, if that covers the "
-                    "measurements. Otherwise pass them to the new campaign, as runs=."
-                )
-            raise InputError(
-                f"The journal in {self.directory} is of another problem: {'; '.join(found)}. Use another "
-                f"directory.{keep}"
-            )
-        self._header, self._version = header, header["version"]
-        if (fidelity := self.interface.space.fidelity) is not None and fidelity.name not in header["arguments"]:
-            self._unlevelled = {fidelity.name: fidelity.levels[-1]}
-
-    def _add_argument(self, name: str, level: Any) -> None:
-        """The runs so far were all at this level, whichever is the last today."""
-        if name not in self._unlevelled:
-            raise InputError(
-                f'The journal in {self.directory} has runs at several levels of "{name}". Keep that as the '
-                "fidelity, or use another directory."
-            )
-        for entries in self._entries, self._log:
-            for i, entry in enumerate(entries):
-                new = events.placed(self.interface.space, entry.id, entry.origin, {**entry.arguments, name: level})
-                entries[i] = replace(entry, point=new.point, arguments=new.arguments, level=new.level)
-        self._unlevelled = {}
+        if self._journal is not None:
+            with shielded(), self._explained():
+                self._replay.read(self._journal)
 
     def _apply(self, new: list[Event]) -> None:
         for event in new:
-            simulators, checkpoints = self._record.simulators, self._record.checkpoints
-            if event["event"] == "upgrade":
-                self._version = event["version"]
-            elif event["event"] == "level":
-                self._add_argument(event["name"], event["level"])
-            elif event["event"] == "simulator":
-                simulators = (*simulators, {str(part): str(one) for part, one in dict(event["parts"]).items()})
-            elif event["event"] == "ask":
-                event = event | {"arguments": self._unlevelled | event["arguments"]}
-                self._entries.append(events.applied(self.interface, self._entries, event, 0))
-                checkpoints = events.with_checkpoint(checkpoints, event, len(self._log))
-            else:
-                entry = events.applied(self.interface, self._entries, event, max(len(simulators) - 1, 0))
-                before, self._entries[entry.id] = self._entries[entry.id], entry
-                if (entry.status, entry.revisions) != (before.status, before.revisions):
-                    self._log.append(entry)
-            self._record = Record(self.interface, tuple(self._entries), simulators, tuple(self._log), checkpoints)
+            self._replay.apply(event)
 
 
-def _same(known: Array, values: Array) -> bool:
-    return bool(((known == values) | ~np.isfinite(known) | ~np.isfinite(values)).all())
+def _differences(known: Array, values: Array, tolerance: float = 0.0) -> Mask:
+    """Where both have a value, and these differ by more than the relative tolerance."""
+    with np.errstate(all="ignore"):
+        return np.isfinite(known) & np.isfinite(values) & (np.abs(known - values) > tolerance * np.abs(values))
+
+
+def _same(known: Array, values: Array, tolerance: float = 0.0) -> bool:
+    return not _differences(known, values, tolerance).any()
+
+
+def _adds_to(known: Array, values: Array) -> bool:
+    return _same(known, values) and np.isfinite(values).sum() > np.isfinite(known).sum()
 
 
 def _first_change(known: Array, values: Array) -> str:
-    i = int(np.argmax(np.nan_to_num(known) != np.nan_to_num(values)))
+    i = int(np.argmax(_differences(known, values)))
     return f"{float(known.flat[i])!r} and not {float(values.flat[i])!r}"
 
 
