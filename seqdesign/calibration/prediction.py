@@ -12,15 +12,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import special
 from torch import Tensor
 
 from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.calibration.questions import Question, check_finite
+from seqdesign.calibration.relevance import block_size, depends_on_the_field, independent_blocks, relevant
 from seqdesign.calibration.simulation import Drawn, simulated
-from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.arrays import Array, Index
 from seqdesign.numerics.streams import stream
-from seqdesign.numerics.tensors import add_diagonal, root, tensor
+from seqdesign.numerics.tensors import CHUNK, add_diagonal, root, tensor
+from seqdesign.numerics.threads import one_thread
 from seqdesign.observation.covariance import Noise
 from seqdesign.surrogate.covariance import Covariance
 
@@ -40,44 +41,70 @@ class Predictive:
 
     @property
     def sd(self) -> Array:
-        return np.sqrt(self.means.var(0) + (self.sds**2).mean(0))
+        return np.concatenate([np.sqrt(part.means.var(0) + (part.sds**2).mean(0)) for _, part in self._parts()])
 
     def quantile(self, level: float) -> Array:
-        reach = self.sd / np.sqrt(min(level, 1 - level))  # Chebyshev's bound
-        return _solve(self._below, level, self.mean - reach, self.mean + reach)
+        return np.concatenate([part._quantile(level) for _, part in self._parts()])
 
     def tolerance(self, centre: Array, level: float) -> Array:
         """τ such that the value is within τ of `centre` with that probability."""
+        return np.concatenate([part._tolerance(centre[own], level) for own, part in self._parts()])
+
+    def _parts(self) -> Iterator[tuple[slice, Predictive]]:
+        """A few points at a time, so that the work stays in cache."""
+        step = max(1, CHUNK // 10 // len(self.means))
+        for start in range(0, self.means.shape[1], step):
+            own = slice(start, start + step)
+            yield own, Predictive(self.means[:, own].copy(), np.maximum(self.sds[:, own], 1e-300))
+
+    def _quantile(self, level: float) -> Array:
+        reach = self.sd / np.sqrt(min(level, 1 - level))  # Chebyshev's bound
+        return _solve(self._below, level, self.mean - reach, self.mean + reach)
+
+    def _tolerance(self, centre: Array, level: float) -> Array:
         reach = np.abs(centre - self.mean) + self.sd / np.sqrt(1 - level)
         return _solve(lambda tau: self._below(centre + tau) - self._below(centre - tau), level, 0 * reach, reach)
 
     def _below(self, x: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return special.ndtr((x - self.means) / np.maximum(self.sds, 1e-300)).mean(0)
+        scores = torch.from_numpy(x - self.means).div_(torch.from_numpy(self.sds))
+        return torch.special.ndtr(scores).numpy().mean(0)
 
 
 def predictive(target: LogPosterior[Any], particles: Array, question: Question) -> Predictive | Drawn:
-    """Each point on its own, a few points at a time."""
+    """Each point on its own, a block of points at a time."""
+    blocks = _blocks(target, question)
     if not _gaussian(target, question):
         errors, rng = target.observations.errors[question.output], stream(0, "predictive")
-        step, some = 200 if errors.dense else 2000, particles.repeat(1 if errors.sd else DRAWS, 0)
-        parts = (question[start : start + step] for start in range(0, len(question.x), step))
-        return Drawn(np.hstack([simulated(target, some, part, rng) for part in parts]))
-    step, blocks = int(np.clip(len(target.observations.field.outputs[question.output].mean) // 2, 48, 200)), []
-    for start in range(0, len(question.x), step):
-        moments = _conditional(target, particles, question[start : start + step], joint=False)
-        blocks.append(torch.cat([torch.stack(pair) for pair in moments], 1))
-    means, variances = torch.cat(blocks, 2).numpy()
-    return Predictive(means, np.sqrt(variances.clip(0)))
+        some = particles.repeat(1 if errors.sd else DRAWS, 0)
+        draws = np.empty((len(some), len(question.x)))
+        for rows in blocks:
+            draws[:, rows] = simulated(relevant(target, question[rows]), some, question[rows], rng)
+        return Drawn(draws)
+    means, sds = np.empty((2, len(particles), len(question.x)))
+    for rows in blocks:
+        done = 0
+        for mean, variance in _conditional(relevant(target, question[rows]), particles, question[rows], joint=False):
+            own = slice(done, done := done + len(mean))
+            means[own, rows], sds[own, rows] = mean.numpy(), variance.clamp_min(0).sqrt().numpy()
+    return Predictive(means, sds)
 
 
 def joint_draws(target: LogPosterior[Any], particles: Array, question: Question, rng: np.random.Generator) -> Array:
     """One draw at all the points together for each particle: (P, N)."""
+    target = relevant(target, question)
     if not _gaussian(target, question):
         return simulated(target, particles, question, rng)
     moments = _conditional(target, particles, question, joint=True)
     draws = [mean + (root(c) @ tensor(rng.standard_normal((*mean.shape, 1))))[..., 0] for mean, c in moments]
     return torch.cat(draws).numpy()
+
+
+def _blocks(target: LogPosterior[Any], question: Question) -> list[Index]:
+    """The rows that are predicted together."""
+    if not depends_on_the_field(target, question.output):
+        return independent_blocks(target, question)
+    size, step = len(question.x), block_size(target.observations, question.output)
+    return np.split(np.arange(size), range(step, size, step))
 
 
 def _gaussian(target: LogPosterior[Any], question: Question) -> bool:
@@ -96,7 +123,7 @@ def _conditional(
     longer = target.with_observations(target.observations.extended(output, question.x))
     observations = longer.observations
     size = n + len(question.x) if observations.errors[output].sd else len(question.x)
-    matrices = joint or target.conditional or observations.errors[output].sd is not None
+    matrices = joint or observations.errors[output].sd is not None
     for forecast in longer.forecasts(particles, extra=3 * size**2 * matrices + 8 * n):
         (mean, covariance), noise = forecast.outputs[output], forecast.errors[output].noise
         check_finite(mean)
@@ -109,7 +136,7 @@ def _conditional(
         elif covariance is None:
             spread = torch.diag_embed(shift) if matrices else shift
         elif target.conditional:
-            shift, spread = _without_bias(covariance, noise.variance[:, :n], residual)
+            shift, spread = _without_bias(covariance, noise.variance[:, :n], residual, joint)
         elif joint:
             factor, remainder = covariance.root()[:, n:], torch.zeros_like(mean) + covariance.remainder
             spread = add_diagonal(factor @ factor.mT, remainder[:, n:])
@@ -134,8 +161,8 @@ def _with_bias(
     return (link.mT @ total.whiten(residual))[..., 0], wanted[:, n:, n:] - link.mT @ link
 
 
-def _without_bias(covariance: Covariance, variance: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
-    """The same through V = FFᵀ, so that a long curve needs no n × n matrix."""
+def _without_bias(covariance: Covariance, variance: Tensor, residual: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
+    """The same through V = FFᵀ, so that a long curve needs no n × n matrix. Unless `joint`, only the variances."""
     n, factor = residual.shape[1], covariance.root()
     remainder = torch.zeros_like(factor[..., 0]) + covariance.remainder
     noise = Noise(variance + remainder[:, :n])
@@ -143,13 +170,15 @@ def _without_bias(covariance: Covariance, variance: Tensor, residual: Tensor) ->
     cholesky = root(add_diagonal(white.mT @ white, 1.0))
     columns = torch.cat([white.mT @ noise.whiten(residual), factor[:, n:].mT], -1)
     pull, link = torch.linalg.solve_triangular(cholesky, columns, upper=False).tensor_split([1], -1)
-    return (link.mT @ pull)[..., 0], add_diagonal(link.mT @ link, remainder[:, n:])
+    spread = add_diagonal(link.mT @ link, remainder[:, n:]) if joint else link.square().sum(1) + remainder[:, n:]
+    return (link.mT @ pull)[..., 0], spread
 
 
 def _solve(increasing: Callable[[Array], Array], level: float, low: Array, high: Array) -> Array:
     """Bisection, for every point at once."""
-    for _ in range(24):
-        middle = (low + high) / 2
-        under = increasing(middle) < level
-        low, high = np.where(under, middle, low), np.where(under, high, middle)
+    with one_thread():
+        for _ in range(24):
+            middle = (low + high) / 2
+            under = increasing(middle) < level
+            low, high = np.where(under, middle, low), np.where(under, high, middle)
     return (low + high) / 2

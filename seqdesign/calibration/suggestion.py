@@ -3,6 +3,10 @@
 A new measurement z, after those already chosen, tells H(z | chosen) − H(z | chosen, θ). Both are estimated from
 measurements that are simulated under the posterior's draws, as the entropy of what a regression leaves of z. Unlike
 nested Monte Carlo, that needs no more draws for a larger gain, and takes any subset of θ.
+
+A `SMALL` gain, such as that of one more pixel of an image, would be lost in the error of those two entropies. It is
+taken as ½ log(1 + v / N) instead. Here v is the variance of z that θ explains, and N = exp(2H) / 2πe is the entropy
+power of what is left. For Gaussian errors and a linear model that is exact.
 """
 
 from __future__ import annotations
@@ -15,6 +19,7 @@ import numpy as np
 
 from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.calibration.questions import Question
+from seqdesign.calibration.relevance import independent_blocks, only_at, relevant
 from seqdesign.calibration.simulation import simulated
 from seqdesign.errors import ExtrapolationWarning, counted
 from seqdesign.numerics.arrays import Array, Index
@@ -25,8 +30,11 @@ from seqdesign.observation.noise.counts import Count
 from seqdesign.observation.noise.model import GAIN_AND_OFFSET
 
 DRAWS = 8000
+SMALL = 0.03  # nats
 # So many candidates are simulated together: along a curve, and where each has a covariance with all the others.
 TOGETHER = (500, 80)
+# A long list of candidates is first screened with about so many simulated measurements, and at least so many of each.
+SCREENING, LEAST_DRAWS = 10_000_000, 1000
 
 
 @dataclass(frozen=True)
@@ -46,8 +54,10 @@ def suggest(
     theta = observations.parameters.scale.to_unit(observations.theta(particles))
     listed, alone = np.arange(len(question.x)), None
     if len(listed) > size:  # the best by themselves go on, and some of all the rest, which may suit them as partners
-        blocks = (_Trial(target, particles, question[part]) for part in np.array_split(listed, -(-len(listed) // size)))
-        alone = np.concatenate([trial.gains(theta[:, about], [])[0] for trial in blocks])
+        few = slice(None, None, max(1, len(particles) // max(SCREENING // len(listed), LEAST_DRAWS)))
+        parts = np.array_split(listed, -(-len(listed) // size))
+        blocks = (_Trial(target, particles[few], question[part]) for part in parts)
+        alone = np.concatenate([trial.gains(theta[few, about], [])[0] for trial in blocks])
         order = np.argsort(-alone, kind="stable")
         listed = np.union1d(order[: size // 2], listed[:: -(-2 * len(listed) // size)])
     trial, chosen, gains, made = _Trial(target, particles, question[listed]), list[int](), list[float](), list[Array]()
@@ -65,17 +75,14 @@ def suggest(
 
 def warn_if_unsure(target: LogPosterior[Any], particles: Array, question: Question, labels: list[object]) -> None:
     """Of candidates where the emulator's own error is large beside both the noise and what θ changes."""
-    observations, n, shares = target.observations, len(target.observations.field.outputs[question.output].mean), []
-    noise = np.median(observations.resolution(question.output, np.median(particles, axis=0))) ** 2
-    for start in range(0, len(question.x), TOGETHER[1]):
-        longer = target.with_observations(
-            observations.extended(question.output, question.x[start : start + TOGETHER[1]])
-        )
-        moments = [one.outputs[question.output] for one in longer.forecasts(particles)]
-        means = np.vstack([mean[:, n:].numpy() for mean, _ in moments])
-        variance = np.vstack([v.diagonal()[:, n:].numpy() for _, v in moments if v is not None]).mean(0)
-        shares.append(variance / (noise + means.var(0)))
-    if len(unsure := np.flatnonzero(np.concatenate(shares) > 0.25)):
+    output, shares = question.output, np.empty(len(question.x))
+    noise = np.median(target.observations.resolution(output, np.median(particles, axis=0))) ** 2
+    for rows in independent_blocks(target, question):
+        moments = [one.outputs[output] for one in only_at(target, question[rows]).forecasts(particles)]
+        means = np.vstack([mean.numpy() for mean, _ in moments])
+        variance = np.vstack([v.diagonal().numpy() for _, v in moments if v is not None]).mean(0)
+        shares[rows] = variance / (noise + means.var(0))
+    if len(unsure := np.flatnonzero(shares > 0.25)):
         warnings.warn(
             f"The emulator cannot tell what the simulator gives at {counted(len(unsure), 'candidate')}, the first "
             f"in row {labels[unsure[0]]}: no run was made near there. Its doubt counts as noise, so their gains are "
@@ -83,6 +90,11 @@ def warn_if_unsure(target: LogPosterior[Any], particles: Array, question: Questi
             ExtrapolationWarning,
             stacklevel=3,
         )
+
+
+def _unexplained(expected: Array, given: Array) -> Array:
+    """The variance (C,) of the columns of `expected` (N, C) that a regression on `given` (N, k) leaves."""
+    return (regressed(given, expected, expected) if given.shape[1] else expected).var(0)
 
 
 class _Trial:
@@ -95,14 +107,18 @@ class _Trial:
         if self._errors.model.covariance is not None or (self._errors.plain and "sd" not in self._errors.names):
             settings["sd"] = question.noise[None]
         self._settings = {key: one for key, one in settings.items() if key not in (*GAIN_AND_OFFSET, "covariance")}
-        of = "continuation" if self._errors.correlated else "reading"
-        self._values = distribution.inside(simulated(target, particles, replace(question, of=of), stream(0, "trial")))
+        asked = replace(question, of="continuation" if self._errors.correlated else "reading")
+        self._values = distribution.inside(simulated(relevant(target, asked), particles, asked, stream(0, "trial")))
 
     def gains(self, theta: Array, made: list[Array]) -> tuple[Array, Array]:
         """Each candidate's gain after the measurements that were `made`, and its own measurement."""
         expected, z = self._measured(len(made))
         before, after = (np.column_stack([*made, *more]) if made or more else z[:, :0] for more in ([], [theta]))
-        return np.maximum(conditional_entropy(z, expected, before) - conditional_entropy(z, expected, after), 0), z
+        left = conditional_entropy(z, expected, after)
+        explained = np.maximum(_unexplained(expected, before) - _unexplained(expected, after), 0)
+        with np.errstate(all="ignore"):
+            small = np.log1p(2 * np.pi * np.e * explained / np.exp(2 * left)) / 2
+        return np.where(small < SMALL, small, np.maximum(conditional_entropy(z, expected, before) - left, 0)), z
 
     def _measured(self, step: int) -> tuple[Array, Array]:
         """All the candidates get the same random numbers, so that their gains differ by no chance."""
