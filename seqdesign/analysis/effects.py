@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,42 +45,44 @@ class Sample:
         distribution, latent = self.study.distribution, self.latent[rows] if latent is None else latent
         return self.paths.at(self.study.unit(distribution.points(distribution.given(latent, kept, self.cube[rows]))))
 
-    def product(self, a: Tensor, b: Tensor | None, c: Tensor, d: Tensor | None) -> Tensor:
-        """The mean (1 + S, G) of (a − b)(c − d), in the output's units, from scores. None stands for the other's mean.
+    def products(self, pairs: Callable[..., list[tuple[Tensor, Tensor]]], *scores: Tensor) -> Tensor:
+        """The mean product (pairs, 1 + S, G) of each pair of differences that `pairs` makes of these draws.
 
-        Centring keeps the estimates from moving when a constant is added to the output.
+        On a linear scale the differences are taken between scores, and otherwise between values.
         """
-        basis = self.basis
+        basis, parts = self.basis, []
         if basis.shift is None:
-            left, right = (one - (one.mean(0) if other is None else other) for one, other in ((a, b), (c, d)))
-            return torch.einsum(
-                "gk,skl,gl->sg", basis.loadings, torch.einsum("nsk,nsl->skl", left, right), basis.loadings
-            ) / len(a)
-        parts = []
-        for positions in chunks(torch.arange(len(basis.centre)), a[..., 0].numel() // 4):
-            values = basis.at(positions).values
-            left, right = (values(x) - (values(x).mean(0) if y is None else values(y)) for x, y in ((a, b), (c, d)))
-            parts.append((left * right).mean(0))
-        return torch.cat(parts, 1)
+            cross = torch.stack([torch.einsum("nsk,nsl->skl", a, b) / len(a) for a, b in pairs(*scores)])
+            return torch.stack([((basis.loadings @ one) * basis.loadings).sum(-1) for one in cross])
+        for positions in chunks(torch.arange(len(basis.centre)), 4 * scores[0][..., 0].numel()):
+            values = map(basis.at(positions).values, scores)
+            parts.append(torch.stack([(a * b).mean(0) for a, b in pairs(*values)]))
+        return torch.cat(parts, -1)
 
     def sobol(self) -> Array:
         """The variance, its first-order parts, then its total parts: (1 + S, 1 + 2 · inputs, G).
 
         These are the estimators of Saltelli et al. (2010) and Jansen (1999), which are best for small indices. For
-        dependent inputs they give the indices of Kucherenko et al. (2012).
+        dependent inputs they give the indices of Kucherenko et al. (2012). Centring keeps the estimates from moving
+        when a constant is added to the output.
         """
+
+        def pairs(x: Tensor, z: Tensor, own: Tensor, others: Tensor) -> list[tuple[Tensor, Tensor]]:
+            moved, rest = own - z, x - others
+            found = [(x - x.mean(0), moved), (rest, rest)]
+            if not self.study.distribution.dependent:  # x and z may then trade places, for a second estimate free
+                found += [(z.mean(0) - z, rest), (moved, moved)]
+            return found
+
         alone = np.eye(self.latent.shape[1], dtype=bool)
         x, z = self.keeping(alone.diagonal()), self.keeping(~alone.diagonal())
-        both = torch.cat([x, z])
+        (variance,) = self.products(lambda both: [(centred := both - both.mean(0), centred)], torch.cat([x, z]))
         first, total = [], []
         for kept in alone:
-            own, others = self.keeping(kept), self.keeping(~kept)
-            first.append(self.product(x, None, own, z))
-            total.append(self.product(x, others, x, others) / 2)
-            if not self.study.distribution.dependent:  # x and z may then trade places, for a second estimate free
-                first[-1] = (first[-1] + self.product(z, None, others, x)) / 2
-                total[-1] = (total[-1] + self.product(z, own, z, own) / 2) / 2
-        return torch.stack([self.product(both, None, both, None), *first, *total], 1).numpy()
+            found = self.products(pairs, x, z, self.keeping(kept), self.keeping(~kept))
+            first.append(found[0::2].mean(0))
+            total.append(found[1::2].mean(0) / 2)
+        return torch.stack([variance, *first, *total], 1).numpy()
 
     def shapley(self, rng: np.random.Generator) -> Array:
         """Each input's Shapley effect (1 + S, inputs, G), not yet divided by their sum (Song, Nelson and Staum 2016).
@@ -95,14 +98,13 @@ class Sample:
             for j in order:
                 kept[j] = False
                 other = self.keeping(kept, rows)
-                change = self.product(x, other, x, other).numpy() / 2
+                change = self.products(lambda a, b: [(gap := a - b, gap)], x, other)[0].numpy() / 2
                 effects[j], before = effects.get(j, 0.0) + (change - before) / len(orders), change
         return np.stack([effects[j] for j in sorted(effects)], 1)
 
-    def main_effects(self, position: int | None) -> Array:
-        """E[f | an input] (1 + S, inputs, LEVELS), at one position of a curve or averaged along it."""
-        basis = self.basis if position is None else self.basis.at(torch.tensor([position]))
-        effects = []
+    def main_effects(self) -> Array:
+        """E[f | an input] (1 + S, inputs, LEVELS), averaged over the positions of the basis."""
+        basis, effects = self.basis, []
         for kept in np.eye(self.latent.shape[1], dtype=bool):
             for level in special.ndtri(LEVELS):
                 scores = self.keeping(kept, latent=np.full_like(self.latent, level))

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy import special
 
 from seqdesign.analysis.effects import LEVELS, Sample
-from seqdesign.analysis.study import Study
+from seqdesign.analysis.study import PATHS, Study
+from seqdesign.analysis.summands import SHORT, Summands, sample_positions
+from seqdesign.emulator.basis import Basis
 from seqdesign.emulator.building import labelled
 from seqdesign.emulator.emulator import Emulator
-from seqdesign.emulator.response import Response
 from seqdesign.errors import InputError, check_choice, check_level
-from seqdesign.numerics.arrays import Array
+from seqdesign.numerics.arrays import Array, Index
+from seqdesign.numerics.streams import stream
 from seqdesign.numerics.threads import one_thread
 from seqdesign.progress import working
 from seqdesign.wording import Summarised, Summary, summarise
@@ -25,6 +28,8 @@ from seqdesign.wording import Summarised, Summary, summarise
 KINDS = ("first", "total", "interaction", "shapley")
 NEGLIGIBLE = 0.01  # an interaction that holds less of the variance does not count as one
 WORK = 6e8  # kernel evaluations, about, for one output's indices
+# The indices along a long curve are found a block at a time: of about so many numbers, and at most so many positions.
+NUMBERS, MOST_POSITIONS = 20_000_000, 8000
 
 
 class Sensitivity(Summarised):
@@ -41,7 +46,10 @@ class Sensitivity(Summarised):
         self._names = [name for name in study.emulator.inputs if name in self._varying]
         if not self._names:
             raise InputError("inputs holds every input fixed; give at least one a distribution.")
+        self._length = len(next(iter(study.responses.values())).basis.centre)
+        self._sketched = np.unique(np.linspace(0, self._length - 1, SHORT).round().astype(np.intp))
         self._kept: dict[str, tuple[Array, Array]] = {}
+        self._whole: dict[str, Array] = {}  # of a long curve, at every position
         self.warnings = [*study.warnings, *self._cautions()]
 
     @property
@@ -82,9 +90,19 @@ class Sensitivity(Summarised):
     def along(self, kind: str = "first") -> pd.DataFrame:
         """Indices at each point of a curve, and for each output. Columns are (``estimate``, ``lower`` or ``upper``,
         input). Where the output does not vary they are zero."""
-        figures = self._possible(kind, self._found(kind)[1])
-        tables = [pd.DataFrame(one.T, self._study.index(), self._varying)[self._names] for one in figures]
-        return pd.concat(tables, axis=1, keys=["estimate", "lower", "upper"])
+        check_choice("kind", kind, KINDS)
+        if self._length <= SHORT:
+            return self._sketch(kind)
+        if kind not in self._whole:
+            step = min(MOST_POSITIONS, NUMBERS // (PATHS * (1 + 2 * len(self._names))))
+            blocks = np.split(np.arange(self._length), range(step, self._length, step))
+            found = [
+                self._of(output, kind == "shapley", block, self._length)
+                for output in self._study.responses
+                for block in blocks
+            ]
+            self._whole |= {one: np.concatenate([figures[one][1] for figures in found], -1) for one in found[0]}
+        return self._table(kind, self._whole[kind], self._study.index())
 
     def main_effects(self, *, output: str | None = None, position: int | None = None) -> pd.DataFrame:
         """The output's mean given one input: ``input``, its ``quantile`` and ``value``, ``mean``, ``lower``, ``upper``.
@@ -98,9 +116,13 @@ class Sensitivity(Summarised):
             raise InputError(
                 f"position is {position!r}; give the number of a point of the curve, from 0 to {size - 1}."
             )
-        rows = study.rows(response, len(self._names) * len(LEVELS), WORK / 4, 256)
-        values = self._each(response, "main", rows, lambda sample, _: sample.main_effects(position))
-        draws = study.pooled(values, output)
+        rows = study.rows(response, len(self._names) * len(LEVELS), WORK / 4, 256, min(size, SHORT))
+        values = []
+        with one_thread(), working("analysing sensitivity"):
+            for i, (paths, rng) in enumerate(study.replicates(response, "main")):
+                basis = _to_average(response.basis, position, stream(study.seed, "positions", i))
+                values.append(Sample.of(study, basis, paths, rows, rng).main_effects())
+        draws = study.pooled(np.array(values), output)
         points = study.distribution.points(np.repeat(special.ndtri(LEVELS)[:, None], len(self._names), 1))
         at, (lower, upper), tables = labelled(points, emulator.inputs, emulator.categories), self._ends(draws), []
         for name in self._names:
@@ -139,50 +161,56 @@ class Sensitivity(Summarised):
         """Monte Carlo error may take an index out of its range."""
         return np.clip(values, -1 if kind == "interaction" and self._study.distribution.dependent else 0, 1)
 
+    def _sketch(self, kind: str) -> pd.DataFrame:
+        """`along`, at the `_sketched` positions only. These come with the aggregate indices at little cost."""
+        rows = self._sketched + self._length * np.arange(len(self._study.responses))[:, None]
+        return self._table(kind, self._found(kind)[1], self._study.index()[rows.ravel()])
+
+    def _table(self, kind: str, figures: Array, index: pd.Index) -> pd.DataFrame:
+        tables = [pd.DataFrame(one.T, index, self._varying)[self._names] for one in self._possible(kind, figures)]
+        return pd.concat(tables, axis=1, keys=["estimate", "lower", "upper"])
+
     def _found(self, kind: str) -> tuple[Array, Array]:
-        """Draws (draws, inputs) in aggregate, and the median and the interval (3, inputs, values) for each value."""
+        """Draws (draws, inputs) in aggregate, and the median and the interval (3, inputs, values) where sketched."""
         check_choice("kind", kind, KINDS)
         if kind not in self._kept:
             responses = self._study.responses
-            found = [dict(self._of(output, kind == "shapley")) for output in responses]
+            found = [self._of(output, kind == "shapley", self._sketched, len(self._sketched)) for output in responses]
             counted = max(1, sum(not response.constant for response in responses.values()))
             for one in found[0]:
                 overall, along = zip(*(figures[one] for figures in found), strict=True)
                 self._kept[one] = np.sum(overall, axis=0) / counted, np.concatenate(along, -1)
         return self._kept[kind]
 
-    def _of(self, output: str, shapley: bool) -> Iterator[tuple[str, tuple[Array, Array]]]:
-        response, d = self._study.responses[output], len(self._names)
-        pooled = partial(self._study.pooled, output=output)
+    def _of(self, output: str, shapley: bool, positions: Index, wanted: int) -> dict[str, tuple[Array, Array]]:
+        """Each kind of index of one output, in aggregate and at these `positions`, of so many that are `wanted`."""
+        study, d, size = self._study, len(self._names), len(positions)
+        response, pooled = study.responses[output], partial(study.pooled, output=output)
         if shapley:
-            rows = max(self._study.rows(response, d + 1, WORK, 2**14), 512)
-            effects = self._each(response, "shapley", rows, Sample.shapley)
-            variance, parts = effects.sum(2, keepdims=True), {"shapley": effects}
+            rows = max(study.rows(response, d + 1, WORK, 2**14, wanted), 512)
         else:
-            rows = self._study.rows(response, 2 * d + 2, WORK, 2**12)
-            variance, first, total = np.split(
-                self._each(response, "sobol", rows, lambda s, _: s.sobol()), [1, 1 + d], 2
-            )
+            rows = study.rows(response, 2 * d + 2, WORK, 2**12, wanted)
+        replicates = []
+        with one_thread(), working("analysing sensitivity"):
+            for i, (paths, rng) in enumerate(study.replicates(response, "shapley" if shapley else "sobol")):
+                summands = Summands.of(response, positions, stream(study.seed, "positions", i))
+                sample = Sample.of(study, summands.basis, paths, rows, rng)
+                figures = sample.shapley(rng) if shapley else sample.sobol()
+                replicates.append(np.dstack([figures[..., :size], figures @ summands.weights]))
+        values = np.array(replicates)  # (R, 1 + S, figures, size + 1), with the sum along the curve last
+        if shapley:
+            variance, parts = values.sum(2), {"shapley": values}
+        else:
+            variance, first, total = values[:, :, 0], values[:, :, 1 : 1 + d], values[:, :, 1 + d :]
             parts = {"first": first, "total": total, "interaction": total - first}
         # Where the output's variance is only rounding, there is nothing to share out.
-        varies = variance.mean((0, 1)) > (1e-3 * response.basis.resolution.numpy()) ** 2
+        resolution = response.basis.resolution.numpy()
+        varies = variance.mean((0, 1)) > (1e-3 * np.append(resolution[positions], resolution.min())) ** 2
+        found = {}
         for kind, part in parts.items():
-            overall = pooled(part.sum(-1) / (variance.sum(-1) + 1e-300) * varies.any())
-            along = np.array(
-                [pooled(one / (variance[:, :, 0] + 1e-300)) * varies[0] for one in np.moveaxis(part, 2, 0)]
-            )
-            yield kind, (overall, np.quantile(along, [0.5, *self._tails], axis=1))
-
-    def _each(
-        self, response: Response, purpose: str, rows: int, figure: Callable[[Sample, np.random.Generator], Array]
-    ) -> Array:
-        """A figure on each replicate: (R, 1 + S, ...)."""
-        study = self._study
-        with one_thread(), working("analysing sensitivity"):
-            replicates = study.replicates(response, purpose)
-            return np.array(
-                [figure(Sample.of(study, response.basis, paths, rows, rng), rng) for paths, rng in replicates]
-            )
+            draws = pooled(part / (variance[:, :, None] + 1e-300)) * varies
+            found[kind] = draws[..., -1].copy(), np.quantile(draws[..., :-1], [0.5, *self._tails], axis=0)
+        return found
 
     def _cautions(self) -> Iterator[str]:
         for name, response in self._study.responses.items():
@@ -196,6 +224,15 @@ class Sensitivity(Summarised):
         intervals = self.interval("total")
         if (widest := (intervals["upper"] - intervals["lower"]).max()) > 0.25:
             yield f"The emulator is too vague to settle the indices (an interval is {widest:.2f} wide); add runs."
+
+
+def _to_average(basis: Basis, position: int | None, rng: np.random.Generator) -> Basis:
+    """The basis at one position, or at all. Of a long curve on a log scale, a sample of them stands for all."""
+    if position is not None:
+        return basis.at(torch.tensor([position]))
+    if basis.shift is None or len(basis.centre) <= SHORT:
+        return basis
+    return basis.at(torch.from_numpy(sample_positions(np.ones(len(basis.centre)), rng)[0]))
 
 
 def _outward(lower: Any, upper: Any) -> tuple[Any, Any]:

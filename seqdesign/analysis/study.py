@@ -72,15 +72,18 @@ class Study:
             gaussian = response.basis.shift is not None  # as its other draws are
             yield Paths.drawn(member, anchors, PATHS // len(members), rng, gaussian), stream(self.seed, purpose, i)
 
-    def rows(self, response: Response, evaluations: int, budget: float, most: int) -> int:
-        """How many rows a replicate can afford, a power of two, if each takes that many evaluations of its paths."""
+    def rows(self, response: Response, evaluations: int, budget: float, most: int, positions: int = 0) -> int:
+        """How many rows a replicate can afford, a power of two, if each takes that many evaluations of its paths.
+
+        They are evaluated at so many `positions` of a curve; by default, at all.
+        """
         process, replicates = response.process, max(REPLICATES, len(response.members))
         kernels = (len(process.sites) + anchors_for(response)) * (
             len(process.cholesky) * process.kernel.cost + process.y.shape[1] / 8
         )
-        width = process.y.shape[1] if response.basis.shift is None else len(response.basis.centre)
+        width = process.y.shape[1] if response.basis.shift is None else positions or len(response.basis.centre)
         each = evaluations * (kernels + width * PATHS / replicates) * replicates
-        return int(max(64, self.effort * min(most, 2 ** math.floor(math.log2(budget / each)))))
+        return int(max(64, 2 ** math.floor(math.log2(self.effort * min(most, budget / each)))))
 
     def pooled(self, values: Array, output: str) -> Array:
         """Draws (R · S, ...) of a figure, from its values (R, 1 + S, ...) on each replicate's mean and paths.
