@@ -16,6 +16,9 @@ from seqdesign.analysis.validation import Validation
 from seqdesign.emulator.building import labelled
 from seqdesign.emulator.emulator import Emulator, check_emulator
 from seqdesign.errors import InputError, check_choice
+from seqdesign.numerics.arrays import Array, Mask
+from seqdesign.report.layout import MOST_ALONG, evenly
+from seqdesign.report.maps import DIVERGING, Coordinate, Plane, centred_scale, colour_bar
 from seqdesign.report.style import (
     BLUE,
     GREEN,
@@ -24,6 +27,7 @@ from seqdesign.report.style import (
     ORANGE,
     RED,
     SERIES,
+    Z90,
     Figure,
     band,
     by_dates,
@@ -33,8 +37,8 @@ from seqdesign.report.style import (
     plain,
 )
 
-Z90 = 1.645
 MOST_POINTS = 3000
+MOST_MAPS = 8
 
 
 def emulator(
@@ -42,7 +46,8 @@ def emulator(
 ) -> Figure:
     """The prediction and its 90% interval along each input, with the others `at` given values or mid-range.
 
-    For a curve, the whole curve at five values of each input.
+    For a curve, the whole curve at five values of each input. For a curve over two inputs, a map of how much it changes
+    as each input goes from one end of its range to the other; of many inputs, the eight that change it most.
     """
     check_emulator(emulator)
     name = _an_output(emulator, output)
@@ -50,17 +55,22 @@ def emulator(
     for key in at or {}:
         check_choice("A key of at", key, emulator.inputs)
     centre = labelled(np.median(runs, 0)[None], emulator.inputs, emulator.categories).iloc[0].to_dict() | dict(at or {})
+    if (image := _image(emulator, centre, name)) is not None:
+        return _changes(emulator, image, centre, runs, name, derivative)
     figure, axes = panels(len(emulator.inputs), sharey=True)
     for one, x, column in zip(axes, emulator.inputs, runs.T, strict=True):
         values = list(emulator.categories.get(x) or np.linspace(column.min(), column.max(), 5 if curve else 100))
+        if curve:
+            values = [values[i] for i in evenly(len(values), len(SERIES))]
         found = emulator.predict(centre | {x: values}, output=name, derivative=derivative)
         mean, reach = found.mean, Z90 * np.sqrt(found.variance)
         if curve:
             along, title = _along(emulator)
-            lines = [
-                band(one, along[own], m[own], (m - r)[own], (m + r)[own], SERIES[i % 8])
-                for i, (m, r, own) in enumerate(zip(mean, reach, ~np.isnan(mean), strict=True))
-            ]
+            lines = []
+            for m, r, colour in zip(mean, reach, SERIES, strict=False):
+                own = np.flatnonzero(~np.isnan(m))
+                own = own[evenly(len(own), MOST_ALONG)] if len(own) else own
+                lines.append(band(one, along[own], m[own], (m - r)[own], (m + r)[own], colour))
             texts = [plain(v) if x in emulator.categories else f"{v:.3g}" for v in values]
             one.legend(
                 lines, [f" {text}" for text in texts], title=plain(x), fontsize=8, title_fontsize=8, frameon=False
@@ -148,12 +158,16 @@ def sensitivity(sensitivity: Sensitivity, *, shapley: bool | None = None) -> Fig
 
 
 def sensitivity_along(sensitivity: Sensitivity, kind: str = "total") -> Figure:
-    """The indices along a curve, for the eight inputs that matter most, with a panel for each output."""
+    """The indices along a curve, for the eight inputs that matter most, with a panel for each output.
+
+    A long curve is drawn at 500 of its positions.
+    """
     expect("sensitivity_along", sensitivity, Sensitivity, "sensitivity")
     study = sensitivity._study
     if study.emulator.grid is None:
         raise InputError("The emulator's output is not a curve; use plots.sensitivity.")
-    (along, title), table = _along(study.emulator), sensitivity.along(kind)
+    (along, title), table = _along(study.emulator), sensitivity._sketch(kind)
+    along = along[sensitivity._sketched]
     ranks = sensitivity.interval(kind)["estimate"].rank(method="first", ascending=False)
     names = list(ranks.index[ranks <= len(SERIES)])  # in their own order, so that each keeps its colour between plots
     figure, axes = panels(len(study.responses), 2, (5.0, 3.0), sharey=True)
@@ -188,6 +202,43 @@ def main_effects(sensitivity: Sensitivity, *, output: str | None = None, positio
         one.set_xlabel(plain(x))
     whole = sensitivity._study.emulator.grid is not None and position is None
     figure.supylabel(f"mean of {plain(name)}" + ", along the curve" * whole, fontsize=10)
+    return figure
+
+
+def _image(emulator: Emulator, centre: dict[str, Any], name: str) -> tuple[Plane, Mask] | None:
+    """The map of the positions that an output has at `centre`, and which those are. None if they form no map."""
+    grid = emulator.grid
+    if grid is None or grid.shape[1] != 2 or any(dtype.kind not in "fiu" for dtype in grid.dtypes):
+        return None
+    present = ~np.isnan(emulator.predict(centre, output=name).mean[0])
+    points = grid.to_numpy(float)[present]
+    if not present.any() or np.isnan(points).any():
+        return None
+    first, second = (Coordinate(str(name)) for name in grid.columns)
+    return Plane.of(first, second, points, points[:0]), present
+
+
+def _changes(
+    emulator: Emulator,
+    image: tuple[Plane, Mask],
+    centre: dict[str, Any],
+    runs: Array,
+    name: str,
+    derivative: str | None,
+) -> Figure:
+    """A map for each input, of the change in the prediction between its least and its greatest value in the `runs`."""
+    (plane, present), changes = image, {}
+    ends = labelled(np.array([runs.min(0), runs.max(0)]), emulator.inputs, emulator.categories)
+    for x in emulator.inputs:
+        low, high = emulator.predict(centre | {x: list(ends[x])}, output=name, derivative=derivative).mean[:, present]
+        changes[x] = high - low
+    shown = sorted(changes, key=lambda x: -np.nansum(changes[x] ** 2))[:MOST_MAPS]
+    figure, axes = panels(len(shown), 2, (4.2, 3.2))
+    label = f"change in {plain(name if derivative is None else f'd {name} / d {derivative}', 16)}"
+    for one, x in zip(axes, shown, strict=True):
+        colour_bar(one, plane.draw(one, changes[x], centred_scale(changes[x]), DIVERGING), label, changes[x])
+        start, end = (str(end) if x in emulator.categories else f"{end:.3g}" for end in ends[x])
+        one.set_title(plain(f"{x} from {start} to {end}", 40), fontsize=10)
     return figure
 
 

@@ -1,84 +1,14 @@
-"""Plots of where the cost went, and of what to measure next."""
+"""Plots of where the cost went, among the levels of a fidelity."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from seqdesign.calibration.calibration import Calibration
-from seqdesign.calibration.questions import Question
-from seqdesign.calibration.suggestion import Suggestion, suggest
 from seqdesign.campaign.result import Result
 from seqdesign.errors import InputError, check_choice
 from seqdesign.numerics.arrays import Array
-from seqdesign.numerics.threads import one_thread
-from seqdesign.report.layout import Layout, evenly, layouts_of
-from seqdesign.report.style import BLUE, GREY, RED, SERIES, Figure, by_runs, expect, legend, panels, plain
-
-ROWS = 3  # measurements that the report suggests
-CANDIDATES = 80
-
-
-@dataclass(frozen=True)
-class Next:
-    """The best few of the settings at which one output has been measured."""
-
-    layout: Layout
-    candidates: Array
-    found: Suggestion
-
-    @classmethod
-    def of(cls, result: Calibration, output: str) -> Next:
-        problem, layout = result.problem, Layout.of(result.problem, output)
-        locations = layout.locations
-        if (errors := problem._observations.errors[output]).correlated:  # the same point again would tell nothing
-            assert errors.along is not None
-            series = problem._observations.field.series(output, errors.along)
-            locations = ((locations + locations[series.previous]) / 2)[np.isfinite(series.gap)]
-        locations = locations[evenly(len(locations), CANDIDATES)]
-        question, every = (
-            Question.at(result._observations, output, "measurement", locations),
-            list(range(len(problem.parameters))),
-        )
-        with one_thread():
-            return cls(
-                layout, locations, suggest(result._target, result.posterior._some(2000), question, ROWS, every, 4000)
-            )
-
-
-def gains(result: Calibration, suggestions: list[Next]) -> Figure:
-    """The gain from one more measurement, in the panels of `plots.fit`."""
-    by_output = {one.layout.output: one for one in suggestions}
-    layouts = layouts_of(result, list(by_output))
-    figure, all_axes = panels(len(layouts), 2, (6.0 if len(layouts) == 1 else 4.2, 2.6))
-    for layout, axes in zip(layouts, all_axes, strict=True):
-        one = by_output[layout.output]
-        gain, shown = one.found.alone, np.ones(len(one.candidates), bool)
-        x = np.arange(1.0, len(gain) + 1) if layout.along is None else one.candidates[:, layout.along]
-        if layout.lined:
-            assert layout.along is not None
-            others, shown = np.nan_to_num(np.delete(one.candidates, layout.along, 1)), ~shown
-            for series in range(layout.series.max() + 1):
-                like = np.nan_to_num(np.delete(layout.locations[np.argmax(layout.series == series)], layout.along))
-                own, label = (others == like).all(1), layout.label(result.problem, series)
-                shown |= own
-                axes.plot(
-                    x[own], gain[own], ".-", color=SERIES[series], markersize=3, label=f" {label}" if label else None
-                )
-        else:
-            axes.plot(x, gain, ".", color=BLUE)
-        best = [row for row in one.found.rows if shown[row]]
-        axes.plot(x[best], gain[best], "o", color=RED, fillstyle="none", markersize=9, label="suggested")
-        axes.set(
-            xlabel="setting",
-            ylabel=f"gain from {plain(layout.output, 16)},\nin nats",
-            ylim=(0, 1.15 * gain.max() + 1e-3),
-        )
-        if layout.along is not None:
-            layout.title(axes)
-    legend(figure)
-    return figure
+from seqdesign.report.layout import Layout
+from seqdesign.report.style import BLUE, GREY, SERIES, Figure, by_runs, expect, legend, panels, plain
 
 
 def differences(result: Result, output: str) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import base64
 import os
 import warnings
 from datetime import datetime
@@ -17,9 +16,8 @@ from seqdesign.errors import ExtrapolationWarning, InputError
 from seqdesign.files import replace_whole
 from seqdesign.progress import working
 from seqdesign.report.emulators import validated
-from seqdesign.report.section import Plot
+from seqdesign.report.pictures import Pictures
 from seqdesign.report.sections import sections
-from seqdesign.report.style import NARROW
 from seqdesign.report.verdict import Finding, findings
 
 DPI = 150
@@ -55,8 +53,9 @@ def written(result: Calibration, path: str | os.PathLike[str], title: str | None
             date=datetime.now().astimezone().date().isoformat(),
             verdict=verdict,
             warnings=result.warnings,
-            sections=list(sections(result, emulators)),
-            pictures=_pictures,
+            sections=[
+                (section, [Pictures.of(plot, DPI) for plot in section.plots]) for section in sections(result, emulators)
+            ],
         )
     try:
         replace_whole(target, page)
@@ -76,16 +75,3 @@ def _checked(path: Any) -> Path:
     except OSError as error:
         raise InputError(f"{target} cannot be written: {error.strerror}.") from None
     return target
-
-
-def _pictures(plot: Plot) -> dict[str, Any]:
-    """The plot for a desk or for paper, and again for a phone."""
-    wide, token = plot.draw(), NARROW.set(True)
-    try:
-        narrow = plot.draw()
-    finally:
-        NARROW.reset(token)
-    encoded = {
-        name: base64.b64encode(one._repr_png_(DPI)).decode() for name, one in {"wide": wide, "narrow": narrow}.items()
-    }
-    return encoded | {"width": round(wide.get_figwidth() * 96)}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import platform
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import partial
 from importlib import metadata
@@ -12,18 +11,19 @@ import numpy as np
 
 from seqdesign.calibration.calibration import Calibration
 from seqdesign.campaign.result import Result
-from seqdesign.errors import InputError, counted
+from seqdesign.errors import counted
 from seqdesign.observation.noise.model import short
 from seqdesign.problem.description import described
-from seqdesign.report import analyses, fit, next_steps, posterior, progress
+from seqdesign.report import analyses, next_steps, posterior, progress
 from seqdesign.report.emulators import Validated, sensitivity_section, validation_section
 from seqdesign.report.experiments import experiments_section
+from seqdesign.report.fit_sections import discrepancy_section, fit_section
 from seqdesign.report.layout import experiments_of
+from seqdesign.report.next_measurements import next_section
 from seqdesign.report.section import Plot, Section
 
 MOST_FAILURES = 50
 MOST_MODES = 6
-MOST_SUGGESTED = 4  # outputs for which measurements are suggested
 PACKAGES = ("seqdesign", "torch", "gpytorch", "botorch", "numpy", "scipy", "pandas")
 
 
@@ -33,15 +33,16 @@ def sections(result: Calibration, emulators: Sequence[Validated]) -> Iterator[Se
         yield from _of_the_calibration(result)
     else:
         assert result.emulator is not None
-        along = Plot(partial(analyses.emulator, result.emulator), "Along each argument, with the others mid-range.")
+        caption = f"{problem.outputs[0]} along each argument, with the others mid-range."
+        along = Plot(partial(analyses.emulator, result.emulator), caption)
         yield Section("The emulator", rows=result.summary().rows, plots=[along])
     if isinstance(result, Result):
         yield from _of_the_campaign(result)
         if problem._interface.space.fidelity is not None:
             yield _fidelities(result)
     if problem._interface.space.measured and result._emulator_is_accurate:
-        yield _next(result)
-    if emulators:
+        yield next_section(result)
+    if result._emulated is not None:
         yield validation_section(result, emulators)
         yield sensitivity_section(result, emulators)
     if isinstance(result, Result):
@@ -72,21 +73,11 @@ def _of_the_calibration(result: Calibration) -> Iterator[Section]:
     if len(result._modes) > 1:
         yield _modes(result)
 
-    shown = [f"The first {fit.MOST_OUTPUTS} outputs are drawn."] * (len(problem.outputs) > fit.MOST_OUTPUTS)
-    plots = [
-        Plot(
-            partial(fit.fit, result), "The measurements and the prediction. A pale outer band is for new measurements."
-        ),
-        Plot(
-            partial(fit.residuals, result), "About 95% of the residuals should lie in the grey band, with no pattern."
-        ),
-    ]
-    yield Section("Fit", shown, plots=plots)
+    yield fit_section(result)
     if experiments_of(result).experiment_inputs:
         yield experiments_section(result)
     if problem._observations.has_discrepancy:
-        caption = "Reality less the simulator, with its 90% band. Where that leaves out zero, the simulator is biased."
-        yield Section("Discrepancy", plots=[Plot(partial(fit.discrepancy, result), caption)])
+        yield discrepancy_section(result)
 
 
 def _modes(result: Calibration) -> Section:
@@ -110,9 +101,16 @@ def _of_the_campaign(result: Result) -> Iterator[Section]:
     yield Section(
         "Runs", [about], plots=[Plot(partial(progress.design, result), "Where the runs went. Later ones are darker.")]
     )
+    yield _convergence(result)
+    if result._interface.space.measured:
+        yield Section("The search for other fits", result._search_account)
+
+
+def _convergence(result: Result) -> Section:
+    if len(result.history) < 2:
+        return Section("Convergence", ["The runs came in one batch, so there is no history to draw."])
     if not result._interface.space.measured:
-        yield Section("Convergence", plots=[Plot(partial(progress.convergence, result), "The emulator's error.")])
-        return
+        return Section("Convergence", plots=[Plot(partial(progress.convergence, result), "The emulator's error.")])
     caption = (
         "How much the emulator's error could still change the likelihood, and how far each batch moved the "
         "posterior, as a Kullback–Leibler (KL) divergence. Both must stay under the dashed line."
@@ -122,13 +120,14 @@ def _of_the_campaign(result: Result) -> Iterator[Section]:
         Plot(partial(progress.convergence, result), caption),
         Plot(partial(progress.estimates, result), f"Each estimate and its 90% interval, as the runs came in.{jumps}"),
     ]
-    yield Section("Convergence", plots=plots)
-    yield Section("The search for other fits", result._search_account)
+    return Section("Convergence", plots=plots)
 
 
 def _fidelities(result: Result) -> Section:
     record, fidelity = result._record, result._interface.space.fidelity
     assert fidelity is not None
+    if all(one.level == record.space.last_level for one in record.own):
+        return Section("Fidelities", ["The campaign has made no run at a coarser level, so there is none to compare."])
     gaps = np.hstack([next_steps.differences(result, name) for name in result.problem.outputs])
     rows = [(fidelity.name, "runs", "failed", "cost of one", "share of the cost", "from the last, in noise sds")]
     for i, level in enumerate(fidelity.levels):
@@ -139,41 +138,6 @@ def _fidelities(result: Result) -> Section:
     about = f"The runs cost as much as {result.cost:.3g} of the last level, whose posterior this is."
     caption = "Where the cost went; and how far the coarser levels are from the last, at the estimates."
     return Section("Fidelities", [about], rows, [Plot(partial(next_steps.fidelities, result), caption)])
-
-
-def _next(result: Calibration) -> Section:
-    problem, title = result.problem, "What to measure next"
-    try:
-        found = [next_steps.Next.of(result, name) for name in problem.outputs[:MOST_SUGGESTED]]
-    except InputError as error:
-        return Section(title, [str(error)])
-    names, grid, about = result._interface.space.inputs + problem.curve, result._interface.grid, []
-    for one in found:
-        points = [
-            ", ".join(
-                f"{x} = {problem.levels[x][int(at)] if x in problem.levels else short(grid.shown(x, at[None])[0])}"
-                for x, at in zip(names, row, strict=True)
-                if x in problem._observations.inputs_of(one.layout.output)
-            )
-            for row in one.candidates[one.found.rows]
-        ]
-        distinct = [point + f" ({n} of them)" * (n > 1) for point, n in Counter(points).items()]
-        where = f", at {'; '.join(distinct)}," * any(points)
-        about.append(
-            f'{next_steps.ROWS} more measurements of "{one.layout.output}"{where} would tell '
-            f"{one.found.gains.sum():.2g} nats."
-        )
-    about.append(
-        "The table says how much narrower each interval should then become. Only inputs like those measured were tried."
-    )
-    if len(result._modes) > 1:
-        about.append("These are the overall intervals, which narrow only if a measurement can tell between the modes.")
-    rows = [["parameter", *(f"narrower, by {one.layout.output}" for one in found)]]
-    rows += [
-        [name, *(f"{1 - one.found.narrowing[j]:.0%}" for one in found)] for j, name in enumerate(problem.parameters)
-    ]
-    caption = "What one more measurement is expected to tell of the parameters. A gain of 0.7 nats halves one interval."
-    return Section(title, [" ".join(about)], rows, [Plot(partial(next_steps.gains, result, found), caption)])
 
 
 def _failures(result: Result) -> Section:

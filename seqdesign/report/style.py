@@ -15,11 +15,15 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from seqdesign.errors import InputError
+from seqdesign.numerics.arrays import Array
 from seqdesign.problem.problem import Problem
 
 # From the palette of Okabe and Ito, which holds up under colour blindness and in grey.
 BLUE, ORANGE, GREEN, RED, GREY, INK = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#8c8c8c", "#222222"
 SERIES = (BLUE, ORANGE, GREEN, RED, "#cc79a7", "#56b4e9", INK, GREY)
+# The side of a censored measurement, its marker and its label.
+CENSORED = ((-1, "v", "below a limit"), (1, "^", "above a limit"))
+Z90 = 1.645  # sds, to each end of a 90% interval
 PHONE = 4.0  # inches
 NARROW = ContextVar("narrow", default=False)  # whether figures are being laid out for a phone
 
@@ -65,13 +69,19 @@ def by_runs(axes: Axes) -> Axes:
     return axes
 
 
-def by_dates(axes: Axes) -> None:
-    """For an x axis of days since 1970."""
+def by_dates(axes: Axes, which: str = "x") -> None:
+    """For an axis of days since 1970."""
     shift = dates.date2num(np.datetime64(0, "D"))  # the user may have moved Matplotlib's own epoch
     if not shift:
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)
-        axes.set_xscale("linear")
-        axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+        axes.set(**{f"{which}scale": "linear"})
+        axis = axes.xaxis if which == "x" else axes.yaxis
+        axis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+
+
+def spans_decades(x: Array) -> bool:
+    """Whether values are better drawn on a log axis."""
+    return bool(x.min() > 0 and x.max() > 100 * x.min() and np.median(x) < 0.1 * x.max())
 
 
 def plain(name: object, width: int = 28, lines: int = 2) -> str:
@@ -91,6 +101,8 @@ def legend(figure: Figure, handles: list[Any] | None = None, names: list[Any] | 
             name: handle for axes in figure.axes for handle, name in zip(*axes.get_legend_handles_labels(), strict=True)
         }
         handles, names = list(found.values()), list(found)
+    if not names:
+        return
     columns = max(
         1, min(len(names), int(figure.get_figwidth() / (0.6 + 0.075 * max(len(str(name)[:28]) for name in names))))
     )

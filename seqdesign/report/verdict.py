@@ -13,7 +13,7 @@ from seqdesign.calibration.calibration import Calibration
 from seqdesign.campaign.result import Result
 from seqdesign.errors import counted, listed
 from seqdesign.numerics.threads import one_thread
-from seqdesign.report.fit import standardised
+from seqdesign.report.fitted import standardised
 
 BATCHES = 3  # that must have fallen as predicted, unless the campaign has converged
 
@@ -29,7 +29,7 @@ def findings(result: Calibration, validations: Sequence[Validation]) -> list[Fin
     """`validations` are by folds, of each emulator for which that could be done."""
     with one_thread():
         if not result._interface.space.measured:
-            return [_convergence(result), _by_folds(validations)]
+            return [_convergence(result), _by_folds(result, validations)]
         vague = not result._emulator_is_accurate
         return [_convergence(result), _emulator(result, validations, vague), _fit(result, vague)]
 
@@ -63,7 +63,7 @@ def _emulator(result: Calibration, validations: Sequence[Validation], vague: boo
         )
         return Finding("bad", "The emulator is too vague", detail)
     if not isinstance(result, Result) or len(result.history) <= BATCHES:
-        return _by_folds(validations)
+        return _by_folds(result, validations)
     if not (result.converged or result.history["as_predicted"].iloc[-BATCHES:].all()):
         return Finding("bad", "The emulator is not yet valid", "Recent runs did not fall where it had predicted.")
     detail = "It predicted the last runs closely enough, before they were made."
@@ -71,15 +71,28 @@ def _emulator(result: Calibration, validations: Sequence[Validation], vague: boo
         detail += (
             " Over the whole range of the runs it fails a stricter test, so do not rely on it far from the posterior."
         )
-        return Finding("good", "The emulator is valid where the posterior lies", detail)
-    return Finding("good", "The emulator is valid", detail)
+    elif not _cover_all(result, validations):
+        detail += " Elsewhere it was not fully tested; see the section on validation."
+    else:
+        return Finding("good", "The emulator is valid", detail)
+    return Finding("good", "The emulator is valid where the posterior lies", detail)
 
 
-def _by_folds(validations: Sequence[Validation]) -> Finding:
+def _cover_all(result: Calibration, validations: Sequence[Validation]) -> bool:
+    """Whether every output of every emulator was validated."""
+    assert result._emulated is not None
+    outputs = sum(len(one.responses) for one in result._emulated.emulators)
+    return sum(len(one._trials) for one in validations) >= outputs
+
+
+def _by_folds(result: Calibration, validations: Sequence[Validation]) -> Finding:
     if not validations:
         return Finding("open", "The emulator has not been validated", "See the section on validation for why.")
     if all(one.valid for one in validations):
-        return Finding("good", "The emulator is valid", "Runs that were held back fell where it predicted.")
+        detail = "Runs that were held back fell where it predicted."
+        if _cover_all(result, validations):
+            return Finding("good", "The emulator is valid", detail)
+        return Finding("open", "The emulator is valid as far as it was tested", f"{detail} Only a part was tested.")
     if all(set(one.tests["finding"]) <= {"valid", "under-confident"} for one in validations):
         return Finding("open", "The emulator is too cautious", "Its intervals are safe, but wider than they need be.")
     return Finding("bad", "The emulator is not valid", "Runs that were held back did not fall where it predicted.")
