@@ -70,7 +70,10 @@ class Posterior:
         )
 
     def to_arviz(self) -> Any:
-        """The large sample for ArviZ, with the noise and the discrepancy's settings if they were sampled."""
+        """The large sample for ArviZ, with the noise and the discrepancy's settings if they were sampled.
+
+        It is an ``InferenceData`` under ArviZ 0, and an ``xarray.DataTree`` under ArviZ 1.
+        """
         try:
             import arviz
         except ImportError:
@@ -80,7 +83,9 @@ class Posterior:
         chains = 1 if self._sampled[1] is None else CHAINS
         names = self._target.unknowns.names
         group = {name: column.reshape(chains, -1) for name, column in zip(names, self._particles.T, strict=True)}
-        return arviz.from_dict(posterior=group)
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=group)
+        return arviz.from_dict({"posterior": group})
 
     def __repr__(self) -> str:
         return f"Posterior({', '.join(self._names)})"

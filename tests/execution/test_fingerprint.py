@@ -8,7 +8,6 @@ import sys
 import textwrap
 import time
 import types
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -29,7 +28,8 @@ EDITS = {
     "a base class": "class A:| def f(s): return $|class B(A):| def __call__(s, k): return s.f() * k|model = B()",
     "super": "class A:| def f(s, k): return $ * k|class B(A):| def f(s, k): return super().f(k)|model = B().f",
     "a property": "class A:| @property| def g(s): return $| def f(s, k): return s.g * k|model = A().f",
-    "a cached property": "class A:| @functools.cached_property| def g(s): return $| def f(s, k): return s.g|model = A().f",
+    "a cached property": "class A:| @functools.cached_property| def g(s): return $|"
+    " def f(s, k): return s.g|model = A().f",
     "a static method": "class A:| @staticmethod| def g(): return $|def model(k): return A.g() * k",
     "a class method": "class A:| g = $| @classmethod| def f(cls, k): return cls.g * k|model = A.f",
     "an operator": "class A:| def __mul__(s, k): return $ * k|def model(k): return A() * k",
@@ -60,7 +60,8 @@ EDITS = {
     "a context manager": "@contextlib.contextmanager|def f(): yield $|def model(k):| with f() as g: return g * k",
     "a compiler": "class Jit:| def __init__(s, f): s.py_func = f| def __call__(s, k): return s.py_func(k)|"
     "@Jit|def f(k): return $ * k|def model(k): return f(k)",
-    "a decorator's code": "def d(f):| @functools.wraps(f)| def w(k): return $ * f(k)| return w|@d|def model(k): return k",
+    "a decorator's code": "def d(f):| @functools.wraps(f)| def w(k): return $ * f(k)| return w|"
+    "@d|def model(k): return k",
     "a decorator's argument": "def d(g): return lambda f: lambda k: g * f(k)|@d($)|def model(k): return k",
     "a function's attribute": "def model(k): return model.g * k|model.g = $",
     "functions in a dict": "F = {'a': lambda k: $ * k}|def model(k): return sum(f(k) for f in F.values())",

@@ -1,12 +1,16 @@
 """The two locks on a campaign's directory. The system holds them for a process, so they end with it.
 
-Where a file system has no such locks, filelock makes a marker file instead, and that may outlive its process.
+Where a file system has no such locks, a marker file is the lock instead, and that may outlive its process.
 """
 
 from __future__ import annotations
 
+import errno
+import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 
 import filelock
@@ -19,7 +23,15 @@ PATIENCE = 600  # seconds to wait for another process to finish choosing or writ
 class Locks:
     def __init__(self, directory: Path) -> None:
         self._directory = directory
-        self._journal = filelock.FileLock(directory / "journal.lock", PATIENCE, thread_local=False, poll_interval=0.01)
+
+    @cached_property
+    def _kind(self) -> type[filelock.BaseFileLock]:
+        """filelock can fall back by itself, but some of its versions then remove the marker of a lock that is held."""
+        return filelock.FileLock if _has_system_locks(self._directory) else filelock.SoftFileLock
+
+    @cached_property
+    def _journal(self) -> filelock.BaseFileLock:
+        return self._kind(self._directory / "journal.lock", PATIENCE, thread_local=False, poll_interval=0.01)
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -37,7 +49,7 @@ class Locks:
 
     def drive(self) -> filelock.BaseFileLock:
         """Held by a running campaign, until it is released. Call it while `writing`, so that two never try at once."""
-        lock = filelock.FileLock(self._directory / "driver.lock", blocking=False, thread_local=False)
+        lock = self._kind(self._directory / "driver.lock", blocking=False, thread_local=False)
         try:
             lock.acquire()
         except filelock.Timeout:
@@ -57,6 +69,18 @@ class Locks:
         except OSError:  # a folder that cannot be written to
             pass
         return False
+
+
+def _has_system_locks(directory: Path) -> bool:
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            with tempfile.TemporaryFile(dir=directory) as file:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return error.errno not in (errno.ENOSYS, errno.EOPNOTSUPP)
+    return True
 
 
 def _marker(lock: filelock.BaseFileLock) -> str:
