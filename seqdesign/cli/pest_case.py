@@ -28,7 +28,8 @@ MEANINGFUL_OPTIONS = {
     r"obscov.*|observation_covariance|.*_obs(ervation)?_?(en|ensemble|csv)": "Here the errors are independent",
     r".*_phi_factor.*|.*_weights?_(en|ensemble)": "Here the weights are those of the control file",
     r"additional_ins_delimiters": (
-        "Here only blanks, tabs and commas separate numbers, so pass each other delimiter with a marker"
+        "Here only blanks, tabs and commas separate numbers, so instructions may fail or read other numbers. Pass "
+        "each further delimiter with a marker"
     ),
     r"(opt|mou|sqp)_.*": "They state an optimisation, but here the case is calibrated to its observations",
     r"da_.*": "They state cycles of data assimilation, but here one run is compared with all the observations",
@@ -42,8 +43,8 @@ def converted(path: Path, folder: Path) -> tuple[dict[str, str], list[str]]:
     notes = parameters.notes
     measurements, files = read_observations(control, notes), ModelFiles.of(control)
     command = read_command(control, files, notes)
-    notes += _settings(control)
-    copied = files.to_copy(control, folder, notes)
+    notes += [*files.doubts(), *_settings(control)]
+    copied = files.to_copy(control, folder, " ".join(command), notes)
 
     # The case may have taken the usual names, for a file or for a parameter.
     present = {one.name.lower() for one in folder.glob("*")}

@@ -59,11 +59,16 @@ def _unwrapped(line: str, control: Control) -> str:
 
 def _translated(line: str, control: Control, files: ModelFiles, notes: list[str]) -> str:
     """The line, with each path as this system spells it from a run's copy of the case."""
-    pieces, end, is_program = [], 0, True
+    pieces, end, is_program, has_moved = [], 0, True, False
     for token in _TOKEN.finditer(line):
-        word = token["word"]
-        pieces += [line[end : token.start()], _word(word, is_program, control, files, notes) if word else token[0]]
-        end, is_program = token.end(), not word
+        word = token[0]
+        if token["word"] and not has_moved:
+            word = _word(word, is_program, control, files, notes)
+        elif POSIX:  # after cd, a path cannot be looked up from the case's folder
+            word = _with_backslashes_as(word, "/")
+        has_moved = has_moved or (not token["word"] and bool(re.search(r"\bcd\s", line[: token.start()])))
+        pieces += [line[end : token.start()], word]
+        end, is_program = token.end(), not token["word"]
     return "".join([*pieces, line[end:]])
 
 
@@ -75,8 +80,7 @@ def _word(word: str, is_program: bool, control: Control, files: ModelFiles, note
     if is_program and POSIX and name.lower().endswith((".bat", ".cmd", ".exe")):
         notes.append(f"{name} is for Windows. Change the command, if it does not run here.")
     if (path := _path(name, is_program, control, files)) is None:
-        # A shell would delete a backslash. One before a letter is kept, since it escapes nothing.
-        return re.sub(rf"({_QUOTED})|\\(?=[\w.])", lambda found: found[1] or "\\\\", word) if POSIX else word
+        return _with_backslashes_as(word, "\\\\") if POSIX else word
     if not path.is_relative_to(files.root):
         return option[0] + _quoted(str(path))
     spelled = os.path.relpath(path, files.case) + os.sep * name.endswith(("/", "\\"))
@@ -84,6 +88,11 @@ def _word(word: str, is_program: bool, control: Control, files: ModelFiles, note
         return word if name in (spelled, f"./{spelled}") else option[0] + _quoted(spelled)
     program = _quoted(os.path.join(".", spelled))
     return f"sh {program}" if POSIX and _lacks_interpreter(path) else program
+
+
+def _with_backslashes_as(word: str, replacement: str) -> str:
+    """Replace the backslashes that a POSIX shell would only delete: those outside quotes and before a letter."""
+    return re.sub(rf"({_QUOTED}|\\\\)|\\(?=[\w.])", lambda found: found[1] or replacement, word)
 
 
 def _path(name: str, is_program: bool, control: Control, files: ModelFiles) -> Path | None:

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 from seqdesign.cli.pest_control import Control
 from seqdesign.cli.pest_tables import FILE_PAIRS, Row
-from seqdesign.errors import InputError
+from seqdesign.errors import InputError, InputWarning
 from seqdesign.execution.filling import Template
+from seqdesign.execution.folders import ARGUMENTS, FINISHED, STDERR, STDOUT
+from seqdesign.execution.reading.instructions import Instructions
 from seqdesign.execution.reading.pest_text import text_lines
 
 # PEST's Jacobians and stored runs, which can be very large. Its other records have names that a model may use too.
@@ -38,7 +42,7 @@ class ModelFiles:
         templates, instructions = dict[Path, Path](), dict[Path, list[Path]]()
         for section in "model input/output", "model input", "model output":
             for row in control.rows(section, FILE_PAIRS):
-                own, model = _full(control.existing(row.text("pest_file"), row.where)), _model_file(control, row)
+                own, model = _full(control.existing(_name(row, "pest_file"), row.where)), _model_file(control, row)
                 if not _is_template(own, row):
                     instructions[model] = list(dict.fromkeys([*instructions.get(model, ()), own]))
                 elif templates.setdefault(model, own) != own:
@@ -59,7 +63,17 @@ class ModelFiles:
         """The model's input and result files, which each run makes afresh."""
         return {self.root / name for name in (*self.templates, *self.instructions)}
 
-    def to_copy(self, control: Control, campaign: Path, notes: list[str]) -> list[Path]:
+    def doubts(self) -> list[str]:
+        """The warnings that come from reading any results that the case already holds."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", InputWarning)
+            for name, several in self.instructions.items():
+                for path in several:
+                    with contextlib.suppress(InputError, OSError):  # an old result may be absent, or spoilt
+                        Instructions.read(path).applied(self.root / name)
+        return [str(warning.message) for warning in caught if warning.category is InputWarning]
+
+    def to_copy(self, control: Control, campaign: Path, command: str, notes: list[str]) -> list[Path]:
         """What each run of a campaign in that folder gets a copy of. The rest of `root` is added to `notes`."""
         read_by_pest = [control.path, *control.external_files, *self.templates.values()]
         read_by_pest += [path for several in self.instructions.values() for path in several]
@@ -69,10 +83,12 @@ class ModelFiles:
             ours.add(campaign)
         copied, left_out = [], dict[str, list[str]]()
         for path in sorted(self.root.iterdir()):
+            is_pests = path in pests or path.suffix.lower() in BULKY
             reasons = {
                 "each run makes them afresh": path in made,
-                "they are PEST's own": path in pests or path.suffix.lower() in BULKY,
+                "they are PEST's own": is_pests and path.name not in command,
                 "they are the campaign's own": path in ours,
+                "a run's folder has its own": path.name in (ARGUMENTS, STDOUT, STDERR, FINISHED),
                 "they are hidden folders or caches": _is_incidental(path),
                 "they are neither files nor folders": not (path.is_file() or path.is_dir()),
             }
@@ -97,8 +113,12 @@ def _full(path: Path) -> Path:
     return Path(os.path.abspath(path))
 
 
+def _name(row: Row, key: str) -> str:
+    return row.text(key).strip("'")
+
+
 def _model_file(control: Control, row: Row) -> Path:
-    name = row.text("model_file")
+    name = _name(row, "model_file")
     path, is_absolute = _full(control.file(name)), re.match(r"[\\/]|[A-Za-z]:", name)
     if is_absolute and not (os.path.isabs(name) and path.is_relative_to(_full(control.path.parent))):
         raise InputError(

@@ -36,7 +36,7 @@ def read_observations(control: Control, notes: list[str]) -> list[Measurement]:
             remarks.setdefault(why, []).append(name)
             continue
         measurements += [(name, value, _sd(row), group) for value in _values(row, group.lower())]
-        for remark in _remarks(row):
+        for remark in _remarks(row, group.lower()):
             remarks.setdefault(remark, []).append(name)
     if not measurements:
         raise InputError(f"{control.path} has no observation with a weight, so there is nothing to calibrate to.")
@@ -50,7 +50,7 @@ def read_observations(control: Control, notes: list[str]) -> list[Measurement]:
 
 
 def _why_left_out(row: Row, group: str, mode: str) -> str:
-    has_only_sd = "weight" not in row.cells and _stated_sd(row) is not None
+    has_only_sd = not row.has("weight") and _stated_sd(row) is not None
     if not has_only_sd and row.number("weight") <= 0:
         return "of no weight"
     # In any other mode, PEST fits these groups like the rest.
@@ -65,10 +65,14 @@ def _why_left_out(row: Row, group: str, mode: str) -> str:
 
 def _values(row: Row, group: str) -> list[float | str]:
     """The measured value, or one limit or two. A group of limits overrules the columns, as in PEST++."""
-    for sign, prefixes in LIMIT_GROUPS.items():
-        if group.startswith(prefixes):
-            return [f"{sign}{row.number('obsval')!r}"]
+    if sign := _group_sign(group):
+        return [f"{sign}{row.number('obsval')!r}"]
     return [*_column_limits(row)] or [row.number("obsval")]
+
+
+def _group_sign(group: str) -> str:
+    """``<`` or ``>`` for a group of limits; otherwise an empty string."""
+    return next((sign for sign, prefixes in LIMIT_GROUPS.items() if group.startswith(prefixes)), "")
 
 
 def _column_limits(row: Row) -> list[str]:
@@ -85,8 +89,10 @@ def _sd(row: Row) -> float:
     return _stated_sd(row) or 1 / row.number("weight")
 
 
-def _remarks(row: Row) -> list[str]:
+def _remarks(row: Row, group: str) -> list[str]:
     remarks = [remark for column, remark in NOT_CARRIED.items() if row.has(column)]
+    if _group_sign(group):
+        remarks.append("taken as a limit for its group's name, as in PESTPP-IES; to fit a value, remove the < or >")
     if row.has("standard_deviation") and _stated_sd(row) is None:
         remarks.append("whose standard_deviation is not a positive number, so that the weight is used")
     for column in LIMIT_COLUMNS.values():

@@ -50,7 +50,7 @@ class Row:
         return found
 
     def number(self, key: str, default: str | None = None) -> float:
-        text = self.text(key, default)
+        text = self.text(key) if default is None or self.has(key) else default
         if (found := number(text)) is None or not math.isfinite(found):
             raise InputError(f"{self.where} has {text!r} for {key.upper()}; give a number such as 1234.5 or 1.2e3.")
         return found
@@ -73,7 +73,7 @@ def words(line: str) -> list[str]:
 def classic_row(line: str, where: str, columns: Columns) -> Row:
     """A line of a table in the control file. PEST also takes commas between values, but PEST++ has them in names."""
     cells = words(line)
-    if len(cells) == 1 or cells[0].endswith(","):
+    if len(cells) == 1 or any(cell.endswith(",") for cell in cells[1:]):
         cells = words(line.replace(",", " "))
     return Row(where, dict(zip(columns, cells, strict=False)))
 
@@ -96,7 +96,7 @@ def external_line(line: str, where: str) -> tuple[str, str, str | None]:
 
 def external_rows(path: Path, separator: str, missing: str | None, columns: Columns) -> list[Row]:
     """An external table's rows. If the stated separator gives no table, as after a spreadsheet, others are tried."""
-    lines = ["" if line.lstrip().startswith("#") else line for line in text_lines(path)]
+    lines = ["" if line.lstrip().startswith("#") else line.replace("\xa0", " ") for line in text_lines(path)]
     errors = []
     for candidate in dict.fromkeys([separator, ",", ";", "\t", WHITESPACE]):
         try:
@@ -134,8 +134,8 @@ def _rows(path: Path, lines: list[str], separator: str, missing: str | None, col
 
 
 def _names(headers: list[str], columns: Columns) -> list[str]:
-    """The headers in lower case. An alias is replaced by PEST's own name, unless that is there too."""
-    headers = [header.lower() for header in headers]
+    """The headers as PEST++ spells them. An alias is replaced by PEST's own name, unless that is there too."""
+    headers = [re.sub(r"[ -]+", "_", header.lower()) for header in headers]
     formal = {alias: name for name, alias in columns.items() if name not in headers}
     return [formal.get(header, header) for header in headers]
 

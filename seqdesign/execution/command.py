@@ -194,7 +194,7 @@ class Command:
         program = shutil.which(line.words[0], path=self._env.get("PATH"))
         named = [Path(word) for word in (program or "", *line.words[1:]) if _is_full_path(word)]
         replaced = [*self._reader.files, *staging.templates]
-        skipped = {*own, *(one.parent / name for one in staging.files for name in replaced)}
+        skipped = {*own, *map(Path.resolve, own), *(one.parent / name for one in staging.files for name in replaced)}
         for path in [*named, *staging.files]:
             if path not in skipped:
                 title = f"the {'folder' if path.is_dir() else 'file'} {path.name}"
@@ -245,7 +245,7 @@ class Command:
         found = self._base / path
         if not (found.is_file() or (argument == "files" and found.is_dir())):
             raise InputError(f"{argument} names {found}, and there is no such file.")
-        return found
+        return found.resolve() if found.name == ".." else found  # a copy takes its folder's name
 
     def _read_templates(self, stated: Any) -> dict[str, tuple[Template, int]]:
         """The name to write → the template, and its permissions."""

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from seqdesign.errors import InputError, listed, suggestion
-from seqdesign.execution.reading.pest_text import without_end_mark
+from seqdesign.execution.reading.pest_text import decoded, without_end_mark
 
 # {name}, or {name:format}. Any other braces are the program's own, and are left as they are.
 PLACE = re.compile(r"\{([^{}\n]+)\}")
@@ -127,12 +127,7 @@ class Template:
         return data if wide is None else data.decode().encode(wide)
 
     def _decoded(self, text: str) -> str:
-        if not self.encoded:
-            return text
-        try:
-            return text.encode("latin-1").decode()
-        except UnicodeDecodeError:
-            return text.encode("latin-1").decode("cp1252", "replace")
+        return decoded(text) if self.encoded else text
 
     def _braces(self, names: Collection[str]) -> Iterator[str | Place]:
         for i, piece in enumerate(PLACE.split(self.text)):

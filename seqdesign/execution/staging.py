@@ -40,9 +40,12 @@ class Staging:
 
     def prepare(self, folder: Path, arguments: Mapping[str, Any], results: Iterable[str]) -> None:
         """Copy the files, remove any old `results` among them, and fill in the templates."""
+        real_folder = folder.resolve()
 
         def holding_the_run(home: str, names: list[str]) -> list[str]:
-            return [name for name in names if folder.absolute().is_relative_to(Path(home, name))]
+            """A folder that is copied may hold the campaign's."""
+            real_home = Path(home).resolve()
+            return [name for name in names if real_folder.is_relative_to(real_home / name)]
 
         for path in self.files:
             if path.is_dir():

@@ -118,7 +118,9 @@ def test_tie_by_group_ties_each_group_to_its_first(convert):
     ],
 )
 def test_a_groups_name_makes_a_limit(convert, group, value):
-    assert convert(observation_data=f"x 0.5 4 {group}").rows == [["x", value, "0.25"]]
+    case = convert(observation_data=f"x 0.5 4 {group}")
+    assert case.rows == [["x", value, "0.25"]]
+    assert ("taken as a limit" in case.notes) == (value != "0.5")
 
 
 def test_columns_give_limits_and_the_noise_and_the_rest_is_listed(convert):
@@ -186,6 +188,11 @@ def test_every_file_is_copied_or_listed(convert):
     assert [name for name in left_out if name not in case.notes] == []
 
 
+def test_an_old_result_shows_at_once_that_instructions_have_two_readings(convert):
+    case = convert({"model.ins": "pif ~\nl1 w !x!\n", "model.out": "3,5 7\n"})
+    assert 'can read "x" from model.out in two ways' in case.notes
+
+
 def test_files_are_shared_and_found_in_subfolders_as_windows_names_them(convert):
     files = {
         "Pest Files/a.ins": "pif ~\nl1 !x!\n",
@@ -202,7 +209,7 @@ def test_files_are_shared_and_found_in_subfolders_as_windows_names_them(convert)
     assert run("elsewhere", p=2.5) == {"x": 2.5, "y": 2.5}
 
 
-@pytest.mark.parametrize("folder", ["pest", "../campaign"])
+@pytest.mark.parametrize("folder", ["pest", "pest/campaign", "../campaign"])
 def test_the_model_may_be_beside_the_cases_folder(convert, monkeypatch, folder):
     write({"project/sim/solve.sh": "cp ../sim/in ../sim/out\n"})
     monkeypatch.chdir("project")
@@ -221,6 +228,8 @@ def test_the_model_may_be_beside_the_cases_folder(convert, monkeypatch, folder):
         r"sh 'my tools\copy it.sh' && true",
         r"""awk '{ printf "%s # \n", $1 > "model.out" }' model.in""",
         r"awk -v ORS=\n 1 model.in > model.out",
+        r"cd tools && cp ..\model.in ../model.out",
+        "grep -q ptf model.tpl && cp model.in model.out",
         "cp model.in half-way\ncp half-way model.out",
     ],
 )
@@ -240,6 +249,7 @@ def test_a_command_for_derivatives_is_listed_and_not_run(convert):
     [
         ("o.txt sep w", b"OBSNME\tOBSVAL  WEIGHT OBGNME\r\n# a comment\r\n\r\nx 3D0 4 g \r\n\x1a"),
         ("o.txt sep=w missing_value=nan", "name value weight group\nx 3 4 NaN\n".encode("utf-16")),
+        ("o.txt", b"Name,Value,Weight,Standard Deviation,Note\nx\0,3,,0.25,\x81\x8d\n\x1a\r\n"),
         ("'o.txt' SEP = | # a comment", b"obsnme|value|obsval|weight\rx|9|3|4"),
         ("o.txt", 'Heads\n\n;name;value;weight;note;;\n0;"x";3;4;"in °C; wet";;\n;;;;;;\n'.encode("cp1252")),
     ],

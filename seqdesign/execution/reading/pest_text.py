@@ -10,11 +10,21 @@ from seqdesign.tables.text import read_bytes, read_lines
 
 
 def text_lines(path: Path) -> list[str]:
-    """A file's lines as text. If its encoding cannot be told, they are its `byte_lines`."""
+    """A file's lines as text. An unknown encoding is no error, and stray NULs and colour codes are dropped."""
     try:
         return read_lines(path)
     except InputError:
-        return byte_lines(read_bytes(path))
+        lines = byte_lines(re.sub(rb"\0|\x1b\[[\d;]*m", b"", read_bytes(path)))
+    return [decoded(line) for line in lines]
+
+
+def decoded(text: str) -> str:
+    """The text that some bytes stand for, given one Latin-1 character for each: in UTF-8, or else in cp1252."""
+    data = text.encode("latin-1")
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode("cp1252", "replace")
 
 
 def byte_lines(data: bytes) -> list[str]:
