@@ -31,7 +31,7 @@ def incomplete_runs(record: Record) -> str | None:
         return None
     ids = [entry.id for entry in entries]
     return (
-        f"The problem needs a value that {counted(len(ids), 'run')} in the journal did not keep. Not in use: run "
+        f"The problem needs values that are missing from {counted(len(ids), 'run')}. Not in use: run "
         f"{', '.join(map(str, ids))}. Of run {ids[0]}: {entries[0].reason}. To make these runs again, use "
         f"campaign.retry({ids}), or seqdesign withdraw --again with their ids."
     )

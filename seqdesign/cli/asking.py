@@ -57,6 +57,7 @@ def _new(campaign: Campaign, n: int | None, budget: float | None, stop_early: bo
         None if budget is None else planner.room(record, budget if record.space.fidelity else count("budget", budget))
     )
     if left is not None and left <= 0:
+        campaign._updater.save()  # for status
         waiting = f", {len(campaign.pending)} of them pending" if campaign.pending else ""
         return [], f"The budget of {budget} runs has been asked for{waiting}. To go on, raise it."
     usual = (

@@ -56,16 +56,12 @@ class Opener:
         paths = {
             "files": [*(program.paths if program else ()), *named, *opened],
             "skipped": program.skipped if program else [],
-            "modules": self._modules() if section["function"] or section["read"] else [],
         }
         note = {key: list(dict.fromkeys(_portable(path, project.folder) for path in own)) for key, own in paths.items()}
-        return note | {"digests": _digests(project, note), "fingerprint": campaign._execution.fingerprint()}
-
-    def _modules(self) -> list[Path]:
-        """The user's Python files that have been loaded, and those that they import when they are called."""
-        files = (namespace(module).get("__file__") for name, module in list(sys.modules.items()) if name != "__main__")
-        loaded = [Path(file) for file in files if isinstance(file, str) and file.endswith(".py") and is_own_file(file)]
-        return sorted({*loaded, *(one for file in loaded for one in source.imported_by_file(file))})
+        files = _own_modules(project.folder) if section["function"] or section["read"] else []
+        modules = {_portable(file, project.folder): [of_path(file), source.file_digest(file)] for file in files}
+        digests, fingerprint = _digests(project, note), campaign._execution.fingerprint()
+        return note | {"digests": digests, "modules": modules, "fingerprint": fingerprint}
 
 
 def of_problem(project: Project) -> str:
@@ -87,16 +83,25 @@ def known_fingerprint(project: Project, latest: Fingerprint) -> Fingerprint | No
     """
     note = read_json(project.directory / NAME)
     with contextlib.suppress(LookupError, TypeError, AttributeError):
-        if not changes(with_state(note["digests"], observed_state(latest)), _digests(project, note)):
+        modules = ((project.folder / name, *digests) for name, digests in note["modules"].items())
+        # A module is only parsed if its bytes have changed.
+        is_same_code = all(of_path(file) == text or source.file_digest(file) == code for file, text, code in modules)
+        if is_same_code and not changes(with_state(note["digests"], observed_state(latest)), _digests(project, note)):
             return dict(note["fingerprint"])
     return None
 
 
 def _digests(project: Project, note: Mapping[str, Any]) -> dict[str, str]:
-    files, skipped, modules = ([project.folder / one for one in note[key]] for key in ("files", "skipped", "modules"))
-    code = [source.file_digest(path) for path in modules]
-    settings = digest(project.settings.simulator.model_dump(), code, [path.exists() for path in files])
-    return of_files(files, set(skipped)) | {"the settings and the code": settings}
+    files, skipped = ([project.folder / one for one in note[key]] for key in ("files", "skipped"))
+    settings = digest(project.settings.simulator.model_dump(), [path.exists() for path in files])
+    return of_files(files, set(skipped)) | {"the settings": settings}
+
+
+def _own_modules(folder: Path) -> list[Path]:
+    """The user's Python files that have been loaded, and those that they import when they are called."""
+    files = {name: namespace(module).get("__file__") for name, module in list(sys.modules.items())}
+    loaded = [name for name, file in files.items() if isinstance(file, str) and is_own_file(file)]
+    return list(source.own_modules(loaded, folder).values())
 
 
 def _named_files(setting: Any, folder: Path) -> Iterator[Path]:

@@ -27,7 +27,7 @@ def status(path: Path) -> Reply:
     running = project.begun and Locks(project.directory).busy()
     last = headline.load(project.directory) if project.begun else None
     change = _simulator_change(project, ledger)
-    doubt = last and (_doubt(project, ledger, last) or ("see above for the simulator" if change else None))
+    doubt = last and (_doubt(project, ledger, last) or ("the simulator may have changed since" if change else None))
     data: dict[str, Any] = {
         "running": running,
         "budget": project.settings.campaign.budget,
@@ -83,8 +83,8 @@ def _verdict(look: dict[str, Any], doubt: str | None) -> str:
     runs = counted(look["runs"], "run")
     if doubt:
         return (
-            f"The last verdict, after {runs}, may be out of date: {doubt}. So may any estimates below. The next "
-            "seqdesign run or seqdesign ask gives a new one."
+            f"The last verdict and estimates, after {runs}, may be out of date: {doubt}. The next seqdesign run or "
+            "seqdesign ask gives new ones."
         )
     return f"After {runs}: converged." if look["converged"] else f"After {runs}: not converged, as {look['obstacle']}."
 

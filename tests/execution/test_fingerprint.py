@@ -47,6 +47,8 @@ EDITS = {
     "a field's factory": "@dataclasses.dataclass|class A:| g: list = dataclasses.field(default_factory=lambda: [$])|"
     "def model(k): return A().g[0] * k",
     "a named tuple": "class A(typing.NamedTuple):| g: float = $|def model(k): return A().g * k",
+    "a pydantic model": "import pydantic|class A(pydantic.BaseModel): g: int = $|def model(k): return A().g * k",
+    "an ini file": "import configparser|C = configparser.ConfigParser({'g': '$'})|def model(k): return C.defaults()",
     "an enum": "class A(enum.Enum):| G = $|def model(k): return A.G.value * k",
     "an abstract class": "class A(abc.ABC):| def f(s, k): return $ * k|model = A().f",
     "a partial": "def f(k, g): return g['a'][0] * k|model = functools.partial(f, g={'a': [$]})",
@@ -89,7 +91,7 @@ EDITS = {
     "a default": "def model(k, *, g=[$]): return g[0] * k",
     "a closure": "def make(g): return lambda k: g[0] * k|model = make(np.array([$]))",
     "a namespace": "N = types.SimpleNamespace(g=$)|def model(k): return vars(N)['g'] * k",
-    "a spline": "from scipy.interpolate import CubicSpline|f = CubicSpline([0, 1], [0, $])|def model(k): return f(k)",
+    "a spline": "from scipy.interpolate import UnivariateSpline as S|f = S([0, 1], [0, $], k=1)|def model(k): return f(k)",
     "a sparse matrix": "from scipy import sparse|M = sparse.eye(3).tocsr() * $|def model(k): return M * k",
     "a path": "P = Path('/data/mesh-$.txt')|def model(k): return P",
 }

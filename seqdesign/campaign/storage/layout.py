@@ -200,8 +200,7 @@ def _check_names(header: Event, interface: Interface) -> None:
     if not (set(grid.names) == set(header["curve"]) or (has_lost_an_output and set(grid.names) < set(header["curve"]))):
         raise _other_names("curve's inputs", header["curve"], grid.names)
     for name, axis in interface.axes.items():
-        # An early journal does not say which inputs each output runs along. With one input, one output at least does.
-        stored = header["axes"][name] if "axes" in header else axis
+        stored = header["axes"][name] if "axes" in header else axis  # an early journal does not say
         if set(stored) != set(axis):
             raise _other_names(f'inputs of "{name}"', stored, axis)
 

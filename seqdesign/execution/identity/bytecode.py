@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import dis
 import functools
 import itertools
@@ -23,6 +24,7 @@ _VARIANTS = {
 }
 _GLOBAL = {"LOAD_GLOBAL", "LOAD_NAME", "STORE_GLOBAL", "DELETE_GLOBAL"}
 _VARIABLE = {"LOAD_FAST", "LOAD_DEREF", "STORE_DEREF"}
+_CLASS_NOTES = ("__doc__", "__firstlineno__")
 _LOCAL_STORES = {"STORE_FAST", "STORE_DEREF"}
 
 
@@ -118,16 +120,11 @@ def all_code(code: CodeType) -> Iterator[CodeType]:
 def compiled_digest(code: CodeType) -> str:
     """A digest of the operations, without line numbers and docstrings. It depends on the version of Python."""
     operations = _operations(code)
-    stores = [i for i, one in enumerate(operations) if one[:2] in _CLASS_NOTES]
-    kept = [one for i, one in enumerate(operations) if i not in stores and i + 1 not in stores]
-    described = [
-        (one.name, sum(other.offset < one.argument for other in kept) if one.jumps else _constant(one.argument))
-        for one in kept
-    ]
-    return digest(_arguments(code), described)
-
-
-_CLASS_NOTES = [("STORE_NAME", "__doc__"), ("STORE_NAME", "__firstlineno__")]
+    notes = {i for i, one in enumerate(operations) if one.name == "STORE_NAME" and one.argument in _CLASS_NOTES}
+    kept = [one for i, one in enumerate(operations) if i not in notes and i + 1 not in notes]
+    offsets = [one.offset for one in kept]
+    arguments = [bisect.bisect_left(offsets, one.argument) if one.jumps else _constant(one.argument) for one in kept]
+    return digest(_arguments(code), [one.name for one in kept], arguments)
 
 
 def _constant(value: Any) -> Any:

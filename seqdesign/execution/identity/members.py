@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import array
 import collections
+import configparser
 import datetime
 import decimal
 import enum
@@ -39,7 +40,7 @@ from seqdesign.execution.identity.inspection import (
 )
 
 MOST_KEYS = 200  # of a dict or a table whose entries are told apart by name
-SEARCH_DEPTH, SEARCH_SIZE = 4, 2000  # how far the search inside an installed package's object goes
+SEARCH_DEPTH, SEARCH_SIZE = 8, 2000  # how far the search inside an installed package's object goes
 
 CONTAINERS = (*SEQUENCES, set, frozenset, dict)
 BUFFERS = (bytes, bytearray, array.array, np.ndarray)
@@ -52,9 +53,11 @@ _PRINTABLE += (decimal.Decimal, fractions.Fraction, re.Pattern, PurePath, pd.Per
 _HOLDERS: tuple[type, ...] = (functools.partial, functools.partialmethod, functools.cached_property, MethodType)
 _HOLDERS += (property, staticmethod, classmethod, SimpleNamespace, argparse.Namespace, slice, range, enum.Enum)
 _HOLDERS += (collections.UserDict, collections.UserList, collections.ChainMap, collections.defaultdict)
+_HOLDERS += (configparser.RawConfigParser, configparser.SectionProxy)
 _LINKS = ("__func__", "__self__", "__wrapped__")
+_DERIVED = re.compile("cache|hash")  # in the name of an attribute of an installed package's object
 # In the objects of these packages, integers and text are data. In others they may be addresses, ids or temporary names.
-_NUMERICAL = {"numpy", "scipy", "pandas", "xarray", "sklearn", "torch", "seqdesign"}
+_NUMERICAL = {"numpy", "scipy", "pandas", "xarray", "sklearn", "torch", "sympy", "pydantic", "seqdesign"}
 # The objects of these packages display or schedule work. They hold times and counts, and none of the user's data.
 _SERVICES = {"tqdm", "rich", "matplotlib", "loguru", "distributed", "joblib", "IPython", "ipykernel", "requests"}
 
@@ -129,7 +132,7 @@ def attributes_of(value: Any) -> list[Member]:
     """The attributes that may bear on what the simulator returns."""
     if is_a(value, (type, ModuleType)):
         held = attributes(value) if is_own(value) else {}
-        found = {name: one for name, one in held.items() if not is_special(name) or _is_own_method(name, one)}
+        found = {name: one for name, one in held.items() if not is_special(name) or _is_own_definition(name, one)}
     elif is_transparent(value):
         held = attributes(value)
         found = {name: one for name, one in held.items() if _is_stated(value, name)}
@@ -140,8 +143,10 @@ def attributes_of(value: Any) -> list[Member]:
     return [Member(f".{name}", name, found[name]) for name in sorted(found)]
 
 
-def _is_own_method(name: str, value: Any) -> bool:
-    return "annotat" not in name and any(type(one) is FunctionType and is_own(one) for one in (value, unwrapped(value)))
+def _is_own_definition(name: str, value: Any) -> bool:
+    """Whether a special attribute of a class is the user's, as ``__call__`` is and ``__doc__`` is not."""
+    is_method = any(type(one) is FunctionType and is_own(one) for one in (value, unwrapped(value)))
+    return name == "__pydantic_fields__" or (is_method and "annotat" not in name)
 
 
 def _is_stated(value: Any, name: str) -> bool:
@@ -187,9 +192,11 @@ def _inside(value: Any) -> Iterator[tuple[str, Any]]:
     elif type(value) in (np.ufunc, MappingProxyType):
         yield from ((f".{i}", one) for i, one in enumerate(gc.get_referents(value)))
     elif package not in sys.stdlib_module_names or _may_wrap_code(value):
-        yield from (
-            (f".{name}", one) for name, one in attributes(value).items() if name in _LINKS or not is_special(name)
-        )
+        held = attributes(value)
+        if "_eval_args" in held:  # a FITPACK spline; the rest is work space, with arbitrary contents
+            held.pop("_data", None)
+        names = [name for name in held if name in _LINKS or not (is_special(name) or _DERIVED.search(name))]
+        yield from ((f".{name}", held[name]) for name in names)
 
 
 def _may_wrap_code(value: Any) -> bool:

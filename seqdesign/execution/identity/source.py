@@ -7,11 +7,10 @@ import contextlib
 import functools
 import importlib.machinery
 import importlib.util
-import itertools
 import linecache
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any
@@ -38,10 +37,7 @@ def code_digests(function: FunctionType) -> str:
 
 def file_digest(file: Path) -> str:
     """The digest of a module's file, apart from its ``if __name__ == "__main__"`` block."""
-    try:
-        return digest(_tree(_parsed(file.read_bytes())[0].body))
-    except _UNREADABLE:
-        return digest("unreadable")
+    return _read_module(file)[0]
 
 
 def imported_files(function: FunctionType) -> dict[str, Path]:
@@ -49,17 +45,21 @@ def imported_files(function: FunctionType) -> dict[str, Path]:
 
     They are found without being imported, since that would run them.
     """
-    code = function.__code__
-    return _imported_by(code, str(function.__globals__.get("__package__") or ""), Path(code.co_filename).parent)
+    code, package = function.__code__, str(function.__globals__.get("__package__") or "")
+    names = [name for one in bytecode.imports(code) for name in module_names(one, package)]
+    return own_modules(names, Path(code.co_filename).parent)
 
 
-def imported_by_file(file: Path) -> list[Path]:
-    """The user's files that a module imports anywhere in it, and those that they import."""
-    package = ".".join(reversed([one.name for one in itertools.takewhile(_is_package, file.parents)]))
-    try:
-        return list(_imported_by(_parsed(file.read_bytes())[1], package, file.parent).values())
-    except _UNREADABLE:
-        return []
+def own_modules(names: Iterable[str], beside: Path) -> dict[str, Path]:
+    """Those of these modules that are the user's, and all such that they import anywhere: name → file."""
+    waiting, found = list(names), dict[str, Path | None]()
+    for name in waiting:
+        if name not in found:
+            found[name] = file = _own_file(name, beside)
+            if file is not None:
+                package = name if file.stem == "__init__" else name.rpartition(".")[0]
+                waiting += [other for one in _read_module(file)[1] for other in module_names(one, package)]
+    return {name: file for name, file in found.items() if file is not None}
 
 
 def module_names(statement: Import, package: str) -> Iterator[str]:
@@ -70,27 +70,24 @@ def module_names(statement: Import, package: str) -> Iterator[str]:
         yield from (".".join([*parts, name]) for name in statement.names)
 
 
-def _imported_by(code: CodeType, package: str, folder: Path) -> dict[str, Path]:
-    waiting = [name for one in bytecode.imports(code) for name in module_names(one, package)]
-    found = dict[str, Path]()
-    for name in waiting:
-        if name not in found and (file := _own_file(name, folder)):
-            found[name] = file
-            package = name if file.stem == "__init__" else name.rpartition(".")[0]
-            with contextlib.suppress(*_UNREADABLE):
-                statements = bytecode.imports(_parsed(file.read_bytes())[1])
-                waiting += [other for one in statements for other in module_names(one, package)]
-    return found
+def _read_module(file: Path) -> tuple[str, tuple[Import, ...]]:
+    """A module's digest and its import statements."""
+    try:
+        return _module_from(file.read_bytes())
+    except _UNREADABLE:
+        return digest("unreadable"), ()
 
 
-def _is_package(folder: Path) -> bool:
-    return (folder / "__init__.py").is_file()
+@functools.lru_cache(maxsize=512)
+def _module_from(text: bytes) -> tuple[str, tuple[Import, ...]]:
+    tree, code = _parsed(text)
+    return digest(_tree(tree.body)), tuple(bytecode.imports(code))
 
 
 def _own_file(name: str, beside: Path) -> Path | None:
     """The source file of a module, if it is the user's. The module may also lie `beside` the code that imports it."""
     top, *rest = name.split(".")
-    if top == "__main__":  # that is the script which drives the campaign
+    if top in ("", "__main__"):  # the latter is the script which drives the campaign
         return None
     file, folders = namespace(sys.modules.get(top)).get("__file__"), namespace(sys.modules.get(top)).get("__path__")
     if top not in sys.modules:

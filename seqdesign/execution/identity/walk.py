@@ -130,7 +130,7 @@ class _Walk:
         """What a value other than the user's function holds. This also adds the part for its contents."""
         if is_a(value, type):
             name = class_name(value)
-        classes = lineage(value)[1:] if is_a(value, type) else [type(value)]
+        classes = [type(value), *(lineage(value)[1:] if is_a(value, type) else ())]
         yield from (_Reached(class_name(cls), cls) for cls in classes if is_own(cls))
         if type(value) is BuiltinMethodType and is_a(value.__self__, (*CONTAINERS, *BUFFERS)):
             yield _Reached(f"{name}.__self__", value.__self__)
@@ -232,7 +232,9 @@ def _is_own_code(value: Any) -> bool:
 
 
 def _joined(name: str, member: Member) -> str:
-    """A member's name. The object that the simulator is a method of is called ``self``."""
+    """A member's name. A bound method's function has its own name, and the simulator's object is called ``self``."""
+    if member.key == "__func__" and type(member.value) is FunctionType and name == ROOT:
+        return _own_name(member.value)
     return "self" if (name, member.key) == (ROOT, "__self__") else name + member.label
 
 
