@@ -22,8 +22,10 @@ from seqdesign.campaign.loop import Loop
 from seqdesign.campaign.planner import Planner
 from seqdesign.campaign.record import Entry, Record, Run
 from seqdesign.campaign.result import EmulationResult, Result, incomplete_runs
+from seqdesign.campaign.storage import journal
 from seqdesign.campaign.storage.cache import fingerprint
 from seqdesign.campaign.storage.endings import Ending, ending_of, told_ending
+from seqdesign.campaign.storage.given import read_given
 from seqdesign.campaign.storage.store import RunStore
 from seqdesign.campaign.task import Task
 from seqdesign.campaign.trackers import Tracker
@@ -116,10 +118,13 @@ class Campaign:
         self._execution = Execution.checked(interface, simulator, workers, executor, timeout, self.directory)
         self._handed_out = set[int]()  # the runs whose arguments this object has given to the user
         self._batch_size, self._progress = count("batch_size", batch_size), progress
-        given = None if runs is None else read_runs(interface, runs)
+        resumes = self.directory is not None and journal.exists(self.directory)
+        given = None if runs is None or resumes else read_runs(interface, runs)  # a bad table begins no journal
         window = Window.about(read_guesses(start, space.parameters), space.parameters)
         self._store = RunStore(interface, self.directory, seed)
         self.seed = self._store.seed
+        if runs is not None and resumes:
+            given = read_given(self._store.layout, self._store.record, runs)
         with one_thread():
             every = _trackers(space, reference, trackers, self.seed)
         task = Task(problem, window, how, self.seed, _checked_accuracy(accuracy, space.measured), every)

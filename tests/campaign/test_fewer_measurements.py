@@ -117,6 +117,15 @@ def test_deleting_and_restoring_measurements_loses_no_run(whole, cut):
     assert lines[0]["version"] == 2
 
 
+@pytest.mark.parametrize(("whole", "cut"), CUTS.values(), ids=CUTS)
+def test_a_table_of_earlier_runs_still_serves_after_a_deletion(whole, cut):
+    make(earlier := sd.Campaign(problem(*whole), seed=0), 2)
+    opened(problem(*whole), runs=earlier.runs)
+    second = opened(problem(*cut), runs=earlier.runs)
+    assert len(second.runs) == 2
+    assert_right(second, [0, 1])
+
+
 def test_a_campaign_goes_on_and_names_the_runs_that_lack_a_restored_row():
     whole, cut = problem(series(T)), problem(series([*T[:2], *T[3:]]))
     sd.Campaign(whole, model, directory="kept", seed=0).run(5)
@@ -132,8 +141,8 @@ def test_a_campaign_goes_on_and_names_the_runs_that_lack_a_restored_row():
 def test_a_row_of_one_experiment_or_a_whole_experiment_may_go(kept):
     whole = problem(STORMS, experiments="storm")
     cut = problem(pd.DataFrame(STORMS).iloc[kept], experiments="storm")
-    make(opened(whole), 4)
-    second = opened(cut)
+    make(first := opened(whole), 4)
+    second = opened(cut, runs=first.runs)
     assert_right(second, second.runs.index[second.runs.storm.isin(np.array(STORMS["storm"])[kept])])
     make(second, 4)
     runs = opened(whole).runs

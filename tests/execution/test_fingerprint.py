@@ -91,7 +91,7 @@ EDITS = {
     "a default": "def model(k, *, g=[$]): return g[0] * k",
     "a closure": "def make(g): return lambda k: g[0] * k|model = make(np.array([$]))",
     "a namespace": "N = types.SimpleNamespace(g=$)|def model(k): return vars(N)['g'] * k",
-    "a spline": "from scipy.interpolate import UnivariateSpline as S|f = S([0, 1], [0, $], k=1)|def model(k): return f(k)",
+    "a spline": "from scipy.interpolate import UnivariateSpline as S|f = S([0, 1], [0, $], k=1)|model = lambda k: f(k)",
     "a sparse matrix": "from scipy import sparse|M = sparse.eye(3).tocsr() * $|def model(k): return M * k",
     "a path": "P = Path('/data/mesh-$.txt')|def model(k): return P",
 }

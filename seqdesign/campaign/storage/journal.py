@@ -21,6 +21,10 @@ CHECKSUM = re.compile(rb', "crc": "([0-9a-f]{8})"\}\s*$')
 Event = dict[str, Any]
 
 
+def exists(directory: Path) -> bool:
+    return os.path.isfile(directory / NAME)
+
+
 class Journal:
     """Reads on from where it last stopped. Reading needs no lock; whoever appends must hold one, and have read all."""
 

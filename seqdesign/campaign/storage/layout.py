@@ -62,6 +62,21 @@ class Layout:
         for axis in interface.grid.axes:
             self._index[interface.grid.along(axis)] = self._find(axis)
 
+    @property
+    def lost_outputs(self) -> list[str]:
+        """The journal's outputs that the problem no longer has."""
+        return [name for name in self._header["outputs"] if name not in self.interface.outputs]
+
+    @property
+    def lost_inputs(self) -> list[str]:
+        """The inputs of the curve that went with those outputs."""
+        return [name for name in self._header["curve"] if name not in self.interface.grid.names]
+
+    @property
+    def space_with_all_words(self) -> DesignSpace:
+        """The problem's space, in which the curve also has the labels that only the journal has."""
+        return replace(self.interface.space, categories={**self.interface.space.categories, **self._words})
+
     def read(self, stored: Mapping[str, Any], experiment: Experiment) -> Array:
         """A run's values (returned, G). They are NaN where the run has none, or its experiment is no longer run."""
         interface, values = self.interface, np.full(experiment.along.shape, np.nan)
@@ -91,7 +106,7 @@ class Layout:
                 index = np.where(image.positions < 0, -1, index[image.positions])
             is_whole &= np.array_equal(index, np.arange(len(self._stored[axis])))
             found[min(axis)] = {"shape": list(index.shape), "ranges": _ranges(index.ravel().tolist())}
-        return None if is_whole and len(self.interface.grid.names) == len(self._header["curve"]) else found
+        return None if is_whole and not self.lost_inputs else found
 
     def as_asked(self, experiment: Experiment, given: Mapping[str, Any] | None) -> tuple[Experiment, Layout]:
         """The experiment on the positions that a run was `given` when it was asked for, and the layout of its values.
@@ -120,7 +135,7 @@ class Layout:
         then = replace(
             interface,
             grid=replace(grid, rows=np.vstack(blocks), weights=weights, words=self._words),
-            space=replace(interface.space, categories={**interface.space.categories, **self._words}),
+            space=self.space_with_all_words,
             given=np.ones((len(interface.given), size), bool),
             images=(),
         )
@@ -138,7 +153,7 @@ class Layout:
         if len({len(one) for one in columns}) > 1:
             raise OtherProblem(f"its inputs {listed(axis)} are not paired, and the problem's are. {ELSEWHERE}")
         rows = np.column_stack(columns) if axis else np.empty((1, 0))
-        if len(self._header["curve"]) > len(self.interface.grid.names) and len(distinct_rows(rows)[0]) < len(rows):
+        if self.lost_inputs and len(distinct_rows(rows)[0]) < len(rows):
             raise _other_names("curve's inputs", self._header["curve"], self.interface.grid.names)
         return rows
 

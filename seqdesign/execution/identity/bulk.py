@@ -30,10 +30,10 @@ from seqdesign.execution.identity.members import (
 from seqdesign.execution.identity.state import State
 
 # Work is counted in bytes of an array. A number in a list, and any other object, cost as much as this many bytes.
-NUMBER, OBJECT = 2**8, 2**14
-SAMPLE = 2**19  # the work for a value's sample
-WHOLE = 2**29  # the work for one value
-TOTAL = 2**30  # the work after which all further values only get a sample
+NUMBER, OBJECT = 2**8, 2**13
+SAMPLE = 2**18  # the work for a value's sample
+WHOLE = 2**28  # the work for one value
+TOTAL = 2**29  # the work after which all further values only get a sample
 DEPTH = 30
 
 
@@ -172,13 +172,18 @@ class Bulk:
             chosen = values.flat[:: _step(values.size, count)] if count else []
             return values.shape, [self._of(one, reading, depth) for one in chosen]
         if count == values.size:
-            sample = np.ascontiguousarray(values)
+            sample = np.ascontiguousarray(values.T if values.flags.f_contiguous else values)  # seldom a copy
         else:  # a few stretches, so that little of a file that is mapped into memory has to be read
             length = min(count // 64, 2**14)
             starts = np.linspace(0, values.size - length, 64).astype(np.int64)
             sample = np.concatenate([values.flat[start : start + length] for start in starts])
             reading.work += (count - sample.size) * values.itemsize // 2
-        return values.shape, str(values.dtype), zlib.crc32(sample.ravel().view(np.uint8).data)
+        return (
+            values.shape,
+            str(values.dtype),
+            values.flags.f_contiguous,
+            zlib.crc32(sample.ravel().view(np.uint8).data),
+        )
 
 
 def _step(size: int, count: int) -> int:

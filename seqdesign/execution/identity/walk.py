@@ -66,7 +66,10 @@ class _Reached(NamedTuple):
 
 def parts_of(simulator: Any, title: str) -> dict[str, str]:
     """The parts of a callable. The first is the callable itself, under this title."""
-    return _Walk(simulator, title).parts
+    try:
+        return _Walk(simulator, title).parts
+    except Exception:  # a campaign must not fail for want of a fingerprint
+        return {}
 
 
 def path_digests(text: str, *folders: Path) -> str:
