@@ -41,7 +41,8 @@ def converted(path: Path, folder: Path) -> tuple[dict[str, str], list[str]]:
     control = Control.read(path)
     parameters = read_parameters(control)
     notes = parameters.notes
-    measurements, files = read_observations(control, notes), ModelFiles.of(control)
+    files = ModelFiles.of(control)
+    measurements = read_observations(control, files.observations, notes)
     command = read_command(control, files, notes)
     notes += [*files.doubts(), *_settings(control)]
     copied = files.to_copy(control, folder, " ".join(command), notes)

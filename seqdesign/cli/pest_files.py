@@ -7,6 +7,7 @@ import os
 import re
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from seqdesign.cli.pest_control import Control
@@ -63,14 +64,24 @@ class ModelFiles:
         """The model's input and result files, which each run makes afresh."""
         return {self.root / name for name in (*self.templates, *self.instructions)}
 
+    @cached_property
+    def _readers(self) -> list[tuple[Path, Instructions]]:
+        """Each result file, with each instruction file that reads it."""
+        pairs = self.instructions.items()
+        return [(self.root / name, Instructions.read(path)) for name, several in pairs for path in several]
+
+    @property
+    def observations(self) -> list[str]:
+        """The names that the instruction files read."""
+        return [name for _, instructions in self._readers for name in instructions.names]
+
     def doubts(self) -> list[str]:
         """The warnings that come from reading any results that the case already holds."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", InputWarning)
-            for name, several in self.instructions.items():
-                for path in several:
-                    with contextlib.suppress(InputError, OSError):  # an old result may be absent, or spoilt
-                        Instructions.read(path).applied(self.root / name)
+            for result, instructions in self._readers:
+                with contextlib.suppress(InputError, OSError):  # an old result may be absent, or spoilt
+                    instructions.applied(result)
         return [str(warning.message) for warning in caught if warning.category is InputWarning]
 
     def to_copy(self, control: Control, campaign: Path, command: str, notes: list[str]) -> list[Path]:

@@ -23,8 +23,11 @@ NOT_CARRIED = {
 }
 
 
-def read_observations(control: Control, notes: list[str]) -> list[Measurement]:
-    """Rows with the `COLUMNS`. A limit is text, such as ``<0.9``. What is not carried over is added to `notes`."""
+def read_observations(control: Control, instructed: list[str], notes: list[str]) -> list[Measurement]:
+    """Rows with the `COLUMNS`. A limit is text, such as ``<0.9``.
+
+    `instructed` has the names that the instruction files read. What is not carried over is added to `notes`.
+    """
     measurements, seen, remarks = list[Measurement](), set[str](), dict[str, list[str]]()
     mode = control.mode
     for row in control.rows("observation data", OBSERVATIONS):
@@ -40,7 +43,11 @@ def read_observations(control: Control, notes: list[str]) -> list[Measurement]:
             remarks.setdefault(remark, []).append(name)
     if not measurements:
         raise InputError(f"{control.path} has no observation with a weight, so there is nothing to calibrate to.")
-    notes += [f"{counted(len(names), 'observation')} {why}: {listed(names)}." for why, names in remarks.items()]
+    unread = {name for name, *_ in measurements} - set(instructed)
+    remarks["that no instruction file reads; add instructions, or remove the row"] = sorted(unread)
+    remarks["that instructions read, but that the control file lacks"] = sorted(set(instructed) - seen)
+    for why, names in remarks.items():
+        notes += [f"{counted(len(names), 'observation')} {why}: {listed(names)}."] * bool(names)
     if any(len(words(line)) > 1 for line in control.lines("observation groups")):
         notes.append("Covariance files and targets of observation groups. The weights are used in their place.")
     counts = " ".join(control.lines("control data")[1:2]).split()

@@ -143,9 +143,16 @@ def test_columns_give_limits_and_the_noise_and_the_rest_is_listed(convert):
         ["between", "<3.0", "0.5"],
         ["grouped", ">1.0", "0.5"],
     ]
-    assert [name for name in ("noisy", "zero", "absent", "unweighted") if f'"{name}"' not in case.notes] == []
+    remarks = ['independent: "noisy"', 'weight is used: "zero"', 'missing value: "absent"', 'no weight: "unweighted"']
+    assert [remark for remark in remarks if remark not in case.notes] == []
     rows = Project(Path()).problem._observations.field.outputs["measured"].rows
     assert sorted(zip(rows.side, rows.z, strict=True)) == [(-1, 1.234), (-1, 3), *[(0, 1)] * 3, (1, -1), (1, 1)]
+
+
+def test_observations_that_only_one_side_has_are_listed(convert):
+    case = convert(pairs={"x": "p", "lost": "p"}, observation_data="x 3 4 g\ntotal 3 4 g")
+    assert 'remove the row: "total"' in case.notes
+    assert 'control file lacks: "lost"' in case.notes
 
 
 def test_regularisation_is_left_out_only_in_its_own_mode(convert):
