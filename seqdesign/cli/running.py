@@ -14,7 +14,7 @@ from seqdesign.cli import loading, sources
 from seqdesign.cli.answering import figures
 from seqdesign.cli.project import Project
 from seqdesign.cli.reply import Exit, Reply
-from seqdesign.errors import InputError, SimulatorError
+from seqdesign.errors import InputError, SimulatorError, counted
 from seqdesign.execution.outcome import Outcome
 from seqdesign.execution.signals import terminable
 from seqdesign.parameters.guesses import completed
@@ -42,6 +42,8 @@ def check(path: Path, trial: bool) -> Reply:
         else f"{section.budget} runs{' of the last level' * bool(record.space.fidelity)}",
         "results": f"{project.directory} ({len(campaign.runs)} runs so far)",
     }
+    if outdated := campaign.outdated:
+        lines["outdated"] = f"{counted(len(outdated), 'run')} from before the simulator changed"
     for number, guess in enumerate(completed(window.guesses, window.prior), 1):
         values = (f"{name} = {value:g}" for name, value in zip(window.prior.names, guess, strict=True))
         lines["start" if len(window.guesses) == 1 else f"start {number}"] = ", ".join(values)

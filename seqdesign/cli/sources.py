@@ -101,6 +101,7 @@ def _own_modules(folder: Path) -> list[Path]:
     """The user's Python files that have been loaded, and those that they import when they are called."""
     files = {name: namespace(module).get("__file__") for name, module in list(sys.modules.items())}
     loaded = [name for name, file in files.items() if isinstance(file, str) and is_own_file(file)]
+    loaded.sort(key=lambda name: not Path(str(files[name])).is_relative_to(folder))  # in case there are too many
     return list(source.own_modules(loaded, folder).values())
 
 

@@ -67,7 +67,7 @@ def test_a_verdict_is_shown_only_while_it_holds(study, tmp_path_factory):
     edit("gain.txt", "1", "1.0001")
     study("ask", code=4)  # which gives a verdict without looking at the simulator
     assert "may have changed" in study("status").out
-    study("check")
+    assert "outdated" in study("check", "--json").data["understood"]
     assert ("has changed" in study("status").out, converged()) == (True, None)
     study("accept")
     assert converged()

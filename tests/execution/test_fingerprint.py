@@ -251,6 +251,12 @@ def test_comments_layout_and_the_rest_of_the_script_are_no_change(file):
     assert changes(*(of_function(load(IMPORTS + textwrap.dedent(one), file)) for one in (plain, edited))) == []
 
 
+def test_the_layout_of_an_array_in_memory_is_no_change():
+    values = np.arange(12.0).reshape(3, 4)
+    forms = [values, values[:, 0]], [np.asfortranarray(values), values[:, 0].copy()]
+    assert changes(*(of_function(lambda k, held=held: held) for held in forms)) == []
+
+
 def test_the_code_that_runs_counts_and_not_a_file_that_was_edited_since(tmp_path):
     source, file = "def model(k): return $ * k", tmp_path / "script.py"
     old = load(text_of(source), file)
@@ -296,6 +302,16 @@ def test_the_users_other_modules_count_and_are_not_imported_for_it(source, tmp_p
     assert changes(before, of_function(loaded(2, "# why"))) == []
     assert changes(before, of_function(loaded(3))) != []
     forget()
+
+
+@pytest.mark.parametrize("is_installed", [False, True])
+def test_a_package_is_not_followed_if_it_was_installed_wherever_that_is(is_installed, tmp_path):
+    (package := tmp_path / "solver").mkdir()
+    (tmp_path / ("solver-1.0.dist-info" if is_installed else "solver.egg-info")).mkdir()
+    versions = [load(text_of("def model(k): return $ * k", number), package / "__init__.py") for number in (2, 3)]
+    assert changes(*map(of_function, versions)) == ["the function"]
+    callers = [of_function(lambda k, solve=solve: solve(k)) for solve in versions]
+    assert changes(*callers) == ([] if is_installed else ['the function "solve"'])
 
 
 def test_none_of_the_users_code_is_run():

@@ -172,18 +172,14 @@ class Bulk:
             chosen = values.flat[:: _step(values.size, count)] if count else []
             return values.shape, [self._of(one, reading, depth) for one in chosen]
         if count == values.size:
-            sample = np.ascontiguousarray(values.T if values.flags.f_contiguous else values)  # seldom a copy
+            is_slow_to_copy = values.flags.f_contiguous and values.nbytes > 2**25
+            sample = np.ascontiguousarray(values.T if is_slow_to_copy else values)
         else:  # a few stretches, so that little of a file that is mapped into memory has to be read
             length = min(count // 64, 2**14)
             starts = np.linspace(0, values.size - length, 64).astype(np.int64)
             sample = np.concatenate([values.flat[start : start + length] for start in starts])
             reading.work += (count - sample.size) * values.itemsize // 2
-        return (
-            values.shape,
-            str(values.dtype),
-            values.flags.f_contiguous,
-            zlib.crc32(sample.ravel().view(np.uint8).data),
-        )
+        return values.shape, str(values.dtype), zlib.crc32(sample.ravel().view(np.uint8).data)
 
 
 def _step(size: int, count: int) -> int:

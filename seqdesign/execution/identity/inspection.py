@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import sys
 import sysconfig
@@ -105,7 +106,7 @@ def unwrapped(value: Any) -> Any:
 
 def is_own_file(file: str) -> bool:
     """Whether a file is the user's: it belongs neither to Python, nor to an installed package, nor to seqdesign."""
-    return not file.startswith(_INSTALLED) and _PACKAGE_FOLDERS.isdisjoint(Path(file).parts)
+    return not file.startswith(_INSTALLED) and not _is_in_a_package(os.path.dirname(file))
 
 
 def is_own(value: Any) -> bool:
@@ -122,6 +123,20 @@ def is_own(value: Any) -> bool:
         return True
     # A class that was made by exec may name no module of its own.
     return name == "builtins" and any(type(one) is FunctionType and is_own(one) for one in namespace(cls).values())
+
+
+@functools.lru_cache(maxsize=4096)
+def _is_in_a_package(folder: str) -> bool:
+    """A package may be installed anywhere, as on many clusters. Its installer then leaves a folder beside it."""
+    parent, name = os.path.split(folder)
+    if not name or name in _PACKAGE_FOLDERS:
+        return bool(name)
+    is_installed = False
+    if os.path.isfile(os.path.join(folder, "__init__.py")):
+        with contextlib.suppress(OSError):
+            beside = (one.lower() for one in os.listdir(parent) if one.endswith(".dist-info"))
+            is_installed = any(one.startswith(f"{name.lower()}-") for one in beside)
+    return is_installed or _is_in_a_package(parent)
 
 
 def _is_own_module(name: str, names: Mapping[str, Any]) -> bool:

@@ -20,6 +20,8 @@ from seqdesign.execution.identity.bytecode import Import
 from seqdesign.execution.identity.digests import digest
 from seqdesign.execution.identity.inspection import is_own_file, namespace
 
+MOST_MODULES = 200  # that are followed through their imports
+
 _UNREADABLE = (OSError, SyntaxError, ValueError, RecursionError)
 _IGNORED_FIELDS = {"ctx", "kind", "type_comment", "returns", "annotation"}
 
@@ -52,14 +54,14 @@ def imported_files(function: FunctionType) -> dict[str, Path]:
 
 def own_modules(names: Iterable[str], beside: Path) -> dict[str, Path]:
     """Those of these modules that are the user's, and all such that they import anywhere: name → file."""
-    waiting, found = list(names), dict[str, Path | None]()
+    waiting, seen, found = list(names), set[str](), dict[str, Path]()
     for name in waiting:
-        if name not in found:
-            found[name] = file = _own_file(name, beside)
-            if file is not None:
-                package = name if file.stem == "__init__" else name.rpartition(".")[0]
-                waiting += [other for one in _read_module(file)[1] for other in module_names(one, package)]
-    return {name: file for name, file in found.items() if file is not None}
+        if name not in seen and len(found) < MOST_MODULES and (file := _own_file(name, beside)):
+            found[name] = file
+            package = name if file.stem == "__init__" else name.rpartition(".")[0]
+            waiting += [other for one in _read_module(file)[1] for other in module_names(one, package)]
+        seen.add(name)
+    return found
 
 
 def module_names(statement: Import, package: str) -> Iterator[str]:

@@ -51,7 +51,8 @@ from seqdesign.execution.identity.members import (
 from seqdesign.execution.identity.state import State, state_of
 
 MOST_PARTS = 1000  # beyond this, an object is one part with all that it holds
-MOST_VISITS = 10_000
+MOST_VISITS = 10_000  # where the walk stops
+FUNCTION_VISITS = 10  # what reading a function counts for
 SHORT = 20  # the longest list whose objects are parts of their own
 
 ROOT = "simulator"
@@ -97,7 +98,8 @@ class _Walk:
         self._visited = dict[int, _Reached]()  # this also keeps each value alive, so that its id stays its own
         self._named, self._namesakes = dict[tuple[str, int], Any](), Counter[str]()
         self._bulk = Bulk(self._state, self._folders[0], self._visited)
-        while self._waiting and len(self._named) < MOST_VISITS:
+        self._visits = 0
+        while self._waiting and self._visits < MOST_VISITS:
             # A value that cannot be read is left out. Another thread may be changing it, for example.
             with contextlib.suppress(Exception):
                 self._visit(self._waiting.popleft())
@@ -108,6 +110,7 @@ class _Walk:
         if (name, id(value)) in self._named:
             return
         self._named[name, id(value)] = value
+        self._visits += FUNCTION_VISITS if type(value) is FunctionType else 1
         self._namesakes[name] += 1
         name += f" ({self._namesakes[name]})" * (self._namesakes[name] > 1)
         title = self._title if name == ROOT else f'the {_noun(value)} "{name}"'
