@@ -23,7 +23,7 @@ from seqdesign.calibration.optimum import optimum
 from seqdesign.calibration.posterior import Posterior
 from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array, Index, distinct_rows
-from seqdesign.numerics.tensors import root
+from seqdesign.numerics.tensors import CHUNK, root
 from seqdesign.observation.covariance import Noise
 from seqdesign.observation.distribution import ErrorDistribution, Misfit
 from seqdesign.observation.model import ObservationModel
@@ -33,6 +33,8 @@ from seqdesign.sampling.smc import THOROUGH, proposal, temper
 PARTICLES = 2000
 # Below this effective share of the particles, a fold is sampled afresh: its weights' tail is too heavy to trust.
 LEAST_SHARE = 0.5
+PREDICTIONS = 20_000_000  # rows times particles; a long curve gets fewer particles, which its even weights allow
+MOST_LINKED = 10_000  # rows that depend on each other, and so need a square matrix
 
 
 @dataclass(frozen=True)
@@ -52,16 +54,6 @@ class CrossValidation:
     predictions: pd.DataFrame = field(repr=False)
 
 
-@dataclass(frozen=True)
-class _Held:
-    """Some of one output's rows, given the rest, under P particles."""
-
-    rows: Index  # places in its `Measurements.rows`
-    means: Array  # (P, rows)
-    sds: Array
-    below: Array  # the probability of a value below the measurement
-
-
 def folds_of(observations: ObservationModel, folds: Any, rng: np.random.Generator) -> list[Index]:
     """The field table's row numbers in each fold."""
     outputs = observations.field.outputs.values()
@@ -79,7 +71,7 @@ def folds_of(observations: ObservationModel, folds: Any, rng: np.random.Generato
         raise InputError(
             f"The measurements have only one {folds}, so leaving it out leaves nothing to predict it from."
         )
-    return [rows[fold == k] for k in range(fold.max() + 1)]
+    return _members(rows, fold, fold.max() + 1)
 
 
 def cross_validate(
@@ -87,27 +79,72 @@ def cross_validate(
 ) -> CrossValidation:
     """With an optimum, each fold is optimised again and predicted from that one point."""
     target = posterior._target if best is None else best.target
-    observations, shared = (
-        target.observations,
-        posterior._some(int(np.clip(PARTICLES * (300 / max(_linked(target), 1)) ** 2, 200, PARTICLES))),
+    observations, linked = target.observations, _linked(target)
+    if linked > MOST_LINKED:
+        raise InputError(
+            f"Cross-validation takes at most {MOST_LINKED:,} measurements whose errors depend on each other, and there "
+            f"are {linked:,}. Calibrate to a part of them, and compare the rest with predict."
+        )
+    rows = sum(measured.count for measured in observations.field.outputs.values())
+    size = min(PARTICLES * (300 / max(linked, 1)) ** 2, PREDICTIONS / rows)
+    shared, estimates = (
+        posterior._some(int(np.clip(size, 200, PARTICLES))),
+        np.empty((len(folds), len(target.parameters.names))),
     )
-    reweighted = _held_out(target, shared, folds, rng) if best is None else []
-    estimates, frames = [], []
-    for k, fold in enumerate(folds):
-        if best is None:
-            (log_density, held), particles = reweighted[k], shared
-            weights = special.softmax(-log_density)
-        if best is not None or 1 / (weights @ weights) < LEAST_SHARE * len(shared):
-            particles = _refitted(target.with_observations(observations.without(fold)), posterior, best, rng)
-            held = _held_out(posterior._target.with_observations(observations), particles, [fold], rng)[0][1]
-            weights = np.full(len(particles), 1 / len(particles))
-        theta = observations.theta(particles)
-        estimates.append(np.quantile(theta, 0.5, axis=0, weights=weights, method="inverted_cdf"))
-        frames += [_scored(observations, name, k, part, weights, level) for name, part in held.items()]
+    fold_of = _fold_of(observations, folds)
+    # For each row: the mean and the sd of its prediction, and the probability of a value below the measurement.
+    predicted = {name: np.empty((3, len(fold))) for name, fold in fold_of.items()}
+    afresh = np.ones(len(folds), bool)
+    if best is None:
+        log_density, moments = _held_out(target, shared, folds, rng)
+        weights = special.softmax(-log_density, axis=1)
+        afresh = 1 / np.einsum("kp,kp->k", weights, weights) < LEAST_SHARE * len(shared)
+        estimates[:] = _medians(observations.theta(shared), weights)
+        for name, fold in fold_of.items():
+            for own in np.array_split(np.arange(len(fold)), 1 + len(fold) * len(shared) // CHUNK):
+                predicted[name][:, own] = _mixed(moments[name][:, :, own], weights[fold[own]].T)
+    for k in np.flatnonzero(afresh):
+        particles = _refitted(target.with_observations(observations.without(folds[k])), posterior, best, rng)
+        moments = _held_out(posterior._target.with_observations(observations), particles, [folds[k]], rng)[1]
+        weights = np.full((1, len(particles)), 1 / len(particles))
+        estimates[k] = _medians(observations.theta(particles), weights)[0]
+        for name, fold in fold_of.items():
+            predicted[name][:, fold == k] = _mixed(moments[name][:, :, fold == k], weights.T)
+    frames = [_scored(observations, name, fold, predicted[name], level) for name, fold in fold_of.items()]
     table = pd.concat(frames).sort_values("row", kind="stable", ignore_index=True)
     score = (-(((table["measured"] - table["mean"]) / table["sd"]) ** 2) - 2 * np.log(table["sd"])).mean()
     jackknife = pd.DataFrame(estimates, columns=list(observations.parameters.names)).rename_axis("fold")
     return CrossValidation(float(score), float(table["covered"].mean()), jackknife, table)
+
+
+def _members(items: Index, fold: Index, size: int) -> list[Index]:
+    """The items in each of so many folds, given each item's fold. One of fold −1 is in none."""
+    order = np.argsort(fold, kind="stable")
+    return np.split(items[order], np.searchsorted(fold[order], np.arange(size)))[1:]
+
+
+def _fold_of(observations: ObservationModel, folds: list[Index]) -> dict[str, Index]:
+    """For each output, the fold of each of its rows; or −1 for a row that is in none."""
+    outputs = observations.field.outputs
+    by_number = np.full(1 + max(measured.rows.number.max() for measured in outputs.values()), -1)
+    by_number[np.concatenate(folds)] = np.repeat(np.arange(len(folds)), [len(fold) for fold in folds])
+    return {name: by_number[measured.rows.number] for name, measured in outputs.items()}
+
+
+def _medians(theta: Array, weights: Array) -> Array:
+    """The weighted median (folds, p) of each column of θ (P, p), under each row of the weights (folds, P)."""
+    medians = []
+    for column in theta.T:
+        order = np.argsort(column)
+        medians.append(column[order][(weights[:, order].cumsum(1) >= 0.5).argmax(1)])
+    return np.column_stack(medians)
+
+
+def _mixed(moments: Array, weights: Array) -> Array:
+    """From `_predicted`'s figures (3, P, n), those (3, n) of their mixture under weights (P, n or 1)."""
+    means, sds, below = moments
+    mean = (weights * means).sum(0)
+    return np.array([mean, np.sqrt((weights * ((means - mean) ** 2 + sds**2)).sum(0)), (weights * below).sum(0)])
 
 
 def _refitted(target: LogPosterior[Any], posterior: Posterior, best: Optimum | None, rng: np.random.Generator) -> Array:
@@ -119,12 +156,13 @@ def _refitted(target: LogPosterior[Any], posterior: Posterior, best: Optimum | N
 
 def _held_out(
     target: LogPosterior[Any], particles: Array, folds: list[Index], rng: np.random.Generator
-) -> list[tuple[Array, dict[str, _Held]]]:
-    """For each fold, its log density (P,) given the other rows, and its predictions."""
+) -> tuple[Array, dict[str, Array]]:
+    """Each fold's log density (folds, P) given the other rows, and each output's `_predicted` figures (3, P, rows)."""
     target = target.with_observations(target.observations.unpooled())
     outputs, done = target.observations.field.outputs, 0
-    members = {y: [np.flatnonzero(np.isin(m.rows.number, fold)) for fold in folds] for y, m in outputs.items()}
-    moments = {y: np.zeros((3, len(particles), m.count)) for y, m in outputs.items()}
+    fold_of = _fold_of(target.observations, folds)
+    members = {y: _members(np.arange(len(fold)), fold, len(folds)) for y, fold in fold_of.items()}
+    moments: dict[str, Array] = {y: np.zeros((3, len(particles), m.count)) for y, m in outputs.items()}
     log_density, draws = np.zeros((len(folds), len(particles))), max(4, PARTICLES // len(particles))
     for forecast in target.forecasts(
         particles, extra=max(8 * _linked(target) ** 2, draws * max(m.count for m in outputs.values()))
@@ -140,12 +178,11 @@ def _held_out(
                 unsure = covariance.scaled(misfit.slope).diagonal()
             error, variance, terms = _given_the_rest(noise, misfit.residual, members[name])
             densities = (terms if misfit.sites is None else terms + misfit.sites).numpy()
-            log_density[:, some] += [densities[:, held].sum(1) for held in members[name]]
+            log_density[:, some] += np.transpose(
+                [np.bincount(fold_of[name] + 1, one, len(folds) + 1)[1:] for one in densities]
+            )
             moments[name][:, some] = _predicted(distribution, mean, misfit, error, variance + unsure, draws, rng)
-    return [
-        (log_density[k], {y: _Held(held[k], *moments[y][:, :, held[k]]) for y, held in members.items() if len(held[k])})
-        for k in range(len(folds))
-    ]
+    return log_density, moments
 
 
 def _linked(target: LogPosterior[Any]) -> int:
@@ -200,16 +237,10 @@ def _predicted(
     return np.array([z.mean(0), z.std(0), ((z < rows.z) + (z == rows.z) / 2).mean(0)])
 
 
-def _scored(
-    observations: ObservationModel, output: str, fold: int, held: _Held, weights: Array, level: float
-) -> pd.DataFrame:
-    """A censored measurement has no value to score."""
-    rows = observations.field.outputs[output].rows
-    z, mean = rows.z[held.rows], weights @ held.means
-    sd = np.sqrt(weights @ ((held.means - mean) ** 2 + held.sds**2))
+def _scored(observations: ObservationModel, output: str, fold: Index, predicted: Array, level: float) -> pd.DataFrame:
+    """A row for each of an output's measurements. A censored one has no value to score."""
+    rows, (mean, sd, below) = observations.field.outputs[output].rows, predicted
     if observations.errors[output].model.is_count:  # a count that was never drawn is rare, and not impossible
         sd = np.maximum(sd, PARTICLES**-0.5)
-    columns = {"measured": z, "mean": mean, "sd": sd, "covered": np.abs(weights @ held.below - 0.5) <= level / 2}
-    return pd.DataFrame({"row": rows.number[held.rows], "output": output, "fold": fold, **columns})[
-        rows.side[held.rows] == 0
-    ]
+    columns = {"measured": rows.z, "mean": mean, "sd": sd, "covered": np.abs(below - 0.5) <= level / 2}
+    return pd.DataFrame({"row": rows.number, "output": output, "fold": fold, **columns})[rows.side == 0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,8 @@ def quantile_residuals(target: LogPosterior[Any], particle: Array, output: str) 
         b = distribution.bias_given(distribution.compare(mean)).numpy()
         y = errors.model.link.inverse(errors.model.link.forward(distribution.inside(y)) + b)
     y = y[:, rows.location]
-    alone = ErrorDistribution(observations.unpooled(), output, particles, biased=False)
+    own = replace(observations, field=replace(observations.field, outputs={output: observations.field.outputs[output]}))
+    alone = ErrorDistribution(own.unpooled(), output, particles, biased=False)
     if errors.gaussian:
         settings = alone.settings
         return y[0], alone.compare(tensor((y - settings.get("offset", 0.0)) / settings.get("gain", 1.0))).white[
@@ -63,11 +65,19 @@ def patterned(observations: ObservationModel, output: str, residual: Array, leas
         return False
     x = np.nan_to_num(observations.field.locations(output))
     x = x / np.where(np.ptp(x, axis=0) > 0, np.ptp(x, axis=0), 1)
-    near, rng = spatial.KDTree(x).query(x, k=3)[1][:, 1:], stream(0, "shuffles")
+    (_, first, second), rng = spatial.KDTree(x).query(x, k=3)[1].T.copy(), stream(0, "shuffles")
 
     def likeness(r: Array) -> float:
-        return float(r @ r[near].mean(1))
+        return float(r @ ((r[first] + r[second]) / 2))
 
     if (seen := likeness(residual)) < least_correlation * (residual @ residual):
         return False
-    return sum(likeness(rng.permutation(residual)) >= seen for _ in range(2000)) <= 1
+    shuffled, reached = np.empty(2000), 0
+    for i in range(len(shuffled)):
+        shuffled[i] = likeness(rng.permutation(residual))
+        if (reached := reached + int(shuffled[i] >= seen)) > 1:
+            return False
+        # So far out no shuffle can reach, not even one that puts the largest residuals side by side.
+        if i == 100 and seen > shuffled[:i].mean() + 20 * shuffled[:i].std() + 2 * np.ptp(residual) ** 2:
+            break
+    return True

@@ -117,8 +117,8 @@ class _Trial:
         left = conditional_entropy(z, expected, after)
         explained = np.maximum(_unexplained(expected, before) - _unexplained(expected, after), 0)
         with np.errstate(all="ignore"):
-            small = np.log1p(2 * np.pi * np.e * explained / np.exp(2 * left)) / 2
-        return np.where(small < SMALL, small, np.maximum(conditional_entropy(z, expected, before) - left, 0)), z
+            small = np.nan_to_num(np.log1p(2 * np.pi * np.e * explained / np.exp(2 * left)) / 2)
+        return np.where(small < SMALL, small, np.maximum(conditional_entropy(z, expected, before) - left, SMALL)), z
 
     def _measured(self, step: int) -> tuple[Array, Array]:
         """All the candidates get the same random numbers, so that their gains differ by no chance."""
