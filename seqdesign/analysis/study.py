@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from seqdesign.analysis.added_columns import free_name
 from seqdesign.analysis.distribution import Distribution
 from seqdesign.analysis.overconfidence import overconfidence
 from seqdesign.emulator.emulator import Emulator, check_emulator
@@ -113,8 +114,9 @@ class Study:
         grid, outputs = self.emulator.grid, list(self.responses)
         if grid is None:
             return pd.Index(outputs, name="output")
-        labels = pd.concat([grid.assign(output=name) for name in outputs])
-        names = ["output"] * (len(outputs) > 1) + list(grid.columns)
+        column = free_name("output", grid.columns)
+        labels = pd.concat([grid.assign(**{column: name}) for name in outputs])
+        names = [column] * (len(outputs) > 1) + list(grid.columns)
         return labels.set_index(names).index
 
 

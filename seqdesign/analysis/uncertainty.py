@@ -12,6 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from seqdesign.analysis.added_columns import free_name
 from seqdesign.analysis.moments import moments
 from seqdesign.analysis.study import Study
 from seqdesign.emulator.emulator import Emulator
@@ -112,6 +113,7 @@ class Uncertainty(Summarised):
         draws, index = np.concatenate(parts, -1).swapaxes(1, 2), self._study.index()
         lower, median, upper = np.quantile(draws, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
         columns = {"estimate": median, "sd": draws.std(0), "lower": lower, "upper": upper}
+        name = free_name(name, index.names)
         labels = index.to_frame(index=False).merge(pd.DataFrame({name: asked}), how="cross")
         rows = labels.set_index(list(labels.columns) if len(index) > 1 else name).index
         table = pd.DataFrame({column: values.ravel() for column, values in columns.items()}, rows)

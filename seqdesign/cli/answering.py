@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from seqdesign.analysis.added_columns import with_predictions
 from seqdesign.campaign.result import Result
 from seqdesign.cli import output
 from seqdesign.cli.project import Project, is_campaign
@@ -62,7 +63,7 @@ def predict(path: Path, source: Path | None, reading: dict[str, Any], of: str, l
             if (rows := _asking_for(problem, name, x, given is None)) is not None
         ] or [result.predict(x, output=problem.outputs[0])]  # which says what is lacking
         shown = x if given is None else given  # under the user's own headers
-        frame = pd.concat([shown.drop(columns=[one for part in parts for one in part if one in shown]), *parts], axis=1)
+        frame = with_predictions(shown, {name: part[name] for part in parts for name in part.columns})
     else:
         frame = _emulated(result, x, level)
     text = output.written(frame, out, reading["decimal"] or ".")
@@ -107,13 +108,14 @@ def _emulated(result: Result, x: pd.DataFrame, level: float) -> pd.DataFrame:
         if emulator.grid is None
         else x.drop(columns=list(emulator.grid), errors="ignore").merge(emulator.grid, how="cross")
     )
+    added: dict[str, Any] = {}
     for name in emulator.outputs:
         found = emulator.predict(x, output=name)
         mean, sd = found.mean.ravel(), np.sqrt(found.variance).ravel()
         reach = special.ndtri((1 + level) / 2) * sd
         columns = {"mean": mean, "sd": sd, "lower": mean - reach, "upper": mean + reach}
-        frame = frame.assign(**{f"{name}_{part}": values for part, values in columns.items()})
-    return frame
+        added |= {f"{name}_{part}": values for part, values in columns.items()}
+    return with_predictions(frame, added)
 
 
 def suggest(
