@@ -48,7 +48,7 @@ def pixels(columns: int, rows: int) -> dict[str, Array]:
 
 
 def image_problem(at: dict[str, Array], curve: list[str], **options: Any) -> sd.Problem:
-    field = {**at, "z": noisy(hill(**at, **TRUTH))}
+    field = {**at, "z": noisy(hill(at["x"], at["y"], **TRUTH))}
     return sd.Problem(PRIORS, field=field, inputs=["x", "y"], outputs="z", noise=NOISE, curve=curve, **options)
 
 

@@ -120,8 +120,8 @@ def uncertainty(uncertainty: Uncertainty, *, output: str | None = None) -> Figur
     check_choice("output", name, tuple(study.responses))
     curve, (figure, (axes,)) = study.emulator.grid is not None, panels(1, size=(5.5, 3.2))
     levels = np.array([0.05, 0.5, 0.95]) if curve else stats.norm.cdf(np.linspace(-2.6, 2.6, 41))
-    table = uncertainty.quantile(levels).reset_index()
-    table = table[table["output"] == name] if "output" in table else table
+    table = uncertainty.quantile(levels)  # its index has any output first, and the probability last
+    table = table[table.index.get_level_values(0) == name] if len(study.responses) > 1 else table
     if not curve:
         axes.fill_betweenx(levels, table["lower"], table["upper"], color=BLUE, alpha=0.2, linewidth=0)
         axes.plot(table["estimate"], levels, color=BLUE)
@@ -129,7 +129,7 @@ def uncertainty(uncertainty: Uncertainty, *, output: str | None = None) -> Figur
         return figure
     along, title = _along(study.emulator)
     for level, colour in zip(levels, (GREEN, BLUE, ORANGE), strict=True):
-        rows = table[table["probability"] == level]
+        rows = table[table.index.get_level_values(-1) == level]
         band(axes, np.sort(along), rows["estimate"], rows["lower"], rows["upper"], colour, f"{level:.0%} quantile")
     axes.set(xlabel=title, ylabel=plain(name))
     legend(figure)
@@ -205,7 +205,7 @@ def main_effects(sensitivity: Sensitivity, *, output: str | None = None, positio
     return figure
 
 
-def _image(emulator: Emulator, centre: dict[str, Any], name: str) -> tuple[Plane, Mask] | None:
+def _image(emulator: Emulator, centre: dict[Any, Any], name: str) -> tuple[Plane, Mask] | None:
     """The map of the positions that an output has at `centre`, and which those are. None if they form no map."""
     grid = emulator.grid
     if grid is None or grid.shape[1] != 2 or any(dtype.kind not in "fiu" for dtype in grid.dtypes):
@@ -221,7 +221,7 @@ def _image(emulator: Emulator, centre: dict[str, Any], name: str) -> tuple[Plane
 def _changes(
     emulator: Emulator,
     image: tuple[Plane, Mask],
-    centre: dict[str, Any],
+    centre: dict[Any, Any],
     runs: Array,
     name: str,
     derivative: str | None,

@@ -12,17 +12,21 @@ from seqdesign.report.fitted import PARTICLES, Fitted
 from seqdesign.report.layout import MOST_POINTS, Layout, evenly, layouts_of, left_out
 from seqdesign.report.section import Plot, Section
 
+MOST_MAPPED = 6  # outputs that are drawn, if any may be a map
 LEAST_PARTICLES = 25  # fewer would give no fair 90% band
 
 
 def fit_section(result: Calibration) -> Section:
     outputs = result.problem.outputs
-    layouts = layouts_of(result, outputs[: fit.MOST_OUTPUTS])
+    most = MOST_MAPPED if any(len(result._interface.axis(name)) > 1 for name in outputs) else fit.MOST_OUTPUTS
+    layouts = layouts_of(result, outputs[:most])
     maps, others = ([one for one in layouts if (one.plane is not None) == mapped] for mapped in (True, False))
     # A series that is alone in its panel has up to three predictions.
     seconds = sum(_seconds(result, one) * (3 if one.lined and not one.series.any() else 1) for one in others)
     fitted = Fitted(result, layouts, _particles(seconds))
-    about = [f"The first {fit.MOST_OUTPUTS} outputs are drawn."] * (len(outputs) > fit.MOST_OUTPUTS)
+    about = [f"The first {most} outputs are drawn. plots.fit(result, output=name) draws another."] * (
+        len(outputs) > most
+    )
     about += [*left_out(layouts), *_on_the_particles(fitted, "fit")]
     of_fit, of_residuals = [], []
     if maps:

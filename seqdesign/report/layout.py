@@ -179,14 +179,16 @@ def _curve_columns(problem: Problem, locations: Array) -> list[int]:
 def _slices(problem: Problem, output: str, most: int) -> list[Layout]:
     """At most so many panels, each over two curve inputs with every other input fixed. Empty if there are none such.
 
-    The two are numbers if possible, and then those that give the fewest slices.
+    The two are numbers if possible, or else dates before words. Of such pairs, it is the one with the fewest slices.
     """
     locations, options = problem._observations.field.locations(output), []
     for pair in itertools.combinations(_curve_columns(problem, locations), 2):
         which = distinct_rows(np.delete(locations, pair, 1))[1]
         sizes = np.bincount(which)
         if sizes.mean() >= 4 and np.ptp(locations[which == sizes.argmax()][:, pair], axis=0).all():
-            options.append((sum(not _coordinate(problem, j).numeric for j in pair), len(sizes), pair, which))
+            kinds = [_coordinate(problem, j) for j in pair]
+            unlike = sum(2 * (one.words is not None) + one.dated for one in kinds)
+            options.append((unlike, len(sizes), pair, which))
     if not options:
         return []
     _, count, pair, which = min(options, key=lambda option: option[:2])

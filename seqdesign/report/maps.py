@@ -86,7 +86,9 @@ class Plane:
         """Colour each point by its value (n,). Returns what a colour bar needs."""
         if (cells := self._cells) is None:
             size = np.clip(6000 / len(values), 4, 60)
-            drawn: Any = axes.scatter(*self.points.T, size, values, cmap=colours, norm=norm, edgecolors=GREY)
+            drawn: Any = axes.scatter(
+                self.points[:, 0], self.points[:, 1], size, values, cmap=colours, norm=norm, edgecolors=GREY
+            )
             drawn.set_linewidth(0.3 * (len(values) <= MOST_DOTS))
         else:
             shown = np.ma.masked_invalid(np.append(values, np.nan)[cells.point])

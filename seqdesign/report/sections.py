@@ -33,7 +33,7 @@ def sections(result: Calibration, emulators: Sequence[Validated]) -> Iterator[Se
         yield from _of_the_calibration(result)
     else:
         assert result.emulator is not None
-        caption = f"{problem.outputs[0]} along each argument, with the others mid-range."
+        caption = f'How "{problem.outputs[0]}" changes with each argument, with the others mid-range.'
         along = Plot(partial(analyses.emulator, result.emulator), caption)
         yield Section("The emulator", rows=result.summary().rows, plots=[along])
     if isinstance(result, Result):
