@@ -5,14 +5,13 @@ from __future__ import annotations
 import contextlib
 import os
 import re
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 from seqdesign.cli.pest_control import Control
 from seqdesign.cli.pest_tables import FILE_PAIRS, Row
-from seqdesign.errors import InputError, InputWarning
+from seqdesign.errors import InputError
 from seqdesign.execution.filling import Template
 from seqdesign.execution.folders import ARGUMENTS, FINISHED, STDERR, STDOUT
 from seqdesign.execution.reading.instructions import Instructions
@@ -77,12 +76,11 @@ class ModelFiles:
 
     def doubts(self) -> list[str]:
         """The warnings that come from reading any results that the case already holds."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", InputWarning)
-            for result, instructions in self._readers:
-                with contextlib.suppress(InputError, OSError):  # an old result may be absent, or spoilt
-                    instructions.applied(result)
-        return [str(warning.message) for warning in caught if warning.category is InputWarning]
+        doubts: list[str] = []
+        for result, instructions in self._readers:
+            with contextlib.suppress(InputError, OSError):  # an old result may be absent, or spoilt
+                instructions.applied(result, doubts)
+        return doubts
 
     def to_copy(self, control: Control, campaign: Path, command: str, notes: list[str]) -> list[Path]:
         """What each run of a campaign in that folder gets a copy of. The rest of `root` is added to `notes`."""

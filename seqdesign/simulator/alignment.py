@@ -5,7 +5,7 @@ A value is used only if there is exactly one reading of it. No tolerance depends
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -54,6 +54,12 @@ class Aligned(dict[str, Any]):
     """A program's outputs by name, with the warnings that reading them gave. These travel with it from a worker."""
 
     doubts: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any], doubts: Iterable[str]) -> Aligned:
+        aligned = cls(values)
+        aligned.doubts = tuple(doubts)
+        return aligned
 
 
 @dataclass(frozen=True)

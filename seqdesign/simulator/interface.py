@@ -13,7 +13,6 @@ from scipy import sparse
 
 from seqdesign.errors import InputError, InputWarning
 from seqdesign.numerics.arrays import Array, Index, Mask, distinct_rows
-from seqdesign.simulator.alignment import Wanted
 from seqdesign.simulator.design_space import DesignSpace
 from seqdesign.simulator.grid import Grid
 from seqdesign.simulator.image import Image
@@ -208,17 +207,6 @@ class Experiment:
         """Each of the curve's inputs as the simulator gets it."""
         given = self.grid.given
         return given | {name: image.shaped(given[name]) for axis, image in self.images.items() for name in axis}
-
-    @cached_property
-    def wanted(self) -> dict[str, Wanted]:
-        """Where each of its outputs and derivatives is asked for."""
-        interface, wanted = self.interface, {}
-        for (name, output), needed, own in zip(interface.returned.items(), self.needed, self.along, strict=True):
-            if output in self.outputs:
-                axis = interface.axis(name)
-                asked, after_end = {x: self.grid.given[x] for x in axis}, interface.after_end.get(name)
-                wanted[name] = Wanted(name, asked, needed[own], after_end, self.images.get(axis), interface.grid.zoned)
-        return wanted
 
     def by_name(self, values: Array) -> dict[str, Any]:
         """A run's values (returned, G) as the simulator would return them: a number or a curve for each name."""

@@ -60,7 +60,16 @@ def read_value(experiment: Experiment, value: Any, derivatives: bool = True, dou
 
 
 def wanted_of(experiment: Experiment) -> dict[str, Wanted]:
-    return experiment.wanted
+    """Where each of the experiment's outputs and derivatives is asked for."""
+    interface, wanted = experiment.interface, {}
+    for (name, output), needed, own in zip(
+        interface.returned.items(), experiment.needed, experiment.along, strict=True
+    ):
+        if output in experiment.outputs:
+            axis = interface.axis(name)
+            asked, image = {x: experiment.grid.given[x] for x in axis}, experiment.images.get(axis)
+            wanted[name] = Wanted(name, asked, needed[own], interface.after_end.get(name), image, interface.grid.zoned)
+    return wanted
 
 
 def failure_reason(experiment: Experiment, values: Array) -> str:
@@ -91,7 +100,9 @@ def _placed(experiment: Experiment, output: str, value: Any, doubts: list[str]) 
     unlabelled = isinstance(value, dict) and type(cells) is np.ndarray and value.keys() <= interface.returned.keys()
     if unlabelled or not interface.axis(output):
         return cells
-    return placed(value, experiment.wanted[output], dict.fromkeys(interface.returned) | dict(interface.headers), doubts)
+    return placed(
+        value, wanted_of(experiment)[output], dict.fromkeys(interface.returned) | dict(interface.headers), doubts
+    )
 
 
 def _words(interface: Interface, output: str) -> str | None:

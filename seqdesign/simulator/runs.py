@@ -103,7 +103,7 @@ def on_grid(experiment: Experiment, positions: Array, values: Array, tolerance: 
 
 def a_row_a_point(interface: Interface, table: Table) -> pd.DataFrame:
     """From a row a run, with arrays in its cells, to a row for each point of the grid."""
-    frame, curve = table.frame.copy(), interface.grid.names
+    frame, curve = table.frame.reset_index(drop=True), interface.grid.names
     for name in interface.outputs:
         table.cells(name)
     for name in (name for name in curve if name not in frame):
@@ -113,14 +113,14 @@ def a_row_a_point(interface: Interface, table: Table) -> pd.DataFrame:
     for axis in interface.grid.axes:
         along = [*axis, *(name for name in interface.returned if name in frame and interface.axis(name) == axis)]
         others = [name for name in (*curve, *interface.returned) if name in frame and name not in along]
-        block = frame.assign(**dict.fromkeys(others, np.nan), run_place=np.arange(len(frame)))
-        block = _flattened(block, along, table.title)
+        block = _flattened(frame.assign(**dict.fromkeys(others, np.nan)), along, table.title)
         try:
             blocks.append(block.explode(along).dropna(subset=list(axis)) if axis else block)
         except ValueError:
             raise InputError(f"{table.title} has a row in which {listed(along)} differ in length.") from None
     joined = pd.concat([block.astype(dict.fromkeys(curve, object)) for block in blocks])
-    return joined.sort_values("run_place", kind="stable").drop(columns="run_place")
+    joined = joined.sort_index(kind="stable")
+    return joined.set_axis(table.frame.index[joined.index])
 
 
 def _flattened(frame: pd.DataFrame, names: list[str], title: str) -> pd.DataFrame:

@@ -84,8 +84,8 @@ def read_table(
     return frame
 
 
-def table_of_lines(path: Path, lines: list[str]) -> pd.DataFrame:
-    return _from_text(path, *take_separator(lines), None)
+def table_of_lines(path: Path, lines: list[str], text: Collection[str] = ()) -> pd.DataFrame:
+    return _from_text(path, *take_separator(lines), None, {header_key(name) for name in text})
 
 
 def _year_first(path: Path, frame: pd.DataFrame, dayfirst: bool, verbatim: Collection[str]) -> None:

@@ -204,7 +204,7 @@ def test_a_function_on_another_clock_is_refused(t):
         "\x1b[32mDone.\x1b[0m",
         "Elapsed: 3.2 s",
         "Total,18",
-        "----------\nSolved in 12 steps, and y is 7 at last\n3 warnings",
+        "----------\nSolved in 12 steps, with u = 7 at last\n3 warnings",
         "CPU 4",
     ],
 )
@@ -223,6 +223,15 @@ def test_a_footer_is_no_part_of_the_table(tmp_path, footer, gap):
 def test_a_last_row_that_may_be_damaged_is_not_taken_for_a_footer(tmp_path, text):
     with pytest.raises(RunFailed, match=r"line [45]"):
         read(tmp_path, text, posed([]), rows="last")
+
+
+def test_a_remark_that_names_a_curve_is_not_its_value(tmp_path):
+    assert read(tmp_path, "t,y\n1,5\n2,6\nLargest y = 6\n", posed([1, 2])).tolist() == [[5, 6]]
+
+
+def test_names_that_look_like_numbers_are_read_as_they_are_written(tmp_path):
+    problem = posed(["007", "7", "na"], categories="t")
+    assert read(tmp_path, "t,y\nna,3\n7,2\n007,1\n", problem).tolist() == [[1, 2, 3]]
 
 
 def test_a_footer_that_begins_like_a_row_is_named_with_a_remedy(tmp_path):

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 from seqdesign.errors import InputError, InputWarning
@@ -35,7 +35,6 @@ class Instructions:
 
     title: str
     lines: dict[int, list[Step]]
-    _warned: set[str] = field(default_factory=set, repr=False)  # a worker gives each warning once
 
     @classmethod
     def read(cls, path: Path) -> Instructions:
@@ -48,8 +47,11 @@ class Instructions:
         steps = (step for steps in self.lines.values() for step in steps)
         return [step.text for step in steps if step.kind in READS and step.text != "dum"]
 
-    def applied(self, path: Path) -> dict[str, float]:
-        """Each observation in a result file, by its name in lower case."""
+    def applied(self, path: Path, doubts: list[str] | None = None) -> dict[str, float]:
+        """Each observation in a result file, by its name in lower case.
+
+        A warning is added to `doubts` if those are given, and is otherwise issued at once.
+        """
         data = path.read_bytes()
         is_wide = data[:2] in (b"\xff\xfe", b"\xfe\xff")
         result = ResultText(path.name, read_lines(path) if is_wide else byte_lines(data))
@@ -58,9 +60,11 @@ class Instructions:
             if loose.error is None:
                 raise type(chosen.error)(f"{chosen.error} The instructions would fit {_LOOSELY}. {_REMEDY}")
             raise chosen.error
-        if (doubt := self._doubt(chosen, loose, path.name)) and doubt not in self._warned:
-            warnings.warn(doubt, InputWarning, stacklevel=2)
-            self._warned.add(doubt)
+        if doubt := self._doubt(chosen, loose, path.name):
+            if doubts is None:
+                warnings.warn(doubt, InputWarning, stacklevel=2)
+            else:
+                doubts.append(doubt)
         return chosen.values
 
     def _preferred(self, result: ResultText) -> Walk:

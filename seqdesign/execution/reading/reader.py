@@ -18,7 +18,7 @@ from seqdesign.execution.filling import Template
 from seqdesign.execution.folders import STDERR, STDOUT, Finished, last_words
 from seqdesign.execution.reading import results
 from seqdesign.execution.reading.instructions import Instructions, check_once
-from seqdesign.simulator.alignment import Alignment, Wanted
+from seqdesign.simulator.alignment import Aligned, Alignment, Wanted
 
 
 @dataclass(frozen=True)
@@ -70,20 +70,13 @@ class Reader:
             hint = f" (it wrote {alike[0]}, and case matters here)" if alike else ""
             raise InputError(f"The program wrote no {name}{hint}{last_words(run.folder)}")
         if self.instructions:
-            seen: dict[str, float] = {}
-            for name, several in self.instructions.items():
-                for instructions in several:
-                    seen |= instructions.applied(run.folder / name)
-            values = {one.name: np.array([seen.get(name, np.nan) for name in _observations(one)]) for one in wanted}
-            return {one.name: values[one.name] if one.axis else values[one.name].item() for one in wanted} or seen
+            return self._by_instructions(run.folder, wanted)
         if self.read:
             found = results.Parsed(self._called(run.folder))
             self._check_fresh(run, found.value)
         else:
-            found = results.parsed(
-                run.folder / (self.output or STDOUT), [one.name for one in wanted], self.columns, _words(wanted)
-            )
-        axis = {name: np.asarray(one) for name, one in arguments.items() if np.ndim(one)}
+            found = results.parsed(run.folder / (self.output or STDOUT), wanted, self.columns)
+        axis = {name: np.ravel(one) for name, one in arguments.items() if np.ndim(one)}
         if not wanted and isinstance(found.value, pd.DataFrame | Mapping) and axis:
             wanted = [
                 Wanted(str(name), axis) for name in found.value if str(name).casefold() not in map(str.casefold, axis)
@@ -99,6 +92,15 @@ class Reader:
                 else found.value.reset_index()
             )
         return results.on_grid(found, wanted, how, where) if wanted else found.value
+
+    def _by_instructions(self, folder: Path, wanted: Sequence[Wanted]) -> dict[str, Any]:
+        seen, doubts = dict[str, float](), list[str]()
+        for name, several in self.instructions.items():
+            for instructions in several:
+                seen |= instructions.applied(folder / name, doubts if wanted else None)
+        values = {one.name: np.array([seen.get(name, np.nan) for name in _observations(one)]) for one in wanted}
+        outputs = {one.name: values[one.name] if one.axis else values[one.name].item() for one in wanted}
+        return Aligned.of(outputs, doubts) if wanted else seen
 
     def _called(self, folder: Path) -> Any:
         """A mistake in the user's own function is one in reading, and the run need not be made again for it."""
@@ -123,12 +125,6 @@ class Reader:
                 f"The program wrote no file, and read took its value from one that was copied "
                 f"in{last_words(run.folder)}"
             )
-
-
-def _words(wanted: Sequence[Wanted]) -> list[str]:
-    """The names of a single output's values, if they have names."""
-    axes = [values for one in wanted for values in one.axis.values()]
-    return axes[0].tolist() if len(wanted) == len(axes) == 1 and axes[0].dtype.kind == "U" else []
 
 
 def _observations(wanted: Wanted) -> list[str]:

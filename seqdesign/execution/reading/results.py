@@ -35,11 +35,16 @@ class Parsed:
     damaged: Mapping[Any, str] | None = None  # line → what is wrong with a NaN there
 
 
-def parsed(path: Path, names: Sequence[str], columns: Sequence[str] | None, words: Sequence[str] = ()) -> Parsed:
-    """JSON; or ``name = number`` for all the `names` or all the `words`; or bare numbers; or a table; or a last line of
-    a number."""
+def parsed(path: Path, wanted: Sequence[Wanted], columns: Sequence[str] | None) -> Parsed:
+    """A result, in the first of these forms that it has.
+
+    They are JSON; lines of ``name = number``, for all the outputs or all the words of one; bare numbers; a table; and a
+    last line that is a number.
+    """
+    names, words = [one.name for one in wanted], _words(wanted)
+    as_text = [x for one in wanted for x, values in one.axis.items() if values.dtype.kind == "U"]
     if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
-        return Parsed(read_table(path), path.name)
+        return Parsed(read_table(path, text=as_text), path.name)
     if path.suffix.lower() in (".npy", *WITH_AXES):
         return Parsed(read_arrays(path), path.name)
     every = read_lines(path)
@@ -51,7 +56,9 @@ def parsed(path: Path, names: Sequence[str], columns: Sequence[str] | None, word
             with contextlib.suppress(json.JSONDecodeError):
                 return Parsed(_without_booleans(json.loads(candidate, object_pairs_hook=_once_each), names), path.name)
 
-    found = {name: lines.statements(text, name, names) for name in names}
+    # A line such as "largest y = 7" is a remark if y is a curve.
+    curves = [one.name for one in wanted if one.axis and one.after_end is None and np.size(one.needed) > 1]
+    found = {name: [] if name in curves else lines.statements(text, name, names) for name in names}
     stated = {name: lines.stated(text, own) for name, own in found.items()}
     if names and None not in stated.values():
         return Parsed(stated)
@@ -70,7 +77,7 @@ def parsed(path: Path, names: Sequence[str], columns: Sequence[str] | None, word
     ):
         return Parsed(lines.bare(text, rows), path.name)
     try:
-        table = _table(path, every, text, names)
+        table = _table(path, every, text, names, as_text)
         if not names or set(names) & set(table.columns):
             return Parsed(table, path.name)
         trouble = f"{path.name} has the columns {listed(table.columns)}, and not {listed(names)}."
@@ -100,10 +107,13 @@ def on_grid(found: Parsed, wanted: Sequence[Wanted], how: Alignment, where: Mapp
                 f"{found.title} has several columns of numbers and no header; name them with columns=[...]."
             )
         return _as_image(value, wanted[0])
-    aligned = Aligned(value)
-    aligned.update({one.name: _as_image(value[one.name], one) for one in wanted if one.name in value})
-    aligned.doubts = tuple(how.doubts)
-    return aligned
+    images = {one.name: _as_image(value[one.name], one) for one in wanted if one.name in value}
+    return Aligned.of({**value, **images}, how.doubts)
+
+
+def _words(wanted: Sequence[Wanted]) -> list[str]:
+    """The names of a single output's values, if they have names."""
+    return next(iter(wanted[0].axis.values())).tolist() if len(wanted) == 1 and wanted[0].is_by_words else []
 
 
 def _as_image(values: Any, wanted: Wanted) -> Any:
@@ -209,11 +219,13 @@ def _frame(value: Mapping[str, Any], names: Sequence[str]) -> pd.DataFrame:
     ).frame
 
 
-def _table(path: Path, every: list[str], text: lines.Text, names: Sequence[str]) -> pd.DataFrame:
+def _table(
+    path: Path, every: list[str], text: lines.Text, names: Sequence[str], as_text: Sequence[str]
+) -> pd.DataFrame:
     """A header that is printed again, before another pass, is no row of it."""
     mended = without_footer([BARE_EXPONENT.sub(r"\1e\2", line) for line in every], names)
     try:
-        frame = table_of_lines(path, mended)
+        frame = table_of_lines(path, mended, as_text)
     except InputError as error:
         # With its header in place, a row that is too short or too long has been damaged.
         named = any(set(names) & set(lines.words(line)) for line in text.lines.values())
