@@ -31,7 +31,7 @@ def test_metropolis_says_when_its_chains_are_stuck_in_different_modes():
 
 
 @pytest.mark.parametrize(("sampler", "chains"), [("smc", 1), ("metropolis", 16)])
-def test_the_posterior_converts_to_arviz(sampler, chains):
+def test_the_posterior_converts_to_arviz(sampler, chains, monkeypatch):
     z = 2 * X + [0.1, -0.1, 0, 0.05, -0.05, 0]
     calibration = calibrated(lambda x, a: a * x, {"a": (0, 5)}, z, sampler=sampler, noise=None, curve=["x"])
     posterior = calibration.posterior.to_arviz().posterior
@@ -39,6 +39,11 @@ def test_the_posterior_converts_to_arviz(sampler, chains):
     assert posterior.sizes["chain"] == chains
     assert float(posterior["a"].median()) == pytest.approx(calibration.estimate["a"])
     assert calibration.posterior.diagnostics.ess.min() > 250
+
+    # ArviZ 1 takes the groups as one mapping. It needs a later Python, so its signature stands in for it.
+    monkeypatch.setattr(arviz, "__version__", "1.0.0")
+    monkeypatch.setattr(arviz, "from_dict", lambda data: data)
+    np.testing.assert_array_equal(calibration.posterior.to_arviz()["posterior"]["a"], posterior["a"])
 
 
 @pytest.mark.parametrize(
