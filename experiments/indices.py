@@ -3,7 +3,6 @@
 python -m experiments.indices [SEEDS] [FOLDER], where FOLDER holds the Oakley–O'Hagan coefficients.
 """
 
-import resource
 import sys
 import time
 from pathlib import Path
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import seqdesign as sd
+from experiments.memory import peak
 from simulators import screening
 
 
@@ -33,10 +33,6 @@ def million() -> str:
     x, before, start = np.random.default_rng(0).random((1_000_000, 7)), peak(), time.perf_counter()
     emulator.predict(x)
     return f"A million predictions: {time.perf_counter() - start:.0f} s; the peak grew by {peak() - before:.0f} MB."
-
-
-def peak() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 if __name__ == "__main__":

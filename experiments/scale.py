@@ -3,7 +3,6 @@
 python -m experiments.scale [NAME ...]
 """
 
-import resource
 import sys
 import time
 from collections.abc import Callable
@@ -15,6 +14,7 @@ from scipy.stats import qmc
 
 import seqdesign as sd
 from experiments.keeping import each
+from experiments.memory import peak
 from seqdesign.analysis.divergence import gaussian_kl
 from seqdesign.numerics.arrays import Array
 from simulators import rational, suite
@@ -79,7 +79,7 @@ def study(name: str) -> dict[str, Any]:
         "result, s": time.perf_counter() - start,
     }
     figures |= {"halfway, MB": memory[9], "end, MB": memory[-1]}
-    figures["peak, MB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    figures["peak, MB"] = peak()
     return {"study": name, **figures, "gsKL": gaussian_kl(draws, case.exact().to_numpy())}
 
 

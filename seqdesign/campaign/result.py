@@ -37,6 +37,25 @@ def incomplete_runs(record: Record) -> str | None:
     )
 
 
+def _mixed_starts(record: Record) -> str | None:
+    """A warning if runs of one experiment were given curves that begin at different positions."""
+    grid, has_experiments = record.interface.grid, bool(record.space.experiment_inputs)
+    runs = [entry for entry in record.having("ok") if entry.origin != "given"]
+    runs = [entry for entry in runs if entry.given or not has_experiments]  # an early journal does not say
+    for name in (axis[0] for axis in grid.axes if len(axis) == 1 and axis[0] not in grid.words):
+        starts: dict[str, set[int]] = {}
+        for entry in runs:
+            ranges = (entry.given or {}).get(name, {}).get("ranges") or [[0]]
+            starts.setdefault(record.experiment(entry).label, set()).add(ranges[0][0])
+        if any(len(own) > 1 for own in starts.values()):
+            return (
+                f'Some runs were given another first "{name}" than the others. That does no harm unless the simulator '
+                "starts from the first one that it is given. If it does, put the deleted rows back with empty "
+                "measurements, and withdraw the runs that were made without them."
+            )
+    return None
+
+
 class Result(Calibration):
     """A calibration, and the campaign that led to it. It does not change as the campaign goes on.
 
@@ -66,7 +85,9 @@ class Result(Calibration):
     @cached_property
     def warnings(self) -> list[str]:
         """Reasons to distrust the result, a sentence each."""
-        own = filter(None, [self._change, incomplete_runs(self._record)])
+        record = self._record
+        doubts = dict.fromkeys(doubt for entry in record.having("ok") for doubt in entry.doubts)
+        own = filter(None, [self._change, incomplete_runs(record), _mixed_starts(record), *doubts])
         return [*own, *(super().warnings if self._record.space.measured else self._cautions())]
 
     @property

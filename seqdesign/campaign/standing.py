@@ -24,6 +24,7 @@ class Standing:
         attempt: How often it was made pending again.
         revisions: How often it was corrected or withdrawn.
         made_by: The index of its simulator among the journal's.
+        doubts: The warnings that reading its result gave.
     """
 
     id: int
@@ -39,6 +40,7 @@ class Standing:
     attempt: int = 0
     revisions: int = 0
     made_by: int = 0
+    doubts: tuple[str, ...] = ()
 
     @property
     def is_incomplete(self) -> bool:

@@ -179,6 +179,19 @@ class Command:
         words = [*self._line.words, *self._env.values()]
         return [*map(Template, words), *(template for template, _ in self._staging.templates.values())]
 
+    @property
+    def _paths(self) -> list[Path]:
+        """The program, the files that the command names, and the files and folders that are copied in."""
+        program, *arguments = self._line.words
+        words = [shutil.which(program, path=self._env.get("PATH")) or "", *arguments]
+        return [*(Path(word) for word in words if _is_full_path(word)), *self._staging.files]
+
+    @property
+    def _replaced(self) -> list[Path]:
+        """Where there may be old copies of the files that each run writes."""
+        names = [*self._reader.files, *self._staging.templates]
+        return [path.parent / name for path in self._staging.files for name in names]
+
     def _parts(self, own: Sequence[Path]) -> dict[str, str]:
         """The digests of what makes a run. The campaign's `own` folders, and old results, are no part of it."""
         staging, line = self._staging, self._line
@@ -191,11 +204,8 @@ class Command:
             # Templates in different folders may share a name.
             if parts.setdefault(f"the template {template.title}", text := digest(template.source)) != text:
                 parts[f"the template for {name}"] = text
-        program = shutil.which(line.words[0], path=self._env.get("PATH"))
-        named = [Path(word) for word in (program or "", *line.words[1:]) if _is_full_path(word)]
-        replaced = [*self._reader.files, *staging.templates]
-        skipped = {*own, *map(Path.resolve, own), *(one.parent / name for one in staging.files for name in replaced)}
-        for path in [*named, *staging.files]:
+        skipped = {*own, *map(Path.resolve, own), *self._replaced}
+        for path in self._paths:
             if path not in skipped:
                 title = f"the {'folder' if path.is_dir() else 'file'} {path.name}"
                 parts[title] = digest(parts.get(title), of_path(path, skipped))

@@ -5,6 +5,7 @@ A value is used only if there is exactly one reading of it. No tolerance depends
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,6 +21,8 @@ from seqdesign.simulator.image import Image
 from seqdesign.tables.dates import as_days, has_zone, is_date, zone_doubt
 from seqdesign.tables.labels import find_labels
 from seqdesign.tables.table import Table
+
+_TIME = re.compile(r"time|date|year|month|week|day|hour|minute|second|^t(?![a-z])", re.IGNORECASE)
 
 
 class Damaged(InputError):
@@ -152,6 +155,8 @@ class Alignment:
             if name in columns and _is_as_asked(columns[name], asked):
                 continue
             alike = [x for x, one in candidates.items() if x == name or _looks_like(one, asked, x == first)]
+            if not self.remedies:  # a function often returns all its states, and some of those rise as times do
+                alike = [x for x in alike if x == name or _may_be_the_input(x, candidates[x], asked)]
             if not alike or any(_is_as_asked(one, asked) for one in candidates.values()):
                 continue
             which = f'first, "{first}",' if alike[0] == first else f'column "{alike[0]}"'
@@ -206,6 +211,14 @@ def _looks_like(column: Any, asked: Any, first: bool) -> bool:
     steps = np.diff(column.astype(float))
     even = len(steps) > 1 and steps[0] != 0 and np.abs(steps - steps[0]).max() < 1e-4 * abs(steps[0])
     return bool(even or (first and (steps > 0).all()) or _is_as_asked(np.sort(column), np.sort(asked)))
+
+
+def _may_be_the_input(header: Any, column: Any, asked: Any) -> bool:
+    """Whether a column of numbers is named like a time, or covers much the same range as the input."""
+    if column.dtype.kind not in "fiu" or asked.dtype.kind not in "fiu" or _TIME.search(str(header)):
+        return True
+    shared = min(column.max(), np.nanmax(asked)) - max(column.min(), np.nanmin(asked))
+    return bool(shared > max(np.ptp(column), np.nanmax(asked) - np.nanmin(asked)) / 2)
 
 
 def _is_as_asked(column: Any, asked: Any) -> bool:

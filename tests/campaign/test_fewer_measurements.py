@@ -222,3 +222,14 @@ def test_runs_that_would_mean_something_else_are_refused(first, second, message)
     make(opened(problem(*first)), 1)
     with pytest.raises(sd.InputError, match=f"another problem.*{message}"):
         opened(problem(*second))
+
+
+def test_runs_that_began_at_different_times_are_warned_of():
+    def warned(times, budget):
+        campaign = sd.Campaign(problem(series(times)), model, directory="kept", seed=0)
+        return any("another first" in one for one in campaign.run(budget, stop_early=False).warnings)
+
+    assert not warned(T, 4)
+    assert not warned([*T[:2], *T[3:]], 5)
+    assert not warned(T[3:], 5)
+    assert warned(T[3:], 6)

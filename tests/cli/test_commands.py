@@ -12,7 +12,7 @@ import pytest
 
 import seqdesign as sd
 from seqdesign.cli.project import Project
-from simulators import catchment, circuit
+from simulators import catchment, circuit, plate
 
 pytestmark = pytest.mark.usefixtures("rough")
 
@@ -248,3 +248,14 @@ def test_levels_in_a_template_then_a_suggestion_and_a_change_of_the_simulator(cl
     assert "simulator has changed" in cli("predict").err
     cli("accept")
     assert "simulator has changed" not in cli("status").out
+
+
+@pytest.mark.slow
+def test_a_finite_element_model_is_calibrated_to_a_masked_image(cli):
+    shutil.copytree(plate.FOLDER, "plate", ignore=shutil.ignore_patterns("*-results"))
+    assert "an image of shape (36, 80)" in cli("check", "plate").out
+    found = cli("run", "plate", "--json").data
+    assert found["converged"]
+    for name, truth in plate.TRUTH.items():
+        assert abs(found["estimates"][name]["estimate"] - truth) < 3.5 * found["estimates"][name]["sd"] < 0.05 * truth
+    assert "The model fits" in cli("report", "plate", "-o", "report.html").out

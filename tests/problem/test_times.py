@@ -133,6 +133,7 @@ def test_times_of_day_that_pass_midnight_are_warned_of():
         pd.Series([5, 6, 7], pd.Index([0, 1, 2], name="day")),
         pd.Series([5, 6, 7], HOURS[:3]),
         {"time": np.array([0.0, 1.0, 2.0]), "y": np.array([5.0, 6.0, 7.0])},
+        {"s": [1.0, 2.5, 4.0], "y": [5, 6, 7]},
         {"time": [0, 1, 2], "y": [5, 6, 7]},
     ],
     ids=lambda value: type(value).__name__,
@@ -155,8 +156,17 @@ def test_dates_and_words_under_another_name_are_warned_of():
         pd.DataFrame({"time": [1, 2, 4], "y": [5, 6, 7]}),
         pd.DataFrame({"step": [0, 1, 2], "time": [1, 2, 4], "y": [5, 6, 7]}),
         pd.DataFrame({"susceptible": [9, 7, 2], "y": [5, 6, 7], "recovered": [0, 1, 5]}),
+        {"total": np.array([10.0, 30.0, 70.0]), "y": np.array([5.0, 6.0, 7.0])},
         {"y": [5, 6, 7], "steps": 40, "log": ["a", "b", "c"], "states": [[1], [2, 3]]},
     ],
 )
 def test_other_columns_are_no_cause_for_a_warning(value):
     assert read(posed([1.0, 2.0, 4.0]), value) == [5, 6, 7]
+
+
+def test_a_programs_doubt_comes_back_from_its_worker_and_outlasts_the_campaign(tmp_path, rough):
+    script = 'BEGIN { print "t,y"; for (h = 0; h < 24; h++) printf "2024-05-01 %02d:00,%.9g\\n", h, a * h / 5 }'
+    program, problem = sd.Command(["awk", "-v", "a={a}", script]), posed(LOCAL[:2])
+    with pytest.warns(sd.InputWarning, match="time zone"):
+        sd.Campaign(problem, program, directory=tmp_path, seed=0, workers=2).run(4)
+    assert "time zone" in sd.Campaign(problem, directory=tmp_path).result().warnings[0]

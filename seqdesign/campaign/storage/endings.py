@@ -22,6 +22,7 @@ class Ending:
 
     Attributes:
         stored: The values as the journal keeps them, if the run was made on other positions than today's.
+        doubts: The warnings that reading the result gave.
     """
 
     id: int
@@ -29,6 +30,7 @@ class Ending:
     reason: str = ""
     seconds: float = np.nan
     stored: Mapping[str, Any] | None = None
+    doubts: tuple[str, ...] = ()
 
 
 Read = Callable[[Experiment], Ending]  # reads a result, given the kind of run that it is taken to be of
@@ -36,9 +38,10 @@ Read = Callable[[Experiment], Ending]  # reads a result, given the kind of run t
 
 def ending_of(experiment: Experiment, id: int, value: Any, seconds: float = np.nan) -> Ending:
     """NaN or infinity in an output is a failure. In a derivative, it is only a derivative less."""
-    values = read_value(experiment, value)
+    doubts: list[str] = []
+    values = read_value(experiment, value, doubts=doubts)
     reason = failure_reason(experiment, values)
-    return Ending(id, None if reason else values, reason, seconds)
+    return Ending(id, None if reason else values, reason, seconds, doubts=tuple(doubts))
 
 
 def has_moved(layout: Layout, entry: Entry) -> bool:

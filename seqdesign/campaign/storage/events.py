@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
@@ -32,9 +32,10 @@ def ask(layout: Layout, id: int, run: Planned, checkpoint: Checkpoint | None = N
     return _event("ask", id=id, origin=origin, arguments=arguments, **stated)
 
 
-def ok(id: int, values: Mapping[str, Any], seconds: float) -> Event:
-    """`values` are as `Layout.written` gives them."""
-    return _event("ok", id=int(id), seconds=_or_null(seconds), values=dict(values))
+def ok(id: int, values: Mapping[str, Any], seconds: float, doubts: Sequence[str] = ()) -> Event:
+    """`values` are as `Layout.written` gives them. `doubts` are the warnings that reading them gave."""
+    warnings = {"warnings": list(doubts)} if doubts else {}
+    return _event("ok", id=int(id), seconds=_or_null(seconds), values=dict(values), **warnings)
 
 
 def failed(id: int, reason: str, seconds: float) -> Event:
@@ -49,8 +50,8 @@ def restart(id: int) -> Event:
     return _event("restart", id=id)
 
 
-def corrected(id: int, values: Mapping[str, Any]) -> Event:
-    return ok(id, values, math.nan) | {"event": "correct"}
+def corrected(id: int, values: Mapping[str, Any], doubts: Sequence[str] = ()) -> Event:
+    return ok(id, values, math.nan, doubts) | {"event": "correct"}
 
 
 def withdrawn(id: int, reason: str) -> Event:

@@ -24,7 +24,7 @@ from seqdesign.simulator.grid import Grid
 from seqdesign.simulator.image import Image
 from seqdesign.simulator.interface import Experiment, Interface
 from seqdesign.tables.dates import as_days
-from seqdesign.tables.table import label_key
+from seqdesign.tables.labels import label_key
 
 Axis = tuple[str, ...]
 

@@ -75,7 +75,7 @@ class Ledger:
         seconds = math.nan if event.get("seconds") is None else float(event["seconds"])
         new: dict[str, Any] = {"values": None, "partial_values": None, "reason": "", "seconds": seconds}
         if kind in ("ok", "correct"):
-            new |= self._with_values(run, event["values"])
+            new |= self._with_values(run, event["values"]) | {"doubts": tuple(map(str, event.get("warnings", ())))}
         elif kind in ("failed", "withdraw"):
             new |= {"status": "failed" if kind == "failed" else "withdrawn", "reason": str(event["reason"])}
         elif kind == "retry":

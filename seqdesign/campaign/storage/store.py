@@ -152,7 +152,9 @@ class RunStore:
     def _with_values(self, ending: Ending, replacing: bool = False) -> Event:
         assert ending.values is not None
         stored = ending.stored or self.layout.written(ending.values)
-        return events.corrected(ending.id, stored) if replacing else events.ok(ending.id, stored, ending.seconds)
+        if replacing:
+            return events.corrected(ending.id, stored, ending.doubts)
+        return events.ok(ending.id, stored, ending.seconds, ending.doubts)
 
     def _unknown(self, runs: Runs) -> list[tuple[Entry | None, Array, Array]]:
         """The runs that the record has no value for, each with any run of the record's that its values belong to."""

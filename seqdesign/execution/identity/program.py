@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import os
-import shutil
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -24,18 +23,12 @@ class Program:
     """
 
     def __init__(self, command: Command, directory: Path | None) -> None:
-        self._command, staging = command, command._staging
-        replaced = [*command._reader.files, *staging.templates]
-        own = [folder for folder in (command._folder, directory) if folder is not None]
-        self.skipped = [*own, *(path.parent / name for path in staging.files for name in replaced)]
+        self._command = command
+        self.skipped = [*(folder for folder in (command._folder, directory) if folder is not None), *command._replaced]
 
     @property
     def paths(self) -> list[Path]:
-        """The program, the files that the command names, and the files and folders that are copied in."""
-        program, *arguments = self._command._line.words
-        words = [shutil.which(program, path=self._command._env.get("PATH")) or "", *arguments]
-        named = [Path(word) for word in words if os.path.isabs(word) and os.path.isfile(word)]
-        return [*named, *self._command._staging.files]
+        return self._command._paths
 
     def fingerprint(self) -> dict[str, str]:
         parts = {title: one for title, one in self._command._fingerprint().items() if title not in self._earlier}
