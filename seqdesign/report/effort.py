@@ -74,7 +74,7 @@ def validating(response: Response, positions: int) -> float:
 def analysing(response: Response) -> float:
     """The seconds for its Sobol indices, from the smallest sample."""
     (sites, components), dimension = response.process.y.shape, response.training.u.shape[1]
-    kernels = _kernels(response) * (0.4 * dimension + 0.6 if ANOVA in response.training.recipe.families else 1)
+    kernels = _kernels(response) * response.process.kernel.cost
     indices = 1024 * (dimension + 1) * (sites + 300) * (1.2e-8 * kernels + 6e-9 * components)
     paths = 8 * sites**2 * (2e-8 * _kernels(response) + 5e-9 * components)
     return 0.5 + indices + paths + 3 * _tuning(response) * (sites <= MOST_RUNS)

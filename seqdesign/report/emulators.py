@@ -37,6 +37,7 @@ class Validated:
     experiment: str  # its label; empty if the emulator covers all the runs
     emulator: Emulator
     validation: Validation | str
+    analysed: bool  # whether its sensitivity is affordable
 
     def about(self, text: str) -> str:
         """A sentence about this emulator, which says whose it is."""
@@ -46,7 +47,7 @@ class Validated:
 def validated(result: Calibration) -> list[Validated]:
     """A result's emulators, with as many outputs as are affordable. There are none if it called the simulator directly.
 
-    If not even one output can be validated, the outputs are those whose sensitivity is affordable.
+    If not even one output can have both its validation and its sensitivity, the validation comes first.
     """
     emulated, space, positions = result._emulated, result._interface.space, len(result._interface.grid)
     if emulated is None:
@@ -55,12 +56,13 @@ def validated(result: Calibration) -> list[Validated]:
     # Each experiment has its first output judged before any has its second.
     turns = sorted((turn, i, name) for i, one in enumerate(groups) for turn, name in enumerate(one.responses))
     responses = [groups[i].responses[name] for _, i, name in turns]
-    analysing = np.cumsum(
-        [effort.fitting(one, positions) * space.measured + effort.analysing(one) for one in responses]
-    )
-    validating = analysing + np.cumsum([effort.validating(one, positions) for one in responses])
-    by_folds = validating[0] <= effort.EMULATORS
-    chosen = turns[: np.count_nonzero((validating if by_folds else analysing) <= effort.EMULATORS)]
+    fitting = np.cumsum([effort.fitting(one, positions) for one in responses]) * space.measured
+    validating = np.cumsum([effort.validating(one, positions) for one in responses])
+    analysing = np.cumsum([effort.analysing(one) for one in responses])
+    for by_folds, analysed in (True, True), (True, False), (False, True):
+        seconds = fitting + by_folds * validating + analysed * analysing
+        if chosen := turns[: np.count_nonzero(seconds <= effort.EMULATORS)]:
+            break
     found = []
     for i, group in enumerate(groups):
         if not (own := {name: group.responses[name] for _, j, name in chosen if j == i}):
@@ -70,7 +72,7 @@ def validated(result: Calibration) -> list[Validated]:
             emulator = result.emulator if whole else replace(group, responses=own).for_users()
         assert emulator is not None
         label = space.label(space.conditions[i], space.condition_inputs) if emulated.apart else ""
-        found.append(Validated(label, emulator, _by_folds(emulator) if by_folds else NOT_VALIDATED))
+        found.append(Validated(label, emulator, _by_folds(emulator) if by_folds else NOT_VALIDATED, analysed))
     return found
 
 
@@ -104,7 +106,7 @@ def validation_section(result: Calibration, emulators: Sequence[Validated]) -> S
 
 
 def sensitivity_section(result: Calibration, emulators: Sequence[Validated]) -> Section:
-    if not emulators:
+    if not any(one.analysed for one in emulators):
         return Section("Sensitivity", [NOT_ANALYSED])
     space, plots, cautions = result._interface.space, [], []
     # A calibration's emulator is too rough over the prior to repay a large sample.
