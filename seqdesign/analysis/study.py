@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from seqdesign.analysis.added_columns import free_name
 from seqdesign.analysis.distribution import Distribution
 from seqdesign.analysis.overconfidence import overconfidence
 from seqdesign.emulator.emulator import Emulator, check_emulator
@@ -23,6 +22,7 @@ from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import settle_seed, stream
 from seqdesign.numerics.tensors import tensor
 from seqdesign.numerics.threads import one_thread
+from seqdesign.tables.added_columns import free_name
 
 REPLICATES = 8  # independent quasi-random samples, whose scatter is the Monte Carlo error
 PATHS = 256  # functions drawn from the emulator, over all the replicates

@@ -12,7 +12,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from seqdesign.analysis.added_columns import free_name
 from seqdesign.analysis.moments import moments
 from seqdesign.analysis.study import Study
 from seqdesign.emulator.emulator import Emulator
@@ -22,6 +21,7 @@ from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.tensors import chunks, tensor
 from seqdesign.numerics.threads import one_thread
 from seqdesign.progress import working
+from seqdesign.tables.added_columns import free_name
 from seqdesign.wording import Summarised, Summary, rounded, summarise
 
 

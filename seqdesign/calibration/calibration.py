@@ -39,6 +39,7 @@ from seqdesign.progress import working
 from seqdesign.surrogate.direct import Direct
 from seqdesign.surrogate.emulated import Emulated
 from seqdesign.surrogate.misfits import Misfits
+from seqdesign.tables.added_columns import with_gain
 from seqdesign.tables.table import Table, TableLike
 from seqdesign.wording import Summarised, Summary, summarise
 
@@ -170,7 +171,7 @@ class Calibration(Summarised):
             found = suggest(
                 self._target, self.posterior._particles, question, n, [*map(observations.parameters.names.index, names)]
             )
-        return frame.iloc[found.rows].assign(gain=found.gains), found
+        return with_gain(frame.iloc[found.rows], found.gains), found
 
     def cross_validate(self, folds: int | str = "row", *, level: float = 0.9, seed: int = 0) -> CrossValidation:
         """Predict each fold of the measurements from the others.

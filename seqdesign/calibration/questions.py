@@ -21,6 +21,7 @@ from seqdesign.observation.noise.model import setting_column
 from seqdesign.simulator.grid import ADD_A_ROW
 from seqdesign.simulator.interface import Interface
 from seqdesign.surrogate.surrogate import interpolation_error
+from seqdesign.tables.images import is_xarray
 from seqdesign.tables.table import Table
 
 # Beyond the measurements by more than this share of their range is far.
@@ -114,7 +115,9 @@ def table_of(target: LogPosterior[Any], output: str, x: Any) -> Table:
     inputs = [name for name in interface.keywords if name in target.observations.inputs_of(output)]
     if not inputs and (x is None or (isinstance(x, Mapping) and not x)):
         x = pd.DataFrame(index=[0])
-    if not isinstance(x, pd.DataFrame | Mapping | str | PathLike):
+    if isinstance(x, pd.Series) and set(inputs) <= set(x.index):  # one row of a table
+        x = x.to_dict()
+    if not isinstance(x, pd.DataFrame | Mapping | str | PathLike) and not _has_coordinates(x, inputs):
         dates = getattr(getattr(x, "dtype", None), "kind", "") == "M" and isinstance(x, np.ndarray | np.generic)
         values = np.atleast_1d(np.array(np.datetime_as_string(x) if dates else x, dtype=object))
         values = values[:, None] if values.ndim == 1 and len(inputs) == 1 else np.atleast_2d(values)
@@ -126,6 +129,11 @@ def table_of(target: LogPosterior[Any], output: str, x: Any) -> Table:
             index=x.index if isinstance(x, pd.Series) and len(x) == len(values) else None,
         )
     return interface.table(x, "x", broadcast=True)
+
+
+def _has_coordinates(x: Any, inputs: list[str]) -> bool:
+    """Whether it is an xarray image over the inputs. A DataArray of one dimension holds the input's values."""
+    return is_xarray(x) and x.ndim > 1 and set(inputs) <= set(x.coords)
 
 
 def _warn_if_far(interface: Interface, seen: Array, points: Array) -> None:

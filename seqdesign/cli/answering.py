@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from seqdesign.analysis.added_columns import with_predictions
 from seqdesign.campaign.result import Result
 from seqdesign.cli import output
 from seqdesign.cli.project import Project, is_campaign
@@ -19,6 +18,7 @@ from seqdesign.errors import InputError, check_level, counted, listed
 from seqdesign.numerics.arrays import distinct_rows
 from seqdesign.problem.problem import Problem
 from seqdesign.tables import read_table
+from seqdesign.tables.added_columns import with_predictions
 
 
 def figures(result: Result) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ import pandas as pd
 from seqdesign.errors import InputError, counted, listed, suggestion
 from seqdesign.numerics.arrays import Array, Mask
 from seqdesign.simulator.interface import RUN_COLUMNS
-from seqdesign.tables.table import Table, derivative_name
+from seqdesign.tables.table import Table, check_order, derivative_name
 
 TABLES = (pd.DataFrame, Mapping, str, os.PathLike)
 
@@ -50,8 +50,11 @@ class Intake:
             table = table.matching([*(like.inputs if like else ()), *([y] if isinstance(y, str) else y)])
         if "run_status" in table.frame and _are_names(y):
             table = table.rows((table.cells("run_status") == "ok").to_numpy())
-        _check_order(x, y)
+        parts = {f'"{name}"': one for name, one in y.items()} if isinstance(y, Mapping) else {"y": y}
+        check_order({"x": x, **parts, "derivatives": derivatives})
         outputs = _outputs(table, y, list(like.values) if like else [])
+        grid = like.grid if like else _grid_of(table, outputs)
+        outputs = {name: _in_order_of(grid, table, cells) for name, cells in outputs.items()}
         if like is not None and present is not None:
             own = present(replace(table, categories=like.categories).matrix(like.inputs, gaps=True))
             for i, (name, earlier) in enumerate(like.values.items()):
@@ -95,8 +98,7 @@ class Intake:
                 raise InputError(f'There is a derivative in "{wrt}", which is a category.')
             if output in values:
                 slopes[output][wrt] = _curves(cells, name, "derivatives", len(points), values[output].shape[1])
-        size, grid = sizes.pop(), None
-        if size > 1:
+        if (size := sizes.pop()) > 1 and grid is None:
             grid = pd.DataFrame({name: table.cells(name).iloc[0] for name in along} or {"position": np.arange(size)})
         return cls(inputs, categories, points, values, slopes, grid, unreadable)
 
@@ -123,12 +125,30 @@ def table_of(values: Any, argument: str, names: tuple[str, ...] | None = None) -
     return Table.of(frame.add_prefix(argument) if names is None else frame.set_axis(list(names), axis=1), argument)
 
 
-def _check_order(x: Any, y: Any) -> None:
-    """Rows are paired by position. Where pandas would pair them otherwise, either could be meant."""
-    if not (isinstance(x, pd.DataFrame) and isinstance(y, pd.DataFrame | pd.Series)) or x.index.equals(y.index):
-        return
-    if len(x) == len(y) and set(x.index) == set(y.index):
-        raise InputError("x and y have the same rows in different orders. Give y.loc[x.index], or y.to_numpy().")
+def _in_order_of(grid: pd.DataFrame | None, table: Table, cells: Any) -> Any:
+    """One output's cells. A run whose row says that it is on the grid, in any order or shape, is put in the grid's."""
+    if grid is None or not set(grid.columns) <= set(table.frame.columns) or grid.duplicated().any():
+        return cells
+    if not isinstance(cells, pd.Series | list | np.ndarray) or len(cells) != len(table.frame):
+        return cells
+    known, curves = pd.MultiIndex.from_frame(grid), list(cells)
+    for run, positions in enumerate(table.frame[list(grid.columns)].itertuples(index=False)):
+        if np.ndim(curves[run]) and all(np.shape(one) == np.shape(curves[run]) for one in positions):
+            own = pd.DataFrame({i: np.ravel(one) for i, one in enumerate(positions)}).dropna()
+            if ((places := known.get_indexer(pd.MultiIndex.from_frame(own))) >= 0).all():
+                values = np.ravel(curves[run])[own.index]
+                curves[run] = np.full(len(grid), np.nan, object)
+                curves[run][places] = values
+    return curves
+
+
+def _grid_of(table: Table, outputs: Collection[str]) -> pd.DataFrame | None:
+    """The pixels of the first run, if the table has their coordinates as images in its cells."""
+    first = {name: cells.iloc[0] for name, cells in table.frame.items() if name not in outputs and len(cells)}
+    images = {name: np.ravel(cell) for name, cell in first.items() if np.ndim(cell) > 1}
+    if len({len(one) for one in images.values()}) != 1:
+        return None
+    return pd.DataFrame(images).dropna().drop_duplicates(ignore_index=True)
 
 
 def _are_names(y: Any) -> bool:
@@ -196,7 +216,8 @@ def _curves(cells: Any, name: str, title: str, runs: int, size: int | None = Non
         raise InputError(f"x has {runs} rows and {title} has {len(curves)}; give one of each for every run.")
     if curves.ndim > 2 or curves.size == 0 or (size is not None and curves.size != runs * size):
         raise InputError(
-            f'"{name}" has shape {curves.shape}; give a value a run, or a row of values a run for a curve.'
+            f'"{name}" has shape {curves.shape}; give a value a run, or a row of values a run for a curve. For an '
+            "image, give the runs as a table that has the coordinates in its cells too, as result.runs does."
         )
     return np.where(np.isfinite(curves), curves, np.nan).reshape(runs, -1)
 

@@ -14,7 +14,7 @@ from seqdesign.campaign.result import Result
 from seqdesign.errors import counted
 from seqdesign.observation.noise.model import short
 from seqdesign.problem.description import described
-from seqdesign.report import analyses, next_steps, posterior, progress
+from seqdesign.report import analyses, fidelities, posterior, progress
 from seqdesign.report.emulators import Validated, sensitivity_section, validation_section
 from seqdesign.report.experiments import experiments_section
 from seqdesign.report.fit_sections import discrepancy_section, fit_section
@@ -128,7 +128,7 @@ def _fidelities(result: Result) -> Section:
     assert fidelity is not None
     if all(one.level == record.space.last_level for one in record.own):
         return Section("Fidelities", ["The campaign has made no run at a coarser level, so there is none to compare."])
-    gaps = np.hstack([next_steps.differences(result, name) for name in result.problem.outputs])
+    gaps = np.hstack([fidelities.differences(result, name) for name in result.problem.outputs])
     rows = [(fidelity.name, "runs", "failed", "cost of one", "share of the cost", "from the last, in noise sds")]
     for i, level in enumerate(fidelity.levels):
         own = [one for one in record.own if one.level == i and one.status != "pending"]
@@ -137,7 +137,7 @@ def _fidelities(result: Result) -> Section:
         rows.append((str(level), str(len(own)), str(failed), f"{record.costs[i]:.2g}", f"{share:.0%}", apart))
     about = f"The runs cost as much as {result.cost:.3g} of the last level, whose posterior this is."
     caption = "Where the cost went; and how far the coarser levels are from the last, at the estimates."
-    return Section("Fidelities", [about], rows, [Plot(partial(next_steps.fidelities, result), caption)])
+    return Section("Fidelities", [about], rows, [Plot(partial(fidelities.fidelities, result), caption)])
 
 
 def _failures(result: Result) -> Section:

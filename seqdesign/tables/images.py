@@ -182,7 +182,8 @@ def _of_xarray(source: Any, argument: str, wanted: Collection[str], outputs: Col
     if not hasattr(source, "data_vars"):
         if source.name is None and len(outputs) > 1:
             raise InputError(f"{argument} is a DataArray with no name; call it one of {listed(outputs)}.")
-        source = source.to_dataset(name=source.name or next(iter(outputs), "value"))
+        name = source.name or next(iter(outputs), "value")
+        source, outputs = source.to_dataset(name=name), outputs or [name]
     wanted_keys, output_keys = ({header_key(name) for name in names} for names in (wanted, outputs))
     measured = [name for name in source.data_vars if header_key(name) in output_keys]
     if outputs and not measured:
@@ -194,7 +195,7 @@ def _of_xarray(source: Any, argument: str, wanted: Collection[str], outputs: Col
         raise InputError(
             f'{argument} has the dimension "{dim}", but no coordinates along it. Give it some, with assign_coords.'
         )
-    others = [name for name in source.variables if name not in measured]
+    others = [name for name in (*source.data_vars, *source.coords) if name not in measured]
     others = [name for name in others if name in source.coords or header_key(name) in wanted_keys]
     groups: dict[frozenset[str], list[str]] = {}
     for name in measured:

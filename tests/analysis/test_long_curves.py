@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import qmc
 
 import seqdesign as sd
-from seqdesign.analysis.added_columns import with_gain, with_predictions
+from seqdesign.tables.added_columns import with_gain, with_predictions
 
 T, INPUTS = np.linspace(0, 1, 700), {"a": (0, 1), "b": (0, 1)}
 RUNS = pd.DataFrame(qmc.LatinHypercube(2, rng=0).random(14), columns=["a", "b"])

@@ -180,3 +180,11 @@ def test_a_column_of_noise_tells_instruments_apart_and_its_absence_is_warned_of(
     assert result.next_measurements({"x": [0.2, 0.2], "sd": [5, 0.01]}).sd.item() == 0.01
     with pytest.warns(sd.InputWarning, match='no column "sd"'):
         result.next_measurements({"x": [0.2, 0.2], "error": [5, 0.01]})
+
+
+def test_a_column_of_the_candidates_named_gain_is_kept(direct):
+    plain = direct.next_measurements({"x": CANDIDATES}, 2)
+    with pytest.warns(sd.InputWarning, match='in "gain_"'):
+        found = direct.next_measurements(pd.DataFrame({"x": CANDIDATES, "gain": 10 * CANDIDATES}), 2)
+    assert found["gain"].tolist() == (10 * plain["x"]).tolist()
+    assert found["gain_"].tolist() == plain["gain"].tolist()

@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 import seqdesign as sd
-from seqdesign.report.next_steps import differences
+from seqdesign.report.fidelities import differences
 
 T, BOX, NOISE = np.linspace(0.5, 6, 12), {"a": (20, 80), "k": (0.2, 0.9)}, 0.2
 STEPS = sd.Fidelity("steps", [2, 64], costs=[1, 32])

@@ -347,3 +347,17 @@ def test_a_run_whose_hole_is_transposed_says_so():
     holed = np.where((SQUARE[0] > 0.7) & (SQUARE[1] < 0.3), np.nan, 1.0)
     run = told(posed({"x": SQUARE[0], "y": SQUARE[1], "u": holed}), holed.T)
     assert "The transposed result would have a value at all of them" in run["run_reason"]
+
+
+def test_an_emulator_takes_images_by_their_coordinates(one_kernel):
+    def runs(values, x, y):
+        return pd.DataFrame([{"x": x, "y": y, "a": a, "u": slope(x, y, a)} for a in values])
+
+    result = sd.calibrate(posed(ARRAY), runs=runs([0, 1, 2, 3], X, Y), seed=0, draws=200)
+    fitted = sd.Emulator.fit(runs([0, 1, 2, 3], X, Y), "u", seed=0)
+    for emulator in result.emulator, fitted:
+        found = emulator.refit(runs([0.5], X.T, Y.T), seed=0).predict({"a": [0.5]}).mean[0]
+        np.testing.assert_allclose(found, slope(emulator.grid["x"], emulator.grid["y"], 0.5), atol=1e-3)
+    np.testing.assert_allclose(result.predict(ARRAY.T)["mean"], U.T.ravel(), atol=0.1)
+    row = result.predict(pd.Series({"y": 2.0, "x": 0.5}))
+    assert row["mean"].item() == pytest.approx(slope(0.5, 2.0, 1.5), abs=0.1)

@@ -14,7 +14,6 @@ from scipy import stats
 from seqdesign.errors import listed
 from seqdesign.numerics.arrays import Array
 from seqdesign.numerics.streams import stream
-from seqdesign.observation.model import ObservationModel
 from seqdesign.simulator.image import Image
 from seqdesign.simulator.interface import Experiment
 from seqdesign.surrogate.direct import Direct
@@ -26,6 +25,7 @@ TURNS: dict[str, Callable[[Array], Array]] = {
     "flipped along its second axis": lambda pixels: pixels[:, ::-1],
 }
 RESULTS = 60  # the most that are looked at
+PIXELS = 2000  # likewise
 COMPONENTS = 20
 IMPROVEMENT = 2.0  # the least factor by which a turn must reduce the sum of squares
 SIGNIFICANCE = 1e-4
@@ -40,14 +40,19 @@ def turned_images(surrogate: Direct | Emulated, best: Array) -> Iterator[str]:
         if (image := _layout(experiment, name)) is None:
             continue
         row = interface.outputs.index(name)
-        results = _results(surrogate, condition, best)[:, row]
-        versions = [results]
+        own = np.flatnonzero(measured.condition == condition)
+        own = own[np.sort(stream(0, "pixels").permutation(len(own))[:PIXELS])]
+        weights = interface.weights_to(observations.field.locations(name)[own])
+        results = _results(surrogate, condition, row, best)
+        # Turning an image of the grid's row numbers says where each pixel would come from.
+        along, needed = np.flatnonzero(experiment.along[row]), np.unique(weights.indices)
+        versions = [(weights @ results.T).T]
         for turn in TURNS.values():
-            versions.append(turned := results.copy())
-            for curve in turned:
-                curve[experiment.along[row]] = image.flat(turn(image.shaped(curve[experiment.along[row]])))
-        at_field = np.array([interface.grid.at_field(one) for one in versions])
-        if how := _best_turn(observations, name, condition, at_field):
+            sources = np.full(results.shape[1], np.nan)
+            sources[along] = image.flat(turn(image.shaped(along.astype(float))))
+            turned = np.where(np.isnan(sources[needed]), np.nan, results[:, np.nan_to_num(sources[needed]).astype(int)])
+            versions.append((weights[:, needed] @ turned.T).T)
+        if how := _best_turn(observations.errors[name].scale.inverse(measured.mean[own]), np.array(versions)):
             axis = interface.axis(name)
             given = f"Its pixel [i, j] must be at {axis[0]}[i, j] and {axis[-1]}[i, j]."
             if axis not in experiment.images:
@@ -67,21 +72,18 @@ def _layout(experiment: Experiment, output: str) -> Image | None:
     return Image(np.arange(size).reshape(shape), axis) if min(shape) > 1 and np.prod(shape) == size else None
 
 
-def _results(surrogate: Direct | Emulated, condition: int, best: Array) -> Array:
-    """Some of the simulator's results (M, returned, G) at one condition, from all over the prior."""
+def _results(surrogate: Direct | Emulated, condition: int, output: int, best: Array) -> Array:
+    """Some of the simulator's results (M, G) for one output at one condition, from all over the prior."""
     space = surrogate.interface.space
     if isinstance(surrogate, Emulated):
-        values = surrogate.runs.values[space.condition_of(surrogate.runs.points) == condition]
-        return values[np.unique(np.linspace(0, len(values) - 1, min(len(values), RESULTS)).astype(int))]
+        runs = np.flatnonzero(space.condition_of(surrogate.runs.points) == condition)
+        return surrogate.runs.values[runs[:: 1 + len(runs) // (RESULTS + 1)], output]
     theta = np.vstack([best, space.parameters.rounded(space.parameters.draw(RESULTS - 1, stream(0, "orientation")))])
-    return np.array([surrogate.run_near(np.append(space.conditions[condition], one)) for one in theta])
+    return np.array([surrogate.run_near(np.append(space.conditions[condition], one))[output] for one in theta])
 
 
-def _best_turn(observations: ObservationModel, output: str, condition: int, versions: Array) -> str | None:
-    """`versions` (1 + turns, M, positions) are the results as they stand, and then after each turn."""
-    measured = observations.field.outputs[output]
-    own = measured.condition == condition
-    z, versions = observations.errors[output].scale.inverse(measured.mean[own]), versions[..., measured.position[own]]
+def _best_turn(z: Array, versions: Array) -> str | None:
+    """`versions` (1 + turns, M, n) are the results at the measurements z: as they stand, and then after each turn."""
     versions = versions[:, np.isfinite(versions[0]).all(1)]
     usable = np.isfinite(versions).all((0, 1))
     z, versions = z[usable], versions[..., usable]
