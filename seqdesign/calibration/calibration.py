@@ -245,7 +245,8 @@ class Calibration(Summarised):
         table = estimate_rows(rows, best)
         if best is None:
             table += mode_rows(observations.parameters.names, self.posterior._draws, self._modes)
-        return summarise(self._opening(), table, self.warnings)
+        zoned = ["The field's times have a zone, so the simulator gets them in UTC."] * bool(self._interface.grid.zoned)
+        return summarise([*self._opening(), *zoned], table, self.warnings)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {', '.join(self._observations.parameters.names)}; see .summary()>"

@@ -19,6 +19,7 @@ from seqdesign.numerics.arrays import distinct_rows
 from seqdesign.problem.problem import Problem
 from seqdesign.tables import read_table
 from seqdesign.tables.added_columns import with_predictions
+from seqdesign.tables.images import is_image
 
 
 def figures(result: Result) -> dict[str, Any]:
@@ -35,13 +36,21 @@ def figures(result: Result) -> dict[str, Any]:
     return data | {"warnings": result.warnings}
 
 
+def _read(project: Project, source: Path, reading: dict[str, Any]) -> pd.DataFrame:
+    """A table of inputs under its own headers; or an image, with a row for each pixel."""
+    interface = project.problem._interface
+    if is_image(source):
+        return interface.table(source, "inputs", broadcast=True).frame
+    return read_table(source, **reading, text=interface.text_columns)
+
+
 def predict(path: Path, source: Path | None, reading: dict[str, Any], of: str, level: float, out: Path | None) -> Reply:
     if source is not None and is_campaign(source):
         path, source = source, None if is_campaign(path) else path
     project = Project(path)
     check_level(level)
     output.check_writable(out, source, *project.tables)
-    problem, given = project.problem, None if source is None else read_table(source, **reading)
+    problem, given = project.problem, None if source is None else _read(project, source, reading)
     interface, field = problem._interface, problem._observations.field
     if given is not None:
         x = interface.table(given, "inputs").frame
@@ -131,7 +140,7 @@ def suggest(
         path, source = source, path
     project = Project(path)
     output.check_writable(out, source, *project.tables)
-    candidates, result = read_table(source, **reading), project.campaign(keep=False).result()
+    candidates, result = _read(project, source, reading), project.campaign(keep=False).result()
     rows, found = result._suggested(
         candidates, n, name, about and [one.strip() for names in about for one in names.split(",")]
     )

@@ -18,6 +18,7 @@ from seqdesign.errors import InputError, listed
 from seqdesign.execution.command_line import split
 
 POSIX = os.name == "posix"
+_OF_CMD = {"call", "copy", "del", "erase", "move", "ren", "start", "xcopy"}
 _QUOTED = r""""[^"]*"|'[^']*'"""
 # A word, with its quotes; or what separates one command from the next.
 _TOKEN = re.compile(rf"(?P<word>(?:{_QUOTED}|\\ |[^\s<>|&;])+)|(?P<next>\|\|?|(?<![<>])&&?(?!>)|;)")
@@ -26,6 +27,7 @@ _TOKEN = re.compile(rf"(?P<word>(?:{_QUOTED}|\\ |[^\s<>|&;])+)|(?P<next>\|\|?|(?
 def read_command(control: Control, files: ModelFiles, notes: list[str]) -> list[str]:
     """The words to run in a run's folder. What is not carried over is added to `notes`."""
     lines = [_unwrapped(line, control) for line in _lines(control, notes)]
+    lines = [_for_sh(line, notes) for line in lines] if POSIX else lines
     if files.case != files.root:
         lines.insert(0, f"cd {_quoted(str(files.case.relative_to(files.root)))}")
     line = " && ".join(_translated(one, control, files, notes) for one in lines)
@@ -55,6 +57,22 @@ def _lines(control: Control, notes: list[str]) -> list[str]:
 def _unwrapped(line: str, control: Control) -> str:
     """Quotes may enclose the whole line, unless it is the name of one program."""
     return line[1:-1] if re.fullmatch(_QUOTED, line) and not os.path.isfile(control.file(line[1:-1])) else line
+
+
+def _for_sh(line: str, notes: list[str]) -> str:
+    """The line without the habits of Windows' shell that would mean something else to sh."""
+    line = re.sub(r"^cmd(?:\.exe)?\s+/c\s+(?:\"([^\"]*)\"$)?", lambda found: found[1] or "", line, flags=re.IGNORECASE)
+    line = re.sub(rf"({_QUOTED})|(?<=>)\s*nul\b(?!\S*[.\\/])", lambda found: found[1] or "/dev/null", line, flags=re.I)
+    tokens = list(_TOKEN.finditer(line))
+    programs = [token[0] for i, token in enumerate(tokens) if i == 0 or tokens[i - 1]["next"]]
+    if own := [name for name in programs if name.lower() in _OF_CMD]:
+        notes.append(f"The command has {listed(own)}, of Windows' shell. Change or remove that step.")
+    ampersands = [token for token in tokens[:-1] if token[0] == "&"]
+    if ampersands and "wait" not in programs:
+        notes.append("Commands that are joined by & are run in turn, as on Windows.")
+        for token in ampersands:
+            line = f"{line[: token.start()]};{line[token.end() :]}"
+    return line
 
 
 def _translated(line: str, control: Control, files: ModelFiles, notes: list[str]) -> str:

@@ -20,7 +20,7 @@ from seqdesign.errors import InputError, counted, listed
 from seqdesign.numerics.arrays import Array, Index
 from seqdesign.simulator.interface import Experiment
 from seqdesign.simulator.runs import on_grid
-from seqdesign.tables import read_table
+from seqdesign.tables.frame import TableFile
 from seqdesign.tables.table import Table
 
 # An argument may differ from what was asked by this share of its range, having been rounded in a spreadsheet.
@@ -36,7 +36,7 @@ def tell(path: Path, source: Path, reading: dict[str, Any], correct: bool) -> Re
     store = RunStore(project.problem._interface, project.directory, None)
     before = store.record
     try:
-        table = project.problem._interface.table(read_table(source, **reading), "results")
+        table = project.problem._interface.table(TableFile(source, reading), "results")
         ids, endings, blank = table.numbers("run_id"), list[Ending](), list[int]()
         for id in dict.fromkeys(ids.tolist()):
             rows = table.rows(ids == id)

@@ -21,7 +21,7 @@ from seqdesign.observation.field import Field
 from seqdesign.observation.model import ObservationModel
 from seqdesign.observation.noise.custom import noise_model
 from seqdesign.parameters.space import ParameterSpace, declared_names
-from seqdesign.problem import field_tables, images, ranges
+from seqdesign.problem import field_tables, images, ranges, suspects
 from seqdesign.problem.experiments import rows_given
 from seqdesign.simulator.design_space import DesignSpace
 from seqdesign.simulator.endings import after_end_of
@@ -129,8 +129,10 @@ class Problem:
         images.check_sizes(tables, self.curve)
         grids = curve if isinstance(curve, Mapping) else dict.fromkeys(self.curve)
         words, dated = ranges.kinds(tables, self.inputs, grids, categories, self.experiments)
+        unread = [x for x in self.curve if x in words and x not in categories]
         tables, own_grids = ([one.knowing(words, dated) for one in group] for group in (tables, own_grids))
         zoned, doubts = ranges.zones([one.table for one in (*tables, *own_grids)], dated)
+        doubts += [text for name in unread for text in suspects.unread_dates(name, words[name])]
         per_run = tuple(name for name in self.inputs if name not in self.curve)
         data = field_tables.read_field(tables, per_run, self.curve, models, doubts)
         limits.CONDITIONS.check(f"{given[0].title} has", len(data.conditions) * bool(measured))

@@ -45,6 +45,11 @@ class Wanted:
         """Whether each of its values has a name."""
         return [values.dtype.kind for values in self.axis.values()] == ["U"]
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the positions, as the simulator is given them."""
+        return self.image.shape if self.image else np.shape(next(iter(self.axis.values()), 0))
+
     def shaped(self, values: Any) -> Any:
         """Values (N,) in the shape in which the simulator is given them."""
         return values if self.image is None else self.image.shaped(values)
@@ -139,7 +144,8 @@ class Alignment:
             if beyond[lost[needed[lost]]].all():
                 raise EndedEarly(f"{table.title} ends at {table.place(chosen[-1])}, before {wanted.at(i)}. {REMEDY}")
             finer = " If its own grid is fine, give interpolate=True." * bool(self.remedies and between[i])
-            raise InputError(f"{table.title} has no row at {wanted.at(i)}.{finer}")
+            near = _nearest(table, wanted, positions, asked[i])
+            raise InputError(f"{table.title} has no row at {wanted.at(i)}.{near}{finer}")
         return found
 
     def check_unplaced(self, columns: Mapping[Any, Any], wanted: Wanted, known: Collection[str]) -> None:
@@ -185,6 +191,15 @@ def _coded(table: Table, name: str, asked: Any, dayfirst: bool | None) -> tuple[
     words, codes = np.unique(asked, return_inverse=True)
     found = find_labels(cells, words.tolist())
     return codes.astype(float), np.where(found < 0, np.nan, found)
+
+
+def _nearest(table: Table, wanted: Wanted, positions: Array, point: Array) -> str:
+    """A sentence on the row that is nearest to a point, if the positions are numbers. It may have lost digits."""
+    if any(values.dtype.kind in "UM" for values in wanted.axis.values()):
+        return ""
+    span = np.ptp(positions, axis=0)
+    row = int(np.abs((positions - point) / np.where(span > 0, span, 1)).sum(1).argmin())
+    return f" The nearest is at {point_text({name: table.numbers(name)[row] for name in wanted.axis})}."
 
 
 def _zone_doubt(table: Table, wanted: Wanted, name: str, asked: Array, positions: Array) -> str:

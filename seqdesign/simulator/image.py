@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from seqdesign.errors import InputError
 from seqdesign.numerics.arrays import Array, Index
 
 
@@ -51,3 +52,24 @@ class Image:
     def fits(self, shape: tuple[int, ...]) -> bool:
         """Whether an array has this image's shape, but for axes of length one."""
         return [n for n in shape if n != 1] == [n for n in self.shape if n != 1]
+
+
+def at_every_pixel(name: str, coordinates: Any, shape: tuple[int, ...], image: Image | None) -> Any:
+    """A result's coordinates as a flat array, with one for each pixel of a result of this shape.
+
+    They may be given for every pixel, or along one axis. If several axes have that length, the input runs along the
+    same one as in the `image` that the simulator was given.
+    """
+    values = np.asarray(coordinates)
+    if values.ndim == 1 and len(shape) > 1:
+        axes = [axis for axis, size in enumerate(shape) if size == len(values)]
+        if len(axes) > 1 and image is not None:
+            axes = [axis for axis in axes if image.dims[axis : axis + 1] == (name,)]
+        if len(axes) == 1:
+            values = values.reshape([-1 if axis == axes[0] else 1 for axis in range(len(shape))])
+    if values.ndim != len(shape) or any(own not in (1, size) for own, size in zip(values.shape, shape, strict=True)):
+        raise InputError(
+            f'The result has "{name}" of shape {np.shape(coordinates)} beside values of shape {shape}, so it does not '
+            "say where each value is. Give the coordinates of every pixel, as numpy.meshgrid makes them."
+        )
+    return np.broadcast_to(values, shape).ravel()

@@ -119,16 +119,20 @@ class Interface:
         ]
         return sparse.vstack(blocks, format="csr")[np.concatenate(rows).argsort()]
 
+    @property
+    def text_columns(self) -> list[str]:
+        """The headers of the curve's inputs that are words. A file's cells there are kept as they are written."""
+        return [self.headers[name] or name for name in self.grid.names if name in self.grid.words]
+
     def table(self, source: TableLike, argument: str, broadcast: bool = False) -> Table:
         """A user's table, with its headers, categories and dates read as this problem's.
 
         With `broadcast` it holds only inputs. A single value then holds for every row, and an image is a row a pixel.
         """
-        text = [self.headers[name] or name for name in self.grid.names if name in self.grid.words]
         if broadcast and is_image(source):
             table = Table.of_image(source, argument, [header or name for name, header in self.headers.items()])[0]
         else:
-            table = Table.of(source, argument, broadcast, text).with_index()
+            table = Table.of(source, argument, broadcast, self.text_columns).with_index()
         table = table.matching([*self.headers, *self.returned], self.headers)
         return replace(table, categories=self.space.categories, dated=self.grid.dated)
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from seqdesign.errors import InputError, listed
 from seqdesign.simulator.alignment import Alignment, Wanted
+from seqdesign.simulator.image import at_every_pixel
 from seqdesign.tables.images import coordinates, is_xarray
 from seqdesign.tables.labels import header_key
 from seqdesign.tables.table import Table
@@ -31,9 +32,12 @@ def placed(value: Any, wanted: Wanted, headers: Mapping[str, str | None], doubts
         cells = cells.to_numpy()
     else:
         labels = _of_index(cells.index, wanted) if isinstance(cells, pd.Series) else {}
-    if not is_xarray(value) and _has_shape(cells):
-        beside = {name: one for name, one in value.items() if _has_shape(one) and np.shape(one) == np.shape(cells)}
-        labels = {name: _flat(one) for name, one in beside.items()} | {x: labels[x] for x in labels if x not in beside}
+    if not is_xarray(value) and (shape := _shape(cells)):
+        beside = {name: _flat(one) for name, one in value.items() if _shape(one) == shape}
+        for name in (name for name in wanted.axis if name in value and name not in beside):
+            if sum(size > 1 for size in shape) > 1:
+                beside[name] = at_every_pixel(name, value[name], shape, wanted.image)
+        labels = beside | {name: one for name, one in labels.items() if name not in beside}
     if not all(name in labels for name in wanted.axis):
         if not (isinstance(cells, pd.Series) and wanted.is_by_words and not _is_numbered(cells.index)):
             how.check_unplaced(labels, wanted, headers)
@@ -41,7 +45,7 @@ def placed(value: Any, wanted: Wanted, headers: Mapping[str, str | None], doubts
     columns = {name: labels[name] for name in wanted.axis}
     as_asked = all(np.array_equal(columns[x], wanted.shaped(asked).ravel()) for x, asked in wanted.axis.items())
     if as_asked:
-        return cells if wanted.image is None else np.reshape(np.asanyarray(cells), wanted.image.shape)
+        return cells if wanted.image is None and np.ndim(cells) == 1 else _flat(cells).reshape(wanted.shape)
     frame = pd.DataFrame({name: np.asarray(column) for name, column in columns.items()} | {wanted.name: _flat(cells)})
     table = Table(frame.replace([np.inf, -np.inf], np.nan), "What the simulator returned")
     return wanted.shaped(how.of(table, wanted))
@@ -91,11 +95,12 @@ def _is_numbered(index: pd.Index) -> bool:
     return index.name is None and index.dtype.kind in "iu"
 
 
-def _has_shape(value: Any) -> bool:
-    """Whether it is an array, or a list of single values."""
-    if isinstance(value, list | tuple):
-        return not any(isinstance(one, list | tuple | np.ndarray) for one in value)
-    return bool(getattr(value, "ndim", 0))
+def _shape(value: Any) -> tuple[int, ...]:
+    """It is empty for anything but an array, or lists that make one."""
+    try:
+        return tuple(np.shape(value)) if isinstance(value, list | tuple) or hasattr(value, "ndim") else ()
+    except (ValueError, RuntimeError):  # a ragged list, or a list of tensors
+        return ()
 
 
 def _flat(values: Any) -> Any:

@@ -36,7 +36,14 @@ def read_value(experiment: Experiment, value: Any, derivatives: bool = True, dou
         value = value._asdict()
     labelled = isinstance(value, pd.Series) and (len(asked) > 1 or asked[0] in value.index)
     by_words = len(asked) == 1 and _words(interface, asked[0]) and isinstance(value, Mapping) and asked[0] not in value
-    if by_words or not (labelled or isinstance(value, Mapping | pd.DataFrame)):
+    is_matrix = isinstance(value, pd.DataFrame) and any(
+        one.fits(value.shape) or one.fits(value.shape[::-1]) for one in experiment.images.values()
+    )
+    if (
+        by_words
+        or (is_matrix and not set(asked) & set(value.columns))
+        or not (labelled or isinstance(value, Mapping | pd.DataFrame))
+    ):
         if len(asked) > 1:
             raise InputError(
                 f"The simulator returned {_described(value)}, but the problem asks for {listed(asked)}; "

@@ -74,7 +74,8 @@ def read_dates(
     for row in (row for row, (a, b) in numbered.items() if dayfirst is None and a != b):
         raise InputError(
             f"{place(row)}, has {cells[row]!r}, and nothing in the column says whether the day or the month comes "
-            "first. Write the dates like 2024-03-31, or set dayfirst to true or false in reading the file."
+            "first. Write the dates like 2024-03-31, or set dayfirst to true or false: for a table where it is read, "
+            "and for a program in its Command or [simulator]."
         )
     short = {row: int(found["y"]) for row, found in known.items() if len(found.get("y", "")) == 2}
     if (years := _full_years(set(short.values()), near)) is None:

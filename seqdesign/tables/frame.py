@@ -21,6 +21,7 @@ from seqdesign.tables.bulk import HEAD, take_plain_rows
 from seqdesign.tables.columns import Column, convert
 from seqdesign.tables.dates import as_dates, as_days, has_zone, is_date, read_dates
 from seqdesign.tables.header import split_header
+from seqdesign.tables.images import is_image
 from seqdesign.tables.labels import header_key
 from seqdesign.tables.rows import Row, split_rows
 from seqdesign.tables.separator import take_separator
@@ -68,6 +69,8 @@ def read_table(
         raise InputError(f'{path}: decimal must be "." or ",", not {decimal!r}.')
     if not (dayfirst is None or isinstance(dayfirst, bool)):
         raise InputError(f"{path}: dayfirst must be true or false, not {dayfirst!r}.")
+    if is_image(path):
+        raise InputError(f"{path} holds an image, and here a table is needed. Save a row for each pixel, as CSV.")
     data, doubts = read_bytes(path), list[str]()
     verbatim = {header_key(name) for name in ([text] if isinstance(text, str) else text)}
     if data.startswith(SIGNATURES):

@@ -150,7 +150,8 @@ def _of_arrays(arrays: Mapping[str, Any], argument: str) -> Pixels:
 
 def _common_shape(shapes: Mapping[str, tuple[int, ...]], argument: str) -> tuple[int, ...]:
     """An axis by itself is not broadcast, since it could be either axis of a square image."""
-    if len(dimensions := set(map(len, shapes.values()))) <= 1:
+    dimensions = set(map(len, shapes.values()))
+    if len(dimensions) <= 1 or 1 not in dimensions:
         with contextlib.suppress(ValueError):
             return np.broadcast_shapes((1,), *shapes.values())
     stated, remedy = ", ".join(f'"{name}" has {shape}' for name, shape in shapes.items()), ""

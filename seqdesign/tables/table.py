@@ -181,6 +181,8 @@ class Table:
         """The place of each cell among the column's categories, with NaN for an empty cell."""
         cells, categories = self.cells(name), self.categories[name]
         codes = find_labels(cells, categories)
+        # A spreadsheet saves the name 007 as 7.
+        codes[codes < 0] = find_labels(map(as_number, cells[codes < 0]), categories)
         for row in np.flatnonzero((codes < 0) & cells.notna().to_numpy())[:1]:
             cell = cells.tolist()[row]
             raise InputError(

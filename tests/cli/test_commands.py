@@ -259,3 +259,4 @@ def test_a_finite_element_model_is_calibrated_to_a_masked_image(cli):
     for name, truth in plate.TRUTH.items():
         assert abs(found["estimates"][name]["estimate"] - truth) < 3.5 * found["estimates"][name]["sd"] < 0.05 * truth
     assert "The model fits" in cli("report", "plate", "-o", "report.html").out
+    assert len(cli("predict", "plate/displacements.nc", "plate").out.splitlines()) == 1 + 36 * 80

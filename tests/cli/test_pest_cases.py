@@ -238,6 +238,10 @@ def test_the_model_may_be_beside_the_cases_folder(convert, monkeypatch, folder):
         r"cd tools && cp ..\model.in ../model.out",
         "grep -q ptf model.tpl && cp model.in model.out",
         "cp model.in half-way\ncp half-way model.out",
+        "sleep 0.2 && cp model.in half-way & cp half-way model.out",
+        'cmd /c "cp model.in model.out > NUL 2>nul" ',
+        "cp model.in model.out >NUL && test ! -e NUL",
+        "cp model.in half-way & wait; cp half-way model.out",
     ],
 )
 def test_the_command_runs_as_it_would_under_pest(convert, line):

@@ -234,6 +234,16 @@ def test_names_that_look_like_numbers_are_read_as_they_are_written(tmp_path):
     assert read(tmp_path, "t,y\nna,3\n7,2\n007,1\n", problem).tolist() == [[1, 2, 3]]
 
 
+@pytest.mark.parametrize("footer", ["Total,11", "Run ended 03/01/2024, 12"])
+def test_a_table_of_dates_may_have_a_footer(tmp_path, footer):
+    problem = posed(["2024-01-01", "2024-01-02"])
+    assert read(tmp_path, f"t,y\n2024-01-01,5\n2024-01-02,6\n{footer}\n", problem).tolist() == [[5, 6]]
+
+
+def test_a_result_in_another_order_is_aligned_only_once(tmp_path):
+    assert read(tmp_path, '{"t": [4, 1, 2], "y": [7, 5, 6]}', posed([1, 2, 4])).tolist() == [[5, 6, 7]]
+
+
 def test_a_footer_that_begins_like_a_row_is_named_with_a_remedy(tmp_path):
     with pytest.raises(RunFailed, match=r"line 4, .*If that line is only a remark"):
         read(tmp_path, "t y\n1 5\n2 6\n12 steps were taken\n", posed([1, 2]))

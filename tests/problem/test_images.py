@@ -59,6 +59,7 @@ FORMS = {
     "other case": lambda: ARRAY.rename("U").rename(x="X"),
     "one frame": lambda: ARRAY.expand_dims(time=[4.0]),
     "replicates": lambda: xr.concat([ARRAY + 0.1, ARRAY - 0.1], "frame"),
+    "stack": lambda: {"x": X, "y": Y, "u": np.array([U + 0.1, U - 0.1])},
     "dataset": lambda: xr.Dataset({"u": ARRAY, "other": ("z", [1, 2])}),
     "dict of data arrays": lambda: {"u": ARRAY, "x": ARRAY.x, "y": ARRAY.y},
     "curvilinear": lambda: xr.DataArray(U, {"x": (("j", "i"), X), "y": (("i", "j"), Y.T)}, ("j", "i")),
@@ -121,6 +122,11 @@ FINER = xr.DataArray(np.zeros((9, 3)), {"x": np.linspace(0, 2, 9), "y": YS[::-1]
         xr.DataArray(U.T, dims=("x", "y")),
         xr.DataArray(U),
         {"x": X.T, "y": Y.T, "u": U.T},
+        {"x": XS, "y": YS[::-1], "u": U[::-1]},
+        {"x": XS, "y": YS, "u": U.T},
+        {"x": X.tolist(), "y": YS[::-1, None], "u": U[::-1].tolist()},
+        ARRAY.T[:, ::-1].to_pandas(),
+        pd.DataFrame(U),
         {"u": ARRAY.T.to_pandas()},
         ARRAY.T.to_series(),
         ARRAY.T.to_dataframe(),
@@ -138,7 +144,8 @@ def test_a_result_goes_by_its_labels(value):
         (U.T, r"shape \(5, 3\).*should return an array of shape \(3, 5\).*transposed result would fit"),
         (U.ravel(), r"reshape\(x.shape\)"),
         (U[:2], r"shape \(2, 5\)"),
-        (ARRAY[:, 1:], "no row at x = 0"),
+        (ARRAY[:, 1:], "no row at x = 0, y = 0.5. The nearest is at x = 0.5, y = 0.5"),
+        ({"x": XS[:4], "y": YS, "u": U}, "does not say where each value is"),
         (ARRAY.rename(x="east"), 'coordinates "y" and "east". It needs "x" and "y"'),
         (xr.concat([ARRAY, ARRAY + 1], "time"), "two values"),
     ],
@@ -291,6 +298,9 @@ def test_a_named_index_counts_as_columns():
         ("out.csv", lambda path: ARRAY.to_dataframe().to_csv(path, index=False)),
         ("out.npy", lambda path: np.save(path, U)),
         ("out.npz", lambda path: np.savez(path, x=X.T, y=Y.T, u=U.T)),
+        ("out.npz", lambda path: np.savez(path, x=X, y=Y[::-1], u=U[::-1])),
+        ("out.npz", lambda path: np.savez(path, x=XS, y=YS[::-1], u=U[::-1])),
+        ("out.txt", lambda path: np.savetxt(path, ARRAY.T.to_dataframe().reset_index(), header="x y u")),
         ("out.nc", lambda path: ARRAY.T.to_netcdf(path)),
     ],
 )
@@ -327,6 +337,14 @@ def test_a_result_that_would_fit_if_it_were_turned_is_said_to(turn, said, one_ke
     u = hill(*SQUARE, 1.2) + 0.01 * np.random.default_rng(0).normal(size=(9, 9))
     found = warnings_of({"x": SQUARE[0], "y": SQUARE[1], "u": u}, lambda **given: turn(hill(**given)), noise=None)
     assert said in found if said else "far better" not in found
+
+
+def test_so_is_one_that_only_values_beyond_the_prior_would_turn_back(one_kernel):
+    def moving(x, y, a):
+        return np.exp(-2 * (x - 0.3) ** 2 - 2 * (y - 0.5 - a / 10) ** 2)
+
+    field = {"x": SQUARE[0], "y": SQUARE[1], "u": moving(*SQUARE, 1.5)}
+    assert "flipped along its first" in warnings_of(field, lambda **given: moving(**given)[::-1])
 
 
 def test_a_biased_model_is_not_said_to_be_turned(one_kernel):

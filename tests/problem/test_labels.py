@@ -103,6 +103,13 @@ def test_a_result_may_give_such_names_as_numbers(value):
     assert read_value(problem._interface.all_experiments, value).tolist() == [[2, 1]]
 
 
+def test_a_name_that_a_spreadsheet_has_shortened_is_found_if_it_is_the_only_such_number():
+    interface = posed({"t": ["101", "007", "1.1", "1.10"], "y": [1, 2, 3, 4]}, categories="t")._interface
+    assert interface.table({"t": ["7", "1.10"]}, "x").numbers("t").tolist() == [0, 2]
+    with pytest.raises(sd.InputError, match="the measured categories are"):
+        interface.table({"t": ["1.100"]}, "x").numbers("t")
+
+
 def test_a_von_mises_prior_is_one_period_about_its_centre():
     prior = ParameterSpace({"phase": stats.vonmises(2.0, loc=3.0)})
     assert (prior.low[0], prior.high[0]) == pytest.approx((3 - np.pi, 3 + np.pi))

@@ -73,6 +73,7 @@ def test_a_prediction_at_times_with_no_zone_is_warned_of():
     with pytest.warns(sd.InputWarning, match="those of the x table have none"):
         result.predict({"t": [HOURS[20]]})
     result.predict({"t": [LOCAL[1]]})
+    assert "the simulator gets them in UTC" in result.summary()
 
 
 def test_a_zone_outlasts_dayfirst(tmp_path):
@@ -97,6 +98,19 @@ def test_years_of_two_digits_that_cannot_be_placed_are_refused_or_warned_of():
         posed([f"06/15/{year % 100:02}" for year in range(1900, 2010)])
     with pytest.warns(sd.InputWarning, match="taken for 2068-06-15, which is in the future"):
         posed(["06/15/67", "06/15/68"])
+
+
+def test_dates_that_may_have_the_year_first_are_warned_of():
+    with pytest.warns(sd.InputWarning, match=r"taken for 2015-01-24.*if the year came first"):
+        posed(["24/01/15", "24/01/16", "24/01/17"])
+    posed(["15/01/24", "16/01/24", "17/01/24"])
+
+
+@pytest.mark.parametrize("cell", ["2024-07-01 10:00 CEST", "24-07-01 10:00", "00:30.5"])
+def test_times_that_are_taken_as_words_are_warned_of(cell):
+    with pytest.warns(sd.InputWarning, match="taken as words"):
+        posed([cell])
+    posed([cell], categories="t")
 
 
 def test_a_results_years_of_two_digits_go_by_those_that_were_asked_for():

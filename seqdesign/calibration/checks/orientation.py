@@ -1,7 +1,8 @@
 """Signs that the simulator returns an image transposed or flipped.
 
-The measurements are fitted by least squares to the principal components of the simulator's results: once as those
-stand, and once for each way of turning them. That takes no search over the parameters.
+The measurements are fitted by a weighted average of the simulator's results: once as those stand, and once for each
+way of turning them. That takes no search over the parameters. An average cannot reach beyond the prior, where a
+parameter might undo the turn.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 
 from seqdesign.errors import listed
 from seqdesign.numerics.arrays import Array
@@ -26,7 +27,7 @@ TURNS: dict[str, Callable[[Array], Array]] = {
 }
 RESULTS = 60  # the most that are looked at
 PIXELS = 2000  # likewise
-COMPONENTS = 20
+FEWEST_PIXELS = 8
 IMPROVEMENT = 2.0  # the least factor by which a turn must reduce the sum of squares
 SIGNIFICANCE = 1e-4
 
@@ -87,18 +88,19 @@ def _best_turn(z: Array, versions: Array) -> str | None:
     versions = versions[:, np.isfinite(versions[0]).all(1)]
     usable = np.isfinite(versions).all((0, 1))
     z, versions = z[usable], versions[..., usable]
-    rank = min(COMPONENTS, len(z) // 4, versions.shape[1] - 1)
-    if rank < 1:
+    if len(z) < FEWEST_PIXELS or versions.shape[1] < 2:
         return None
-    as_it_stands, *turned = (_least_squares(curves, z, rank) for curves in versions)
-    least_ratio = max(IMPROVEMENT, stats.f.isf(SIGNIFICANCE, len(z) - rank, len(z) - rank))
+    as_it_stands, *turned = (_distance_to_hull(curves, z) for curves in versions)
+    dof = len(z) // 2  # the weights take up some of the rest
+    least_ratio = max(IMPROVEMENT, stats.f.isf(SIGNIFICANCE, dof, dof))
     rounding = 1e-12 * np.square(z).sum()
     return list(TURNS)[int(np.argmin(turned))] if as_it_stands > least_ratio * (min(turned) + rounding) else None
 
 
-def _least_squares(curves: Array, z: Array, rank: int) -> float:
-    """The sum of squares that is left of z (n,) by the nearest of the curves (M, n) and their principal components."""
-    nearest = curves[np.square(curves - z).sum(1).argmin()]
-    _, sizes, components = np.linalg.svd(curves - nearest, full_matrices=False)
-    components = components[:rank][sizes[:rank] > 1e-10 * sizes[0]]
-    return float(np.square(z - nearest - components.T @ (components @ (z - nearest))).sum())
+def _distance_to_hull(curves: Array, z: Array) -> float:
+    """The least sum of squares between z (n,) and a weighted average of the curves (M, n)."""
+    residuals = (curves - z).T
+    # With a row that asks the weights to add up to one, non-negative least squares gives them but for their scale.
+    system = np.vstack([residuals / (np.abs(residuals).max() or 1.0), np.ones(len(curves))])
+    weights = optimize.nnls(system, np.append(np.zeros(len(z)), 1.0), maxiter=100 * len(curves))[0]
+    return float(np.square(residuals @ weights / weights.sum()).sum())

@@ -27,7 +27,7 @@ def without_footer(lines: list[str], outputs: Sequence[str]) -> list[str]:
     first = next((row for row in rows[start:] if row.numbers), None)
     if first is None or first.width > rows[start].width:
         return lines
-    intact = max(i for i, row in enumerate(rows) if (len(row.cells), row.numbers) == (len(first.cells), first.numbers))
+    intact = next(i for i in reversed(range(len(rows))) if _form(rows[i]) == _form(first))
     output_leads = header_key(rows[start].cells[0]) in wanted
     footer = list(itertools.dropwhile(lambda row: _may_be_a_row(row, first, output_leads), rows[intact + 1 :]))
     if not footer or any(len(row.numbers) == row.width for row in footer):  # those would be another table's
@@ -38,13 +38,18 @@ def without_footer(lines: list[str], outputs: Sequence[str]) -> list[str]:
     return lines[: footer[0].line] + [""] * (len(lines) - footer[0].line)
 
 
+def _form(row: Row) -> list[bool]:
+    """Which of its cells are numbers or dates."""
+    return [i in row.numbers or is_date(cell) for i, cell in enumerate(row.cells)]
+
+
 def _may_be_a_row(row: Row, first: Row, output_leads: bool) -> bool:
     """Whether a line could be a damaged row of the table whose `first` row this is."""
     if _is_value(row.cells[0]):
         return True
     if len(row.cells) != len(first.cells):
         return False
-    leading = row.cells[first.numbers[0]]
+    leading = row.cells[_form(first).index(True)]
     # In an output's column a single word is a damaged value. In any other it is a label, such as "Total".
     return _is_value(leading) or is_missing(leading) or (output_leads and " " not in leading)
 

@@ -18,6 +18,7 @@ from seqdesign.execution.reading import lines
 from seqdesign.execution.reading.footer import without_footer
 from seqdesign.execution.reading.numbers import BARE_EXPONENT, check_whole, number, was_a_number
 from seqdesign.simulator.alignment import Aligned, Alignment, Damaged, Wanted
+from seqdesign.simulator.image import at_every_pixel
 from seqdesign.tables import read_table
 from seqdesign.tables.frame import table_of_lines
 from seqdesign.tables.images import WITH_AXES, is_image, is_xarray, read_arrays
@@ -70,8 +71,13 @@ def parsed(path: Path, wanted: Sequence[Wanted], columns: Sequence[str] | None) 
     if columns and any(numeric):
         frame, damaged = lines.headless(text, rows, columns)
         return Parsed(frame, path.name, damaged)
+    # numpy.savetxt writes a table's header as a comment.
+    comments = (lines.words(line.strip().lstrip("#")) for line in every if line.lstrip().startswith("#"))
+    width = len(rows[min(rows)])
+    is_headed = width > 1 and any(len(row) == width and set(names) & set(row) for row in comments)
     if (
-        all(was_a_number(cell) or number(cell) is not None for row in rows.values() for cell in row)
+        not is_headed
+        and all(was_a_number(cell) or number(cell) is not None for row in rows.values() for cell in row)
         and (any(numeric) or len(rows) == 1)
         and rows[min(rows)][0].strip("*")
     ):
@@ -138,13 +144,12 @@ def _on_grid(found: Parsed, wanted: Sequence[Wanted], how: Alignment, where: Map
     if is_xarray(value):
         return value
     if isinstance(value, Mapping) and (where or any(np.ndim(value.get(x, 0)) for x in inputs)):
-        return dict(value) | {
-            one.name: _on_grid(replace(found, value=_frame(value, [*one.axis, one.name, *where])), [one], how, where)[
-                one.name
-            ]
-            for one in wanted
-            if one.name in value and (where or one.axis) and all(x in value for x in one.axis)
-        }
+        placed = [one for one in wanted if {one.name, *one.axis} <= value.keys() and (where or one.axis)]
+        tables = {one.name: replace(found, value=_frame(value, one, where)) for one in placed}
+        aligned = {one.name: _on_grid(tables[one.name], [one], how, where)[one.name] for one in placed}
+        # The result's own positions no longer describe the values that have been aligned.
+        used = {x for one in placed for x in one.axis}
+        return {name: one for name, one in value.items() if name not in used} | aligned
     if not isinstance(value, pd.DataFrame):
         if where or how.rows:
             raise InputError("rows picks from a table, and the result is not one.")
@@ -212,11 +217,16 @@ def _key(cell: Any) -> Any:
     return label_key(text) if (value := number(text)) is None else value
 
 
-def _frame(value: Mapping[str, Any], names: Sequence[str]) -> pd.DataFrame:
-    columns = {name: value[name] for name in names if name in value}
-    return (
-        Table.of_image(columns, "program's", names)[0] if is_image(columns) else Table.of(columns, "program's")
-    ).frame
+def _frame(value: Mapping[str, Any], wanted: Wanted, where: Mapping[str, Any]) -> pd.DataFrame:
+    """One output of a mapping as a table, with its positions and the columns that pick its rows."""
+    columns = {name: value[name] for name in (*wanted.axis, wanted.name, *where) if name in value}
+    if is_image({wanted.name: columns[wanted.name]}):
+        shape = Table.of_image({wanted.name: columns[wanted.name]}, "result", ())[0].shape
+        columns = {
+            name: at_every_pixel(name, one, shape, wanted.image) if name != wanted.name else np.ravel(one)
+            for name, one in columns.items()
+        }
+    return Table.of(columns, "program's").frame
 
 
 def _table(
