@@ -18,6 +18,7 @@ from seqdesign.execution.filling import Template
 from seqdesign.execution.folders import STDERR, STDOUT, Finished, last_words
 from seqdesign.execution.reading import results
 from seqdesign.execution.reading.instructions import Instructions, check_once
+from seqdesign.execution.reading.placing import on_grid
 from seqdesign.simulator.alignment import Aligned, Alignment, Wanted
 
 
@@ -91,7 +92,7 @@ class Reader:
                 if isinstance(found.value, pd.Series) and len(wanted) == 1
                 else found.value.reset_index()
             )
-        return results.on_grid(found, wanted, how, where) if wanted else found.value
+        return on_grid(found, wanted, how, where) if wanted else found.value
 
     def _by_instructions(self, folder: Path, wanted: Sequence[Wanted]) -> dict[str, Any]:
         seen, doubts = dict[str, float](), list[str]()
