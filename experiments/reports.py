@@ -138,6 +138,18 @@ def many_outputs() -> sd.Calibration:
     return from_runs(problem, outputs, 120)
 
 
+def many_images() -> sd.Calibration:
+    """Twelve outputs, each of 50,000 pixels."""
+    names, (x, y) = [f"z{i}" for i in range(12)], np.meshgrid(np.linspace(0, 1, 250), np.linspace(0, 1, 200))
+
+    def outputs(x: Array, y: Array, **theta: float) -> dict[str, Array]:
+        return {name: hill(x, y + i / 50, **theta) for i, name in enumerate(names)}
+
+    field = {"x": x, "y": y} | {name: noisy(z) for name, z in outputs(x, y, **TRUTH).items()}
+    problem = sd.Problem(PRIORS, field=field, inputs=["x", "y"], outputs=names, noise=NOISE, curve=["x", "y"])
+    return from_runs(problem, outputs, 30)
+
+
 def discrepancy() -> sd.Calibration:
     at = pixels(50, 40)
     problem = image_problem(at, ["x", "y"], discrepancy=sd.Discrepancy(0.05, 0.3))
@@ -153,6 +165,7 @@ CASES: dict[str, Callable[[], sd.Calibration]] = {
     "conditions": many_conditions,
     "runs": many_runs,
     "outputs": many_outputs,
+    "images": many_images,
     "discrepancy": discrepancy,
 }
 
