@@ -234,7 +234,7 @@ def test_names_that_look_like_numbers_are_read_as_they_are_written(tmp_path):
     assert read(tmp_path, "t,y\nna,3\n7,2\n007,1\n", problem).tolist() == [[1, 2, 3]]
 
 
-@pytest.mark.parametrize("footer", ["Total,11", "Run ended 03/01/2024, 12"])
+@pytest.mark.parametrize("footer", ["Total,11", ",Took 3 s", "Run ended 03/01/2024, 12"])
 def test_a_table_of_dates_may_have_a_footer(tmp_path, footer):
     problem = posed(["2024-01-01", "2024-01-02"])
     assert read(tmp_path, f"t,y\n2024-01-01,5\n2024-01-02,6\n{footer}\n", problem).tolist() == [[5, 6]]

@@ -50,8 +50,10 @@ def _may_be_a_row(row: Row, first: Row, output_leads: bool) -> bool:
     if len(row.cells) != len(first.cells):
         return False
     leading = row.cells[_form(first).index(True)]
+    if is_missing(leading):
+        return not any(" " in cell for cell in row.cells)
     # In an output's column a single word is a damaged value. In any other it is a label, such as "Total".
-    return _is_value(leading) or is_missing(leading) or (output_leads and " " not in leading)
+    return _is_value(leading) or (output_leads and " " not in leading)
 
 
 def _is_value(cell: str) -> bool:
