@@ -107,24 +107,25 @@ class Calibration(Summarised):
         `of` is ``"reality"``, a new ``"measurement"`` of it, the ``"model"`` alone, or the ``"discrepancy"``.
         """
         check_level(level)
-        question, index = questions.question(self._target, x, of, output)
+        question, index = self._question(x, of, output)
         found = self._predictive(question)
         questions.warn_if_coarse(self._target, question, self._central, found.sd)
         lower, upper = found.quantile((1 - level) / 2), found.quantile((1 + level) / 2)
-        return pd.DataFrame({"mean": found.mean, "sd": found.sd, "lower": lower, "upper": upper}, index=index)
+        return questions.answer(question, {"mean": found.mean, "sd": found.sd, "lower": lower, "upper": upper}, index)
 
     def predict_draws(
         self, x: Any = None, n: int = 1000, *, of: str = "reality", output: str | None = None, seed: int | None = None
     ) -> pd.DataFrame:
         """`n` joint draws, with a column for each row of `x`: from these, any function of a prediction follows."""
-        question, index = questions.question(self._target, x, of, output)
+        question, index = self._question(x, of, output)
         rng, particles = stream(settle_seed(seed), "predict"), self.posterior._particles
         particles = particles[np.resize(rng.permutation(len(particles)), count("n", n))]
         with one_thread(), working("predicting", self._silent):
             draws = joint_draws(self._target, particles, question, rng)
         if len(draws) > 10:
             questions.warn_if_coarse(self._target, question, self._central, draws.std(0))
-        return pd.DataFrame(draws, columns=index)
+        frame = pd.DataFrame(draws, columns=index)
+        return frame.reindex(columns=range(question.pixels)) if question.pixels else frame
 
     def tolerance(
         self, x: Any = None, *, around: str = "corrected", level: float = 0.9, output: str | None = None
@@ -135,11 +136,11 @@ class Calibration(Summarised):
         """
         check_level(level)
         check_choice("around", around, ("corrected", "model"))
-        question, index = questions.question(self._target, x, "reality", output)
+        question, index = self._question(x, "reality", output)
         reality = self._predictive(question)
         questions.warn_if_coarse(self._target, question, self._central, reality.sd)
         centre = (reality if around == "corrected" else self._predictive(replace(question, of="model"))).mean
-        return pd.DataFrame({"prediction": centre, "tolerance": reality.tolerance(centre, level)}, index=index)
+        return questions.answer(question, {"prediction": centre, "tolerance": reality.tolerance(centre, level)}, index)
 
     def next_measurements(
         self, candidates: Any, n: int = 1, *, output: str | None = None, about: Iterable[str] | None = None
@@ -156,8 +157,10 @@ class Calibration(Summarised):
         names = observations.parameters.names if about is None else [about] if isinstance(about, str) else list(about)
         for name in names or [None]:
             check_choice("about", name, observations.parameters.names)
-        question, index = questions.question(self._target, candidates, "measurement", output, planned=True)
-        if isinstance(candidates, pd.DataFrame | str | os.PathLike):  # under the user's own headers
+        question, index = self._question(candidates, "measurement", output, planned=True)
+        if question.pixels:
+            frame = questions.table_of(self._target, question.output, candidates).frame.loc[index]
+        elif isinstance(candidates, pd.DataFrame | str | os.PathLike):  # under the user's own headers
             frame = Table.of(candidates, "candidates").frame
         else:
             frame = questions.table_of(self._target, question.output, candidates).frame
@@ -328,6 +331,9 @@ class Calibration(Summarised):
     def _pinned(self) -> LogPosterior[Any]:
         """The modular target, with the nuisance parameters fixed at their estimates."""
         return self._solution.modular.with_observations(self._observations.pinned(self._typical))
+
+    def _question(self, x: Any, of: str, output: str | None, planned: bool = False) -> tuple[Question, pd.Index]:
+        return questions.question(self._target, x, of, output, self._observations.theta(self._central), planned)
 
     def _predictive(self, question: Question) -> Predictive | Drawn:
         with one_thread(), working("predicting", self._silent):

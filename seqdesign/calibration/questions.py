@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import Any
 
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from seqdesign.calibration.likelihood import LogPosterior
 from seqdesign.errors import ExtrapolationWarning, InputError, check_choice, listed
-from seqdesign.numerics.arrays import Array, Index
+from seqdesign.numerics.arrays import Array, Index, Mask, distinct_rows
 from seqdesign.observation.model import ObservationModel
 from seqdesign.observation.noise.model import setting_column
 from seqdesign.simulator.grid import ADD_A_ROW
@@ -39,6 +39,7 @@ class Question:
     x: Array  # (N, conditions + curve)
     noise: Array  # (N,): the sd of a new measurement, at the level that the field's were merged at
     given: Mapping[str, Array] = field(default_factory=dict)  # its errors' settings that differ by row
+    pixels: int = 0  # if it was asked with an image: how many pixels that has, with those that were left out
 
     @classmethod
     def at(cls, observations: ObservationModel, output: str, of: str, x: Array, table: Table | None = None) -> Question:
@@ -66,9 +67,12 @@ class Question:
 
 
 def question(
-    target: LogPosterior[Any], x: Any, of: str, output: str | None, planned: bool = False
+    target: LogPosterior[Any], x: Any, of: str, output: str | None, theta: Array, planned: bool = False
 ) -> tuple[Question, pd.Index]:
-    """The question, and the index that its answer should have. Measurements that are `planned` may lie anywhere."""
+    """The question, and the index that its answer should have. Measurements that are `planned` may lie anywhere.
+
+    An image's holes are left out: the pixels that have no coordinates, or no value in a run near the typical `theta`.
+    """
     interface, observations = target.surrogate.interface, target.observations
     check_choice("of", of, KINDS)
     if output is None and len(interface.outputs) > 1:
@@ -77,13 +81,35 @@ def question(
     check_choice("output", output, interface.outputs)
     inputs = observations.inputs_of(output)
     table = table_of(target, output, x)
+    pixels = len(table.frame) if len(table.shape) > 1 else 0
+    if pixels:
+        table = table.rows(np.isfinite(table.matrix(inputs, gaps=True)).all(1))
     # An input that the output does not depend on keeps its value in the first measurement.
     points = observations.field.locations(output)[:1].repeat(len(table.frame), 0)
     points[:, [one.column for one in observations.errors[output].inputs]] = table.matrix(inputs)
     interface.check_locations(output, points, table)
+    if pixels and (solid := _has_values(target, output, points, theta)).any():
+        table, points = table.rows(solid), points[solid]
     if not planned:
         _warn_if_far(interface, observations.field.locations(output), points)
-    return Question.at(observations, output, of, points, table), table.frame.index
+    return replace(Question.at(observations, output, of, points, table), pixels=pixels), table.frame.index
+
+
+def answer(asked: Question, columns: Mapping[str, Array], index: pd.Index) -> pd.DataFrame:
+    """The answer as a table. For an image it has a row for every pixel, with NaN in the holes."""
+    frame = pd.DataFrame(dict(columns), index=index)
+    return frame.reindex(range(asked.pixels)) if asked.pixels else frame
+
+
+def _has_values(target: LogPosterior[Any], output: str, points: Array, theta: Array) -> Mask:
+    """Whether a run near θ has a value of the output at each of the points (N, conditions + curve)."""
+    interface = target.surrogate.interface
+    conditions, which = distinct_rows(points[:, : len(interface.space.inputs)])
+    weights, found = interface.weights_to(points), np.empty(len(points), bool)
+    for i, condition in enumerate(conditions):
+        curve = target.surrogate.run_near(np.append(condition, theta))[interface.outputs.index(output)]
+        found[which == i] = np.isfinite(weights[np.flatnonzero(which == i)] @ curve)
+    return found
 
 
 def check_finite(values: Tensor) -> None:

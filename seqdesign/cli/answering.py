@@ -66,8 +66,9 @@ def predict(path: Path, source: Path | None, reading: dict[str, Any], of: str, l
         )
     result = project.campaign(keep=False).result()
     if problem._interface.space.measured:
+        image = source if source is not None and is_image(source) else None  # which keeps its holes, unlike its rows
         parts = [
-            result.predict(rows, of=of, level=level, output=name).add_prefix(f"{name}_")
+            result.predict(image or rows, of=of, level=level, output=name).add_prefix(f"{name}_")
             for name in problem.outputs
             if (rows := _asking_for(problem, name, x, given is None)) is not None
         ] or [result.predict(x, output=problem.outputs[0])]  # which says what is lacking

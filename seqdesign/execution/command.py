@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import astuple, replace
 from pathlib import Path
@@ -18,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from seqdesign.errors import InputError, listed
+from seqdesign.errors import InputError, InputWarning, listed
 from seqdesign.execution import folders, formats
 from seqdesign.execution.command_line import CommandLine, split
 from seqdesign.execution.filling import Place, Template, as_written, plain
@@ -264,6 +265,10 @@ class Command:
         for name, one in pairs:
             path = self._existing("template", one)
             template = Template.read(path)
+            if not template.text.strip():
+                warnings.warn(
+                    f"The template {path} is empty, so it gives the program no values.", InputWarning, stacklevel=3
+                )
             own = path.stem if template.pest and path.suffix.lower() == ".tpl" else path.name
             templates[name or own] = template, path.stat().st_mode & 0o777 | 0o600
         return templates

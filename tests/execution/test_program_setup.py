@@ -163,3 +163,9 @@ def test_a_result_in_another_case_is_found_only_where_the_file_system_ignores_ca
 
     monkeypatch.setattr(folders, "snapshot", ignoring_case)
     assert command() == 3
+
+
+def test_an_empty_template_is_warned_of():
+    Path("input.tpl").touch()
+    with pytest.warns(sd.InputWarning, match="is empty, so it gives the program no values"):
+        sd.Command(ONE, template="input.tpl")

@@ -379,3 +379,18 @@ def test_an_emulator_takes_images_by_their_coordinates(one_kernel):
     np.testing.assert_allclose(result.predict(ARRAY.T)["mean"], U.T.ravel(), atol=0.1)
     row = result.predict(pd.Series({"y": 2.0, "x": 0.5}))
     assert row["mean"].item() == pytest.approx(slope(0.5, 2.0, 1.5), abs=0.1)
+
+
+@pytest.mark.parametrize("emulated", [False, True])
+def test_a_prediction_is_nan_in_the_simulators_holes_and_not_behind_a_mask(emulated, one_kernel):
+    def holed(x, y, a):
+        return np.where(x == 1, np.nan, slope(x, y, a))
+
+    problem = posed({"x": X, "y": Y, "u": np.where(Y == 2, np.nan, holed(X, Y, 1.5))})
+    runs = pd.DataFrame([{"a": a, "u": holed(X, Y, a)} for a in range(4)])
+    result = sd.calibrate(problem, seed=0, draws=200, **({"runs": runs} if emulated else {"simulator": holed}))
+    image = {"x": np.where(X == 0, np.nan, X), "y": Y}
+    expected = holed(image["x"], Y, 1.5).ravel()
+    np.testing.assert_allclose(result.predict(image)["mean"], expected, atol=0.1)
+    np.testing.assert_allclose(result.predict_draws(image, 50, seed=0).mean(), expected, atol=0.1)
+    assert result.next_measurements(image)["x"].item() == 2
