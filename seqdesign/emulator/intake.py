@@ -126,7 +126,7 @@ def table_of(values: Any, argument: str, names: tuple[str, ...] | None = None) -
 
 
 def _in_order_of(grid: pd.DataFrame | None, table: Table, cells: Any) -> Any:
-    """One output's cells. A run whose row says that it is on the grid, in any order or shape, is put in the grid's."""
+    """One output's cells, with each run's values sorted into the grid's order if its row gives their positions."""
     if grid is None or not set(grid.columns) <= set(table.frame.columns) or grid.duplicated().any():
         return cells
     if not isinstance(cells, pd.Series | list | np.ndarray) or len(cells) != len(table.frame):

@@ -11,7 +11,7 @@ import pandas as pd
 from seqdesign.errors import InputError, counted, listed
 from seqdesign.numerics.arrays import Index
 from seqdesign.tables.dates import is_date, read_dates
-from seqdesign.tables.labels import find_labels, label_text
+from seqdesign.tables.labels import are_row_numbers, find_labels
 from seqdesign.tables.table import Table
 
 INDEX = "the index"
@@ -33,7 +33,7 @@ def covariance_rows(
             f'The covariance of "{output}" has {counted(size, "row")}, and there are '
             f"{counted(filled.sum(), 'measurement')} of it."
         )
-    if labels and not _count_from_one(labels):
+    if labels and not are_row_numbers(labels, 1):
         doubts.append(
             f'The covariance of "{output}" has the labels {listed(labels)}, and no column of the field holds them. '
             "Its rows are taken in the order of the field's. Add such a column, or label the rows 1, 2, 3 and so on."
@@ -55,15 +55,11 @@ def _by_labels(output: str, labels: Sequence[Any], parts: Sequence[tuple[Table, 
     if whole:
         return next(iter(whole.values()))
     for name, (cells, places) in found.items():
-        if np.mean(places >= 0) > 0.5 and name != INDEX and not _count_from_one(labels):
+        if np.mean(places >= 0) > 0.5 and name != INDEX and not are_row_numbers(labels, 1):
             raise InputError(
                 f'The covariance of "{output}" is labelled by "{name}", but has no row for {listed(cells[places < 0])}.'
             )
     return None
-
-
-def _count_from_one(labels: Sequence[Any]) -> bool:
-    return [label_text(one) for one in labels] == [str(i + 1) for i in range(len(labels))]
 
 
 def _columns(tables: Sequence[Table]) -> Iterator[tuple[str, pd.Series]]:

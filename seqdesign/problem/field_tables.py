@@ -49,7 +49,7 @@ class FieldTable:
         complete = np.flatnonzero(self.table.frame[list(self.inputs)].notna().all(axis=1))
         return np.union1d(self.measured, complete)
 
-    def knowing(self, categories: Mapping[str, tuple[Any, ...]], dated: frozenset[str]) -> FieldTable:
+    def with_input_kinds(self, categories: Mapping[str, tuple[Any, ...]], dated: frozenset[str]) -> FieldTable:
         """This table, with the labels of the inputs that have them, and the inputs that are dates."""
         return replace(self, table=replace(self.table, categories=categories, dated=dated))
 
@@ -129,7 +129,7 @@ def read_field(
     models: Mapping[str, NoiseModel],
     doubts: list[str],
 ) -> Field:
-    """Warnings are added to `doubts`."""
+    """The measurements of all the tables. Any warnings are added to `doubts`."""
     axes = {tuple(name for name in curve if name in one.inputs) for one in tables}
     for a, b in ((a, b) for a in sorted(axes) for b in sorted(axes) if a < b and set(a) & set(b)):
         raise InputError(

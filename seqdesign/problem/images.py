@@ -38,8 +38,8 @@ def images_of(tables: Sequence[FieldTable], grid: Grid) -> tuple[Image, ...]:
         slices = np.moveaxis(positions, stacked, range(len(stacked)))
         slice_dims = tuple(dim for axis, dim in enumerate(dims) if axis not in stacked)
         if len(slice_dims) > 1:
-            found += [_distinct(slices[at], slice_dims) for at in np.ndindex(slices.shape[: len(stacked)])]
-        found.append(_distinct(positions, dims))
+            found += [_without_repeats(slices[at], slice_dims) for at in np.ndindex(slices.shape[: len(stacked)])]
+        found.append(_without_repeats(positions, dims))
     distinct = {(image.shape, image.positions.tobytes()): image for image in reversed(found) if len(image.shape) > 1}
     return tuple(reversed(distinct.values()))
 
@@ -65,11 +65,11 @@ def _axes_of(one: FieldTable, name: str) -> set[int]:
     return {i for i in range(pixels.ndim) if (np.fmax.reduce(pixels, i) > np.fmin.reduce(pixels, i)).any()}
 
 
-def _distinct(positions: Index, dims: tuple[str, ...]) -> Image:
+def _without_repeats(positions: Index, dims: tuple[str, ...]) -> Image:
     """The image without the axes along which it only repeats itself, as a stack of replicates does."""
     for axis in range(positions.ndim):
         first = positions.max(axis)
         repeats = ((positions == np.expand_dims(first, axis)) | (positions < 0)).all()
         if repeats and (positions.shape[axis] > 1 or positions.ndim > 2):
-            return _distinct(first, dims[:axis] + dims[axis + 1 :])
+            return _without_repeats(first, dims[:axis] + dims[axis + 1 :])
     return Image(positions, dims)

@@ -130,7 +130,8 @@ class Problem:
         grids = curve if isinstance(curve, Mapping) else dict.fromkeys(self.curve)
         words, dated = ranges.kinds(tables, self.inputs, grids, categories, self.experiments)
         unread = [x for x in self.curve if x in words and x not in categories]
-        tables, own_grids = ([one.knowing(words, dated) for one in group] for group in (tables, own_grids))
+        tables = [one.with_input_kinds(words, dated) for one in tables]
+        own_grids = [one.with_input_kinds(words, dated) for one in own_grids]
         zoned, doubts = ranges.zones([one.table for one in (*tables, *own_grids)], dated)
         doubts += [text for name in unread for text in suspects.unread_dates(name, words[name])]
         per_run = tuple(name for name in self.inputs if name not in self.curve)

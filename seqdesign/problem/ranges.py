@@ -66,7 +66,7 @@ def zones(sources: Sequence[Table], dated: Iterable[str]) -> tuple[frozenset[str
         if True in titles:
             zoned.add(name)
         if len(titles) > 1:
-            doubts.append(zone_doubt(*(titles[key].replace("The ", "the ", 1) for key in (True, False))))
+            doubts.append(zone_doubt(titles))
     return frozenset(zoned), doubts
 
 

@@ -149,17 +149,15 @@ class Alignment:
         return found
 
     def check_unplaced(self, columns: Mapping[Any, Any], wanted: Wanted, known: Collection[str]) -> None:
-        """Rows that do not say where they are go by their order. But they may say so under another name.
+        """Warn if a result that is read in row order seems to hold other positions, under another name.
 
-        `columns` are the result's, as flat arrays. Those that are `known` to the problem are no such names.
+        `columns` are the result's, as flat arrays. Those whose names are `known` to the problem are not suspected.
         """
         spare = {name: column for name, column in columns.items() if name not in known}
         lacking = listed(name for name in wanted.axis if name not in columns)
         for name, positions in wanted.axis.items():
             asked, first = wanted.shaped(positions).ravel(), next(iter(columns), None)
             candidates = {name: columns[name]} if name in columns else spare
-            if name in columns and _is_as_asked(columns[name], asked):
-                continue
             alike = [x for x, one in candidates.items() if x == name or _looks_like(one, asked, x == first)]
             if not self.remedies:  # a function often returns all its states, and some of those rise as times do
                 alike = [x for x in alike if x == name or _may_be_the_input(x, candidates[x], asked)]
@@ -209,8 +207,7 @@ def _zone_doubt(table: Table, wanted: Wanted, name: str, asked: Array, positions
         return ""
     if np.isin(positions[~np.isnan(positions)], asked).all():
         return ""
-    sources = ["the field", "the simulator's result"]
-    return zone_doubt(*(sources if zoned else reversed(sources)))
+    return zone_doubt({zoned: "the field", not zoned: "the simulator's result"})
 
 
 def _looks_like(column: Any, asked: Any, first: bool) -> bool:

@@ -105,8 +105,7 @@ class Interface:
         """Warn if a table's times have a zone and the field's have none, or the other way about."""
         for name in sorted(self.grid.dated & set(table.frame.columns)):
             if (zoned := has_zone(table.cells(name))) != (name in self.grid.zoned):
-                sources = ["the field", table.title.replace("The ", "the ", 1)]
-                warnings.warn(zone_doubt(*(reversed(sources) if zoned else sources)), InputWarning, stacklevel=5)
+                warnings.warn(zone_doubt({zoned: table.title, not zoned: "the field"}), InputWarning, stacklevel=5)
 
     def weights_to(self, locations: Array) -> Any:
         """Sparse weights (n, G) that interpolate a run's curve to locations (n, d + curve), each in its experiment."""
@@ -127,7 +126,8 @@ class Interface:
     def table(self, source: TableLike, argument: str, broadcast: bool = False) -> Table:
         """A user's table, with its headers, categories and dates read as this problem's.
 
-        With `broadcast` it holds only inputs. A single value then holds for every row, and an image is a row a pixel.
+        With `broadcast` it holds only inputs. A single value then holds for every row, and an image gives a row for
+        each pixel.
         """
         if broadcast and is_image(source):
             table = Table.of_image(source, argument, [header or name for name, header in self.headers.items()])[0]

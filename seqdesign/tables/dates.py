@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,8 +45,12 @@ def has_short_years(cells: Iterable[Any]) -> bool:
     return len(next(filter(None, map(_parts, cells)), {}).get("y", "")) == 2
 
 
-def zone_doubt(with_zone: str, without_zone: str) -> str:
-    """The warning that the times of one source, which have a zone, are compared with times that have none."""
+def zone_doubt(sources: Mapping[bool, str]) -> str:
+    """The warning that times with a zone are compared with times without one.
+
+    `sources` has the title of the first kind under True, and that of the second under False.
+    """
+    with_zone, without_zone = (sources[key].replace("The ", "the ", 1) for key in (True, False))
     return (
         f"The times of {with_zone} have a time zone, and those of {without_zone} have none. The latter are taken to be "
         "in UTC. Give both a zone; or give neither one, if they are on the same clock."

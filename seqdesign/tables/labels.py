@@ -35,6 +35,11 @@ def label_text(cell: Any) -> str | None:
     return str(int(cell) if whole else cell).strip() or None
 
 
+def are_row_numbers(labels: Iterable[Any], first: int) -> bool:
+    """Whether the labels only number the rows in order, starting at `first`."""
+    return all(label_text(label) == str(number) for number, label in enumerate(labels, first))
+
+
 def find_labels(cells: Iterable[Any], labels: Iterable[Any]) -> Index:
     """The place of each cell among the labels, or −1 if it is none of them.
 

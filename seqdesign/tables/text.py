@@ -26,7 +26,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\ud800-\udfff]")
 _WESTERN = re.compile(
     r"(?<=[A-Za-z])[À-ÿŠŒŽšœžŸ]{1,3}|[À-ÿŠŒŽšœžŸ]{1,2}(?=[A-Za-z])|(?<![^\0-\x7f])[^\0-\x7f](?![^\0-\x7f])"
 )
-_COLOUR = re.compile(r"\x1b\[[\d;]*m")  # as a program prints for a terminal
+COLOUR_CODE = re.compile(r"\x1b\[[\d;]*m")  # as a program prints for a terminal
 _STRAY = re.compile("[\udc80-\udcff]")
 # Windows turns a CRLF that is written in text mode into CR CR LF.
 _LINE_END = re.compile(r"\r\r\n|\r\n|\r|\n")
@@ -53,7 +53,7 @@ def decoded_lines(path: Path, data: bytes, encoding: str | None, doubts: list[st
     except (LookupError, ValueError):
         raise InputError(f'{path}: there is no text encoding "{encoding}". Try "utf-8" or "cp1252".') from None
     # DOS programs end a file with Ctrl-Z.
-    lines = _LINE_END.split(_COLOUR.sub("", text).replace("\ufeff", "").rstrip("\x1a"))
+    lines = _LINE_END.split(COLOUR_CODE.sub("", text).replace("\ufeff", "").rstrip("\x1a"))
     for line, content in enumerate(lines, 1):
         if _CONTROL.search(content):
             raise InputError(

@@ -11,7 +11,8 @@ from seqdesign.campaign.record import Record
 from seqdesign.campaign.storage.layout import Layout
 from seqdesign.numerics.arrays import Mask
 from seqdesign.simulator.runs import Runs, read_runs
-from seqdesign.tables.table import Table, TableLike, label_key
+from seqdesign.tables.labels import label_key
+from seqdesign.tables.table import Table, TableLike
 
 
 def read_given(layout: Layout, record: Record, source: TableLike) -> Runs | None:

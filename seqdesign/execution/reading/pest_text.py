@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from seqdesign.errors import InputError
-from seqdesign.tables.text import read_bytes, read_lines
+from seqdesign.tables.text import COLOUR_CODE, read_bytes, read_lines
 
 
 def text_lines(path: Path) -> list[str]:
@@ -14,7 +14,7 @@ def text_lines(path: Path) -> list[str]:
     try:
         return read_lines(path)
     except InputError:
-        lines = byte_lines(re.sub(rb"\0|\x1b\[[\d;]*m", b"", read_bytes(path)))
+        lines = byte_lines(re.sub(b"\0|" + COLOUR_CODE.pattern.encode(), b"", read_bytes(path)))
     return [decoded(line) for line in lines]
 
 

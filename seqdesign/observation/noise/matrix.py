@@ -10,7 +10,7 @@ import pandas as pd
 from seqdesign.errors import InputError, listed
 from seqdesign.numerics.arrays import Array
 from seqdesign.tables.images import is_xarray
-from seqdesign.tables.labels import find_labels, label_text
+from seqdesign.tables.labels import are_row_numbers, find_labels
 
 
 def read_covariance(stated: Any) -> tuple[Array, tuple[Any, ...]]:
@@ -23,7 +23,7 @@ def read_covariance(stated: Any) -> tuple[Array, tuple[Any, ...]]:
         stated = stated.set_index(stated.columns[0])
     elif stated.index.name == "line":
         stated = stated.reset_index(drop=True)
-    rows, columns = (() if _only_counts(one) else tuple(one) for one in stated.axes)
+    rows, columns = (() if are_row_numbers(one, 0) else tuple(one) for one in stated.axes)
     for labels in (one for one in (rows, columns) if len(set(one)) < len(one)):
         raise InputError(f'covariance has the label "{next(one for one in labels if labels.count(one) > 1)}" twice.')
     if columns and rows and len(rows) == len(columns):
@@ -33,10 +33,6 @@ def read_covariance(stated: Any) -> tuple[Array, tuple[Any, ...]]:
             )
         stated = stated.iloc[order.argsort()]
     return _checked(stated), columns or rows
-
-
-def _only_counts(labels: pd.Index) -> bool:
-    return [label_text(one) for one in labels] == [str(i) for i in range(len(labels))]
 
 
 def _checked(covariance: Any) -> Array:
